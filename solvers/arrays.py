@@ -1,0 +1,35 @@
+"""Array type names, and helpers on arrays."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+Matrix = Any
+"""A two-dimensional numpy array or scipy sparse array."""
+
+
+def dense(matrix: Matrix) -> Floats:
+    """The matrix as a C-ordered array of floats."""
+    values = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return np.ascontiguousarray(values, dtype=np.float64)
+
+
+def groups(codes: Ints, count: int) -> list[Ints]:
+    """For each code from 0 to count - 1, the positions that hold it, in order."""
+    order = np.argsort(codes, kind="stable")
+    starts = np.searchsorted(codes[order], np.arange(count + 1))
+    return [order[starts[k] : starts[k + 1]] for k in range(count)]
+
+
+def ranks_within(sorted_codes: Ints) -> Ints:
+    """Each position's place, from 0, among the equal codes of a sorted array."""
+    return np.arange(len(sorted_codes)) - np.searchsorted(sorted_codes, sorted_codes)
+
+
+def smallest(values: Floats, count: int) -> Ints:
+    """The positions of the `count` smallest values, ties going to the earlier position."""
+    return np.sort(np.argsort(values, kind="stable")[:count])

@@ -1,0 +1,132 @@
+"""Simulated annealing for a heavy bipartite matching whose matched nodes satisfy side rows."""
+
+import numpy as np
+from numba import njit
+
+from matchwright.solvers.arrays import Floats, Ints
+
+REVIEW = 256
+
+
+@njit(cache=True, nogil=True)
+def _find(starts: Ints, others: Ints, node: int, other: int) -> int:
+    """The slot of `other` in the sorted neighbours of `node`, or -1."""
+    low, high = starts[node], starts[node + 1]
+    while low < high:
+        middle = (low + high) // 2
+        if others[middle] < other:
+            low = middle + 1
+        else:
+            high = middle
+    return low if low < starts[node + 1] and others[low] == other else -1
+
+
+@njit("f8(i8[::1], i8[::1], i8[::1], f8[::1], f8[:,::1], f8[:,::1], f8[:,::1], i8[::1], "
+      "f8, f8, i8, i8)", cache=True, nogil=True, fastmath=True)  # fmt: skip
+def anneal(
+    starts: Ints, owners: Ints, others: Ints, values: Floats, columns: Floats,
+    low: Floats, high: Floats, best_mate: Ints, hot: float, cold: float, moves: int, seed: int,
+) -> float:  # fmt: skip
+    """Improve the matching `best_mate` and return its value, or 0 if none was feasible.
+
+    Each edge has two slots, `owners[s]` to `others[s]` and back, sorted by both. With n pairs, the
+    sum of the matched nodes' `columns` must lie between `low[n]` and `high[n]`. Violations are
+    fined, and each row's fine adapts so that the walk keeps crossing its boundary.
+    """
+    np.random.seed(seed)
+    n, m = columns.shape
+    mate, worth = np.empty(n, np.int64), np.zeros(n)
+    activity, trial, fine = np.zeros(m), np.zeros(m), np.zeros(m)
+    broken = np.zeros(m)
+    touched, before, after = np.empty(6, np.int64), np.empty(6, np.int64), np.zeros(6)
+    value, matched = 0.0, 0
+    for i in range(n):
+        mate[i] = best_mate[i]
+        if mate[i] >= 0:
+            worth[i] = values[_find(starts, others, i, mate[i])]
+            value += worth[i] / 2
+            matched += 1
+            for r in range(m):
+                activity[r] += columns[i, r]
+    for r in range(m):
+        fine[r] = 4.0 * hot
+    best, penalty, temperature, feasible_at = 0.0, 0.0, hot, 0
+    changed = True
+    for move in range(moves):
+        if move % REVIEW == 0:
+            temperature = hot * (cold / hot) ** (move / moves)
+            stuck = move - feasible_at > REVIEW
+            for r in range(m):
+                grow = 1.03 if stuck and broken[r] > 0.0 else 1.0 if stuck else 0.98
+                fine[r] = min(max(fine[r] * grow, cold), 1e4 * hot)
+            changed = True
+        if changed:
+            penalty, changed, pairs = 0.0, False, matched // 2
+            for r in range(m):
+                broken[r] = max(0.0, max(activity[r] - high[pairs, r], low[pairs, r] - activity[r]))
+                penalty += fine[r] * broken[r]
+            if penalty == 0.0 and value > best + 1e-9:
+                best = value
+                for i in range(n):
+                    best_mate[i] = mate[i]
+        if penalty == 0.0:
+            feasible_at = move
+
+        slot = int(np.random.random() * len(owners))
+        a, b = owners[slot], others[slot]
+        count = 2
+        touched[0], touched[1], before[0], before[1] = a, b, mate[a], mate[b]
+        if mate[a] == b:
+            mate[a] = mate[b] = -1
+            after[0] = after[1] = 0.0
+        else:
+            after[0] = after[1] = values[slot]
+            for k in range(2):
+                if before[k] >= 0:
+                    touched[count], before[count], after[count] = before[k], touched[k], 0.0
+                    mate[before[k]] = -1
+                    count += 1
+            mate[a], mate[b] = b, a
+            # The displaced nodes pair with each other, or one of them looks for a free node.
+            link = _find(starts, others, touched[2], touched[3]) if count == 4 else -1
+            draw = np.random.random()
+            if link >= 0 and draw < 0.6:
+                mate[touched[2]], mate[touched[3]] = touched[3], touched[2]
+                after[2] = after[3] = values[link]
+            elif count > 2 and (count == 4 or draw < 0.3):
+                for k in range(2, count):
+                    node = touched[k]
+                    degree = starts[node + 1] - starts[node]
+                    link = starts[node] + int(np.random.random() * degree)
+                    other = others[link]
+                    if mate[other] < 0 and worth[other] == 0.0:
+                        touched[count], before[count] = other, -1
+                        after[k] = after[count] = values[link]
+                        mate[node], mate[other] = other, node
+                        count += 1
+        gain, growth = 0.0, 0
+        for k in range(count):
+            gain += (after[k] - worth[touched[k]]) / 2
+            growth += int(mate[touched[k]] >= 0) - int(before[k] >= 0)
+        allowance = gain + penalty - temperature * np.log(1.0 - np.random.random())
+        if allowance >= 0.0:
+            for r in range(m):
+                trial[r] = activity[r]
+            for k in range(count):
+                sign = int(mate[touched[k]] >= 0) - int(before[k] >= 0)
+                if sign != 0:
+                    for r in range(m):
+                        trial[r] += sign * columns[touched[k], r]
+            pairs = (matched + growth) // 2
+            for r in range(m):
+                excess = max(trial[r] - high[pairs, r], low[pairs, r] - trial[r])
+                allowance -= fine[r] * max(0.0, excess)
+        if allowance >= 0.0 and matched + growth > 0:
+            activity, trial = trial, activity
+            value, matched, changed = value + gain, matched + growth, True
+            for k in range(count):
+                worth[touched[k]] = after[k]
+        else:
+            for k in range(count):
+                mate[touched[k]] = before[k]
+    return best

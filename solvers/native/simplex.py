@@ -1,0 +1,281 @@
+"""A dual simplex method, and branching on it, for 0/1 programs with few dense rows.
+
+The program is: maximize `cost @ x` with `matrix @ x = s` and finite bounds on x and s. Arrays of
+length n + m hold the n columns, then the m row activities. The long-step ratio test moves
+thousands of columns between their bounds in one pivot, so the number of pivots depends on the
+rows and hardly on the columns.
+
+No bound rests on the accuracy of the pivots: `lagrangian` recomputes it from the multipliers, and
+is valid for any multipliers.
+"""
+
+import numpy as np
+from numba import njit
+
+from matchwright.solvers.arrays import Bools, Floats, Ints
+
+SOLVED, CUT_OFF, UNFINISHED = 0, 1, 2
+FOUND, EXHAUSTED = 0, 1
+# A bound must fall short of a size by this much to rule it out.
+SAFETY = 1e-6
+_FAST = {"reassoc", "contract", "nsz"}
+
+
+@njit("f8(f8[:,::1], f8[::1], f8[::1], f8[::1], f8[::1], f8[::1])",
+      cache=True, nogil=True, fastmath=_FAST)  # fmt: skip
+def lagrangian(
+    matrix: Floats, cost: Floats, lower: Floats, upper: Floats, duals: Floats, reduced: Floats
+) -> float:
+    """The upper bound that `duals` prove; the reduced costs are left in `reduced`."""
+    m, n = matrix.shape
+    for j in range(n):
+        reduced[j] = cost[j]
+    total = 0.0
+    for r in range(m):
+        y = duals[r]
+        if y != 0.0:
+            total += max(y * lower[n + r], y * upper[n + r])
+            for j in range(n):
+                reduced[j] -= y * matrix[r, j]
+    for j in range(n):
+        total += reduced[j] * (upper[j] if reduced[j] > 0.0 else lower[j])
+    return total
+
+
+@njit(cache=True, nogil=True)
+def _long_step(ratio: Floats, drop: Floats, index: Ints, count: int, slope: float) -> int:
+    """Weighted quickselect: the breakpoint where `slope` runs out, with smaller ones before it."""
+    low, high = 0, count - 1
+    while low < high:
+        pivot = ratio[(low + high) // 2]
+        i, j = low, high
+        while i <= j:
+            while ratio[i] < pivot:
+                i += 1
+            while ratio[j] > pivot:
+                j -= 1
+            if i <= j:
+                ratio[i], ratio[j] = ratio[j], ratio[i]
+                drop[i], drop[j] = drop[j], drop[i]
+                index[i], index[j] = index[j], index[i]
+                i += 1
+                j -= 1
+        passed = 0.0
+        for k in range(low, j + 1):
+            passed += drop[k]
+        if passed >= slope:
+            high = j
+            continue
+        slope -= passed
+        if i - j == 2:
+            if drop[j + 1] >= slope:
+                return j + 1
+            slope -= drop[j + 1]
+        low = i
+    return min(low, count - 1)
+
+
+@njit("i8(f8[:,::1], f8[::1], f8[::1], i8[::1], f8[:,::1], f8[::1], f8[::1], f8[::1], f8, i8)",
+      cache=True, nogil=True, fastmath=_FAST)  # fmt: skip
+def pivot(
+    matrix: Floats, lower: Floats, upper: Floats, basis: Ints, inverse: Floats,
+    reduced: Floats, x: Floats, duals: Floats, cutoff: float, max_pivots: int,
+) -> int:  # fmt: skip
+    """Pivot from the given basis until it is optimal or its bound falls below `cutoff`."""
+    m, n = matrix.shape
+    basic = np.zeros(n + m, np.bool_)
+    alpha, ratio, drop = np.empty(n + m), np.empty(n + m), np.empty(n + m)
+    index = np.empty(n + m, np.int64)
+    shift, column, edge = np.empty(m), np.empty(m), np.empty(m)
+    for r in range(m):
+        basic[basis[r]] = True
+    bound = 0.0
+    for j in range(n + m):
+        x[j] = 0.0 if basic[j] else upper[j] if reduced[j] > 0.0 else lower[j]
+        bound += reduced[j] * x[j]
+    for r in range(m):
+        total = -x[n + r]
+        for j in range(n):
+            total += matrix[r, j] * x[j]
+        shift[r] = total
+    for r in range(m):
+        total = norm = 0.0
+        for k in range(m):
+            total += inverse[r, k] * shift[k]
+            norm += inverse[r, k] * inverse[r, k]
+        x[basis[r]], edge[r] = -total, norm
+
+    status = UNFINISHED
+    for _ in range(max_pivots):
+        if bound < cutoff:
+            status = CUT_OFF
+            break
+        p, steepest, slope = -1, 0.0, 0.0
+        for r in range(m):
+            j = basis[r]
+            excess = max(x[j] - upper[j], lower[j] - x[j])
+            if excess > 1e-8 and excess * excess > steepest * edge[r]:
+                p, steepest, slope = r, excess * excess / edge[r], excess
+        if p < 0:
+            status = SOLVED
+            break
+        leaving = basis[p]
+        sign = 1.0 if x[leaving] > upper[leaving] else -1.0
+        for j in range(n):
+            alpha[j] = 0.0
+        for r in range(m):
+            rho = inverse[p, r]
+            alpha[n + r] = -rho
+            if abs(rho) > 1e-14:
+                for j in range(n):
+                    alpha[j] += rho * matrix[r, j]
+        count, reach, farthest = 0, 0.0, 0.0
+        for j in range(n + m):
+            toward = sign * alpha[j] * (1.0 if x[j] == lower[j] else -1.0)
+            index[count] = j
+            count += (toward > 1e-9) & (upper[j] > lower[j]) & (not basic[j])
+        for k in range(count):
+            j = index[k]
+            ratio[k] = abs(reduced[j] / alpha[j])
+            drop[k] = abs(alpha[j]) * (upper[j] - lower[j])
+            reach += drop[k]
+            farthest = max(farthest, ratio[k])
+        if reach < slope - 1e-9:
+            # Infeasible: follow the dual ray until the bound is negative.
+            length = farthest + (abs(bound) + slope * farthest + 2.0) / (slope - reach)
+            for r in range(m):
+                duals[r] = reduced[n + r] + sign * length * alpha[n + r]
+            return CUT_OFF
+        if count == 0:
+            break
+        passed = _long_step(ratio, drop, index, count, slope)
+        q = index[passed]
+        theta = reduced[q] / alpha[q]
+        bound -= slope * ratio[passed]
+        for r in range(m):
+            shift[r] = 0.0
+        for k in range(passed):
+            j = index[k]
+            bound += drop[k] * (ratio[passed] - ratio[k])
+            other = upper[j] if x[j] == lower[j] else lower[j]
+            if j < n:
+                for r in range(m):
+                    shift[r] += matrix[r, j] * (other - x[j])
+            else:
+                shift[j - n] -= other - x[j]
+            x[j] = other
+        for j in range(n + m):
+            reduced[j] = 0.0 if basic[j] else reduced[j] - theta * alpha[j]
+        reduced[q], reduced[leaving] = 0.0, -theta
+        for r in range(m):
+            drop[r] = matrix[r, q] if q < n else -1.0 if r == q - n else 0.0
+        for r in range(m):
+            moved = entering = 0.0
+            for k in range(m):
+                moved += inverse[r, k] * shift[k]
+                entering += inverse[r, k] * drop[k]
+            x[basis[r]] -= moved
+            column[r] = entering
+        target = upper[leaving] if sign > 0 else lower[leaving]
+        step = (x[leaving] - target) / column[p]
+        for k in range(m):
+            shift[k] = inverse[p, k] / column[p]
+        for r in range(m):
+            x[basis[r]] -= step * column[r]
+            factor = column[r] - 1.0 if r == p else column[r]
+            if factor != 0.0:
+                norm = 0.0
+                for k in range(m):
+                    value = inverse[r, k] - factor * shift[k]
+                    inverse[r, k] = value
+                    norm += value * value
+                edge[r] = norm
+        x[leaving] = target
+        x[q] += step
+        basis[p], basic[q], basic[leaving] = q, True, False
+    for r in range(m):
+        duals[r] = reduced[n + r]
+    return status
+
+
+@njit(cache=True, nogil=True)
+def _copy(source: Floats, destination: Floats) -> None:
+    # Slice assignment would triple the compile time.
+    for k in range(source.size):
+        destination[k] = source[k]
+
+
+@njit("i8(f8[:,::1], f8[::1], f8[::1], f8[::1], i8[::1], f8[:,::1], f8[::1], f8[::1], f8, i8, "
+      "b1[::1])", cache=True, nogil=True)  # fmt: skip
+def branch(
+    matrix: Floats, cost: Floats, lower: Floats, upper: Floats, basis: Ints, inverse: Floats,
+    reduced: Floats, x: Floats, target: float, max_nodes: int, stop: Bools,
+) -> int:  # fmt: skip
+    """Search depth first for a 0/1 point `x` worth `target`: FOUND, EXHAUSTED or UNFINISHED.
+
+    Another thread ends the search by setting `stop[0]`.
+    """
+    m, n = matrix.shape
+    depth_limit = min(n + 1, 4_000_000 // (m * m + 3 * (n + m)) + 1)
+    saved = np.empty((depth_limit, 3, n + m))
+    saved_inverse = np.empty((depth_limit, m * m))
+    saved_basis = np.empty((depth_limit, m), np.int64)
+    flat = inverse.reshape(m * m)
+    duals, exact = np.empty(m), np.empty(n)
+    # Mean fall of the bound per unit of rounding, for each column, down and up.
+    fall, trials = np.full((n, 2), 1e-3), np.full((n, 2), 1e-3)
+    made = np.empty((depth_limit + 1, 4))
+    last, side, distance, parent = -1, 0, 1.0, 0.0
+    depth, complete = 0, True
+    for _ in range(max_nodes):
+        if stop[0]:
+            break
+        status = pivot(matrix, lower, upper, basis, inverse, reduced, x, duals,
+                       target - 1e-3, 20 * m + 100)  # fmt: skip
+        room = lagrangian(matrix, cost, lower, upper, duals, exact) - target + SAFETY
+        if last >= 0:
+            fall[last, side] += max(parent - max(room, 0.0), 0.0) / distance
+            trials[last, side] += 1.0
+        choice = -1
+        if room >= 0.0 and status == SOLVED:
+            best = 0.0
+            for j in range(n):
+                if lower[j] == upper[j]:
+                    continue
+                if abs(exact[j]) > room:
+                    lower[j] = upper[j] = 1.0 if exact[j] > 0.0 else 0.0
+                elif 1e-7 < x[j] < 1.0 - 1e-7:
+                    down = x[j] * (fall[j, 0] / trials[j, 0] + 1e-4)
+                    up = (1.0 - x[j]) * (fall[j, 1] / trials[j, 1] + 1e-4)
+                    if down * up > best:
+                        choice, best = j, down * up
+            if choice < 0:
+                return FOUND
+        if choice >= 0 and depth < depth_limit:
+            last, side, parent = choice, 1 if x[choice] > 0.5 else 0, room
+            distance = abs(side - x[choice])
+            lower[choice] = upper[choice] = 1 - side
+            _copy(lower, saved[depth, 0])
+            _copy(upper, saved[depth, 1])
+            _copy(reduced, saved[depth, 2])
+            _copy(flat, saved_inverse[depth])
+            for r in range(m):
+                saved_basis[depth, r] = basis[r]
+            made[depth, 0], made[depth, 1] = choice, 1 - side
+            made[depth, 2], made[depth, 3] = 1.0 - distance, room
+            lower[choice] = upper[choice] = side
+            depth += 1
+            continue
+        complete = complete and room < 0.0
+        if depth == 0:
+            return EXHAUSTED if complete else UNFINISHED
+        depth -= 1
+        _copy(saved[depth, 0], lower)
+        _copy(saved[depth, 1], upper)
+        _copy(saved[depth, 2], reduced)
+        _copy(saved_inverse[depth], flat)
+        for r in range(m):
+            basis[r] = saved_basis[depth, r]
+        last, side = int(made[depth, 0]), int(made[depth, 1])
+        distance, parent = made[depth, 2], made[depth, 3]
+    return UNFINISHED

@@ -1,0 +1,99 @@
+"""Tabu search over swaps, for a 0/1 point that satisfies a set of ranged rows."""
+
+import numpy as np
+from numba import njit
+
+from matchwright.solvers.arrays import Bools, Floats, Ints
+
+SHORTLIST, CELLS_PER_SWAP = 8, 8
+# A violated row gains weight at every swap, which pushes the search out of local minima.
+WEIGHT_GAIN, WEIGHT_DECAY = 0.3, 0.99
+
+
+@njit(cache=True, nogil=True)
+def _shortlist(score: float, item: int, scores: Floats, items: Ints, count: int) -> int:
+    """Insert into a list sorted by score, dropping the worst if full; return its new length."""
+    k = count = min(count, SHORTLIST - 1)
+    while k > 0 and scores[k - 1] > score:
+        scores[k], items[k] = scores[k - 1], items[k - 1]
+        k -= 1
+    scores[k], items[k] = score, item
+    return count + 1
+
+
+@njit("b1(f8[:,::1], f8[::1], f8[::1], i8[::1], b1[::1], i8, i8)",
+      cache=True, nogil=True, fastmath=True)  # fmt: skip
+def swap_search(
+    columns: Floats, lower: Floats, upper: Floats, starts: Ints, chosen: Bools,
+    max_swaps: int, seed: int,
+) -> bool:  # fmt: skip
+    """Change `chosen` until its columns sum to within the (finite) ranges; say if it did.
+
+    Items swap only within a cell, `starts[k]:starts[k + 1]`. Columns must be centred within each
+    cell: flipping one item then stands for swapping it with an average one, which is how the
+    candidates are shortlisted. Moves are scored in single precision, feasibility in double.
+    """
+    np.random.seed(seed)
+    n, m = columns.shape
+    width = (m + 31) // 32 * 32  # whole vector registers, so that no loop has a scalar tail
+    zero, one = np.float32(0.0), np.float32(1.0)
+    small = np.zeros((n, width), np.float32)
+    work = np.zeros((5, width), np.float32)
+    weight, above, below, over, under = work[0], work[1], work[2], work[3], work[4]
+    activity = np.zeros(m)
+    free_at = np.zeros(n, np.int64)
+    out_score, in_score = np.zeros(SHORTLIST), np.zeros(SHORTLIST)
+    outs, ins = np.zeros(SHORTLIST, np.int64), np.zeros(SHORTLIST, np.int64)
+    for i in range(n):
+        for r in range(m):
+            small[i, r] = columns[i, r]
+            if chosen[i]:
+                activity[r] += columns[i, r]
+    for r in range(m):
+        weight[r] = one
+    cells, cell = len(starts) - 1, 0
+    for swap in range(max_swaps):
+        feasible = True
+        for r in range(m):
+            above[r], below[r] = activity[r] - upper[r], lower[r] - activity[r]
+            weight[r] = 1.0 + (weight[r] - 1.0) * WEIGHT_DECAY
+            if activity[r] > upper[r] or activity[r] < lower[r]:
+                feasible = False
+                weight[r] += WEIGHT_GAIN
+        if feasible:
+            return True
+        best, leaving, entering = np.float32(1e30), -1, -1
+        for _ in range(min(cells, CELLS_PER_SWAP)):
+            cell = (cell + 1) % cells
+            n_out = n_in = np.int64(0)
+            for i in range(starts[cell], starts[cell + 1]):
+                if free_at[i] > swap:
+                    continue
+                cost, sign = zero, -one if chosen[i] else one
+                for r in range(width):
+                    change = sign * small[i, r]
+                    excess = max(zero, max(above[r] + change, below[r] - change))
+                    cost += weight[r] * excess * (excess + one)
+                if chosen[i]:
+                    if n_out < SHORTLIST or cost < out_score[SHORTLIST - 1]:
+                        n_out = _shortlist(cost, i, out_score, outs, n_out)
+                elif n_in < SHORTLIST or cost < in_score[SHORTLIST - 1]:
+                    n_in = _shortlist(cost, i, in_score, ins, n_in)
+            for a in range(n_out):
+                i = outs[a]
+                for r in range(width):
+                    over[r], under[r] = above[r] - small[i, r], below[r] + small[i, r]
+                for b in range(n_in):
+                    j, cost = ins[b], zero
+                    for r in range(width):
+                        excess = max(zero, max(over[r] + small[j, r], under[r] - small[j, r]))
+                        cost += weight[r] * excess * (excess + one)
+                    if cost < best:
+                        best, leaving, entering = cost, i, j
+        if leaving >= 0:
+            chosen[leaving], chosen[entering] = False, True
+            free_at[leaving] = swap + 2 + int(4 * np.random.random())
+            free_at[entering] = swap + 2 + int(2 * np.random.random())
+            for r in range(m):
+                activity[r] += columns[entering, r] - columns[leaving, r]
+    return False

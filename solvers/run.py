@@ -1,0 +1,136 @@
+"""The settings and the clock of one call to `solve`."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor, wait
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import numpy as np
+
+from matchwright.solvers.arrays import Bools, Floats
+from matchwright.solvers.backend import Backend, Limits
+from matchwright.solvers.program import LinearProgram
+from matchwright.solvers.registry import get_backend
+from matchwright.solvers.solution import Solution
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+@dataclass(eq=False)
+class Run:
+    """Passed down through a solve: backend, seed, limits, threads and progress."""
+
+    backend: Backend | None = None
+    """None leaves the choice to the engine."""
+    seed: int = 0
+    gap: float | None = None
+    time_limit: float | None = None
+    deadline: float | None = None
+    pool: Executor | None = None
+    listener: Callable[[float | None, float | None], None] | None = None
+    top: bool = True
+    """False within one of many subproblems, which get less work each."""
+    anytime: bool = True
+    """Whether to keep a match at hand in case the run is cut short."""
+    interrupted: threading.Event = field(default_factory=threading.Event)
+    used: set[str] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)
+
+    def start_clock(self) -> None:
+        """Call it once the problem is built, so that compiling kernels does not use up the limit."""
+        if self.time_limit is not None and self.deadline is None:
+            self.deadline = time.monotonic() + self.time_limit
+
+    @property
+    def stopped(self) -> bool:
+        """Whether the time is up or the user has interrupted."""
+        late = self.deadline is not None and time.monotonic() >= self.deadline
+        return late or self.interrupted.is_set()
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether a time limit or a gap replaces the default budget of work."""
+        return self.time_limit is not None or self.gap is not None
+
+    def nested(self) -> "Run":
+        """The run as a subproblem sees it."""
+        return replace(self, pool=None, listener=None, gap=None, top=False, anytime=False)
+
+    def aside(self) -> "Run":
+        """For a helper search: its values are not the real ones, and it needs no early match."""
+        listener = self.listener
+        tick = None if listener is None else lambda *_: listener(None, None)
+        return replace(self, gap=None, time_limit=None, listener=tick, anytime=False)
+
+    def report(self, best: float | None = None, bound: float | None = None) -> None:
+        """Tell the progress display; None stands for no news."""
+        if self.listener is not None:
+            self.listener(best, bound)
+
+    def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """`function` of each item, in order, on all workers."""
+        if self.pool is None or len(items) < 2:
+            return [function(item) for item in items]
+        size = max(1, min(len(items) // 32, 16))
+        batches = [items[k : k + size] for k in range(0, len(items), size)]
+        results: list[R] = []
+        for batch in self.pool.map(lambda batch: [function(item) for item in batch], batches):
+            results += batch
+            self.report()
+        return results
+
+    def watch(self, kernel: Callable[[Bools], R], brief: bool = False) -> R:
+        """Run a compiled `kernel` that polls a flag, and raise the flag if the run has to stop."""
+        flag = np.zeros(1, dtype=bool)
+        if brief:
+            return kernel(flag)
+        with ThreadPoolExecutor(1) as thread:
+            future = thread.submit(kernel, flag)
+            try:
+                while not (wait([future], timeout=0.05).done or self.stopped):
+                    self.report()
+            finally:
+                flag[0] = True
+            return future.result()
+
+    def seed_for(self, *labels: int) -> int:
+        """A seed that depends on the run's seed and on `labels` alone."""
+        return hash((self.seed, *labels)) % 2**31
+
+    def solve_relaxation(self, program: LinearProgram) -> Solution:
+        """Solve without integrality, on a backend that gives duals."""
+        able = self.backend is not None and self.backend.capabilities.duals
+        return self._call(self.backend if able else None, program.relaxed(), self.limits())
+
+    def solve_integer(
+        self, program: LinearProgram, nodes: int | None, accept: Callable[[Floats], bool]
+    ) -> Solution:
+        """Solve for a point that passes `accept`, a stricter test than a backend's tolerance.
+
+        A point that fails is cut off by its 0/1 variables, so bounds stay true.
+        """
+        binary = program.integer & (program.lower >= 0) & (program.upper <= 1)
+        while True:
+            solution = self._call(self.backend, program, self.limits(nodes))
+            if solution.x is None or accept(solution.x):
+                return solution
+            if solution.status != "optimal" or self.stopped:
+                return Solution("unknown", bound=solution.bound)
+            ones = binary & (solution.x > 0.5)
+            cut = np.where(ones, 1.0, -1.0) * binary
+            program = program.with_rows(cut[None], upper=ones.sum() - 1)
+
+    def limits(self, nodes: int | None = None) -> Limits:
+        """What is left of the run, for a backend."""
+        seconds = None if self.deadline is None else max(self.deadline - time.monotonic(), 0.0)
+        return Limits(seconds=seconds, nodes=nodes, seed=self.seed, stop=self.interrupted.is_set)
+
+    def _call(self, backend: Backend | None, program: LinearProgram, limits: Limits) -> Solution:
+        if self.stopped:
+            return Solution("unknown")
+        backend = backend or get_backend("highs")
+        self.used.add(backend.name)
+        return backend.solve(program, limits)

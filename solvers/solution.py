@@ -1,0 +1,42 @@
+"""What a backend returns."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from matchwright.solvers.arrays import Floats
+from matchwright.solvers.errors import SolverError
+
+Status = Literal["optimal", "feasible", "infeasible", "unbounded", "unknown"]
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The result of one solve. A status means the same for every backend.
+
+    | status       | `x`  | meaning                                                   |
+    |--------------|------|-----------------------------------------------------------|
+    | `optimal`    | set  | proven best; `bound` equals `objective` within tolerance  |
+    | `feasible`   | set  | a limit struck first; `bound` is proven, or None          |
+    | `infeasible` | None | proven to have no solution                                |
+    | `unbounded`  | None | proven to have no finite optimum                          |
+    | `unknown`    | None | a limit struck with no solution; `bound` may still be set |
+
+    `duals` holds a multiplier for each row of a continuous program, signed so that the reduced
+    costs are `cost - matrix.T @ duals`.
+    """
+
+    status: Status
+    x: Floats | None = None
+    objective: float | None = None
+    bound: float | None = None
+    duals: Floats | None = None
+
+    def __post_init__(self) -> None:
+        if self.status not in get_args(Status):
+            raise SolverError(f"{self.status!r} is no status. Use one of {get_args(Status)}.")
+        solved = self.status in ("optimal", "feasible")
+        if solved != (self.x is not None) or solved != (self.objective is not None):
+            need = "needs" if solved else "cannot have"
+            raise SolverError(f"A solution with status {self.status!r} {need} x and objective.")
+        if self.status == "optimal" and self.bound is None:
+            object.__setattr__(self, "bound", self.objective)
