@@ -1,0 +1,1 @@
+"""Studies, distances, the formulation protocols, solving, checking and matches."""

@@ -1,0 +1,195 @@
+"""How far apart two units, or two clusters, are."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from matchwright.engine.arguments import Columns, choice, column_names, flag
+from matchwright.engine.level import Level
+from matchwright.engine.metrics import Lookup, Metric, Points
+from matchwright.engine.spec import Spec
+from matchwright.solvers.arrays import Bools, Floats
+from matchwright.solvers.errors import DataError, SpecError, listing
+
+
+class Distance(Spec, ABC):
+    """A description of a distance."""
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The columns that it reads."""
+        return tuple(getattr(self, "columns", ()))
+
+    @abstractmethod
+    def bind(self, level: Level) -> Metric:
+        """The distances between the items of `level`."""
+
+
+@dataclass(frozen=True)
+class Euclidean(Distance):
+    """The straight-line distance on the columns as they are."""
+
+    columns: Columns
+
+    def __post_init__(self) -> None:
+        self._set(columns=column_names("Euclidean: columns", self.columns))
+
+    def bind(self, level: Level) -> Metric:
+        return Points(np.ascontiguousarray(level.matrix(self.covariates)))
+
+
+@dataclass(frozen=True)
+class Mahalanobis(Distance):
+    """The Mahalanobis distance, with a pseudo-inverse where the covariance is singular.
+
+    `covariance` is "pooled" within the treatment groups, or "total". `robust` is Rosenbaum's
+    version: on average ranks, with their total covariance rescaled so that ties do not inflate it.
+    """
+
+    columns: Columns
+    robust: bool = False
+    squared: bool = False
+    covariance: str = "pooled"
+
+    def __post_init__(self) -> None:
+        choice("Mahalanobis: covariance", self.covariance, ("pooled", "total"))
+        self._set(
+            columns=column_names("Mahalanobis: columns", self.columns),
+            robust=flag("Mahalanobis: robust", self.robust),
+            squared=flag("Mahalanobis: squared", self.squared),
+        )
+
+    def bind(self, level: Level) -> Metric:
+        values = level.matrix(self.covariates)
+        if self.robust:
+            values = pd.DataFrame(values).rank().to_numpy()
+        pooled = self.covariance == "pooled" and level.has_treatment and not self.robust
+        points = whiten(values, level.treated if pooled else None, unit_diagonal=self.robust)
+        if self.robust:
+            points /= np.sqrt(len(level) * (len(level) + 1) / 12)
+        return Points(points, self.squared)
+
+
+@dataclass(frozen=True)
+class Propensity(Distance):
+    """The absolute difference of logits from a logistic regression of the treatment."""
+
+    columns: Columns
+
+    def __post_init__(self) -> None:
+        self._set(columns=column_names("Propensity: columns", self.columns))
+
+    def bind(self, level: Level) -> Metric:
+        from scipy.optimize import minimize
+        from scipy.special import expit
+
+        z = level.treated
+        x = np.c_[np.ones(len(z)), whiten(level.matrix(self.covariates))]
+
+        def loss(beta: Floats) -> tuple[float, Floats]:
+            logit = x @ beta
+            return np.mean(np.logaddexp(0, logit) - z * logit), x.T @ (expit(logit) - z) / len(z)
+
+        def curvature(beta: Floats) -> Floats:
+            p = expit(x @ beta)
+            return (x.T * (p * (1 - p))) @ x / len(z)
+
+        start = np.zeros(x.shape[1])
+        fit = minimize(loss, start, jac=True, hess=curvature, method="trust-exact", tol=1e-10)
+        logit = x @ fit.x
+        if logit[z].min() > logit[~z].max() + 1 or np.abs(fit.jac).max() > 1e-6:
+            raise DataError(
+                f"The columns {listing(self.covariates)} separate the groups, so no propensity "
+                "score can be fitted. Drop the one that predicts the treatment, or use Mahalanobis."
+            )
+        return Points(logit[:, None])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Precomputed(Distance):
+    """A treated-by-control matrix; `inf`, or no entry in a sparse matrix, forbids a pair.
+
+    A frame is read by its labels. An array follows the order in which the treated and the control
+    units, or clusters, first appear in the study's table.
+    """
+
+    matrix: Any
+
+    def __post_init__(self) -> None:
+        matrix = self.matrix
+        try:
+            if hasattr(matrix, "tocoo"):
+                matrix = matrix.tocoo().astype(np.float64)
+                matrix.sum_duplicates()
+                values = matrix.data
+            elif isinstance(matrix, pd.DataFrame):
+                matrix = matrix.astype(np.float64).copy()
+                values = matrix.to_numpy()
+            else:
+                matrix = values = np.array(matrix, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise SpecError("Precomputed: matrix must be a frame or array of numbers.") from None
+        if matrix.ndim != 2:
+            raise SpecError("Precomputed: matrix needs rows (treated) and columns (controls).")
+        if bad := np.count_nonzero(~(values >= 0)):
+            raise DataError(
+                f"Precomputed: matrix has {bad:,} negative or NaN distances. "
+                "Use 0 or more, and inf to forbid a pair."
+            )
+        self._set(matrix=matrix)
+
+    def __repr__(self) -> str:
+        return f"Precomputed(<{self.matrix.shape[0]:,} x {self.matrix.shape[1]:,}>)"
+
+    def bind(self, level: Level) -> Metric:
+        sides = (level.treated, ~level.treated)
+        place = np.empty(len(level), dtype=np.int64)
+        if isinstance(self.matrix, pd.DataFrame):
+            for side, labels, axis in zip(sides, self.matrix.axes, ("row", "column"), strict=True):
+                if labels.has_duplicates:
+                    raise DataError(f"Precomputed: the {axis} labels repeat. Give each id once.")
+                place[side] = labels.to_flat_index().get_indexer(level.ids[side])
+                if len(absent := level.ids[side & (place < 0)]):
+                    raise DataError(
+                        f"Precomputed: no {axis} for the ids {listing(absent.tolist())}. Label "
+                        "the rows with the treated ids and the columns with the control ids."
+                    )
+            return Lookup(self.matrix.to_numpy(), place)
+        shape = tuple(int(side.sum()) for side in sides)
+        if self.matrix.shape != shape:
+            raise DataError(
+                f"Precomputed: matrix has shape {self.matrix.shape}, but it needs {shape}: "
+                f"the treated by the control {level.noun}."
+            )
+        appears = np.full(len(level), len(level.rows))
+        np.minimum.at(appears, level.owner, level.rows)
+        for side in sides:
+            place[side] = np.argsort(np.argsort(appears[side]))
+        return Lookup(self.matrix, place)
+
+
+def whiten(values: Floats, groups: Bools | None = None, unit_diagonal: bool = False) -> Floats:
+    """Coordinates in which the covariance, pooled within `groups` if given, is the identity.
+
+    With `unit_diagonal`, the correlation matrix stands in for the covariance.
+    """
+    values = values[:, np.ptp(values, axis=0) > 0]
+    if not values.shape[1]:
+        return np.zeros((len(values), 1))
+    centred = values - values.mean(axis=0)
+    # Standardizing first keeps the rank cut-off free of the units of measure.
+    spread = centred.std(axis=0, ddof=1)
+    standard = centred / spread
+    residual = standard
+    if groups is not None:
+        means = np.array([standard[~groups].mean(axis=0), standard[groups].mean(axis=0)])
+        residual = standard - means[groups.astype(int)]
+    freedom = max(len(values) - (1 if groups is None else 2), 1)
+    variances, axes = np.linalg.eigh(residual.T @ residual / freedom)
+    keep = variances > 1e-11 * max(variances[-1], 1.0)
+    if not keep.any():
+        return np.zeros((len(values), 1))
+    return (centred if unit_diagonal else standard) @ (axes[:, keep] / np.sqrt(variances[keep]))

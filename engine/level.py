@@ -1,0 +1,213 @@
+"""A study seen at one level: one row for each unit, or for each cluster."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from matchwright.engine.columns import as_codes, as_numbers, column, combine, refuse_numbers_as_text
+from matchwright.solvers.arrays import Bools, Floats, Ints, groups
+from matchwright.solvers.errors import DataError, SpecError, listing
+
+SCALES = ("pooled", "treated", "raw")
+_MOST_CELLS = 200_000_000
+
+
+class Level:
+    """What distances and constraints see of a study. Get one from `Study.level`.
+
+    Its items are sorted by id, and every array here, and every position in a `Matched`, is in that
+    order. For clusters, a column that varies within a cluster gives its mean.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        rows: Ints,
+        ids: pd.Index,
+        treatment: str | None,
+        arm: Bools | None,
+    ) -> None:
+        self._frame, self._treatment, self._arm = frame, treatment, arm
+        self._cache: dict[tuple[str, str], Any] = {}
+        self.ids = ids
+        self.name, self.depth = "unit", 0
+        self.rows = rows
+        """For each unit, its position in the user's table."""
+        self.owner: Ints = np.arange(len(rows))
+        """For each unit, the item of this level that it belongs to."""
+        self.below: Level | None = None
+        self.above: Level | None = None
+
+    def grouped(self, owner: Ints, names: Sequence[str]) -> "Level":
+        """The level above, whose items are known by the last of the nested columns `names`."""
+        first = self.rows[np.unique(owner, return_index=True)[1]]
+        ids = pd.Index(self._frame[names[-1]].iloc[first])
+        if ids.has_duplicates:  # school 1 of one district is not school 1 of another
+            ids = pd.MultiIndex.from_frame(self._frame[list(names)].iloc[first]).to_flat_index()
+        level = Level(self._frame, self.rows, ids, self._treatment, self._arm)
+        level.name, level.depth, level.owner, level.below = names[-1], self.depth + 1, owner, self
+        self.above = level
+        return level
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        return f"<Level {self.name!r}: {len(self):,} items>"
+
+    @property
+    def noun(self) -> str:
+        return "units" if self.depth == 0 else f"clusters ({self.name})"
+
+    @property
+    def has_treatment(self) -> bool:
+        return self._arm is not None
+
+    @cached_property
+    def treated(self) -> Bools:
+        if self._arm is None:
+            raise SpecError("The study has no treatment. Name its column: Study(data, treatment).")
+        if len(mixed := self._varying(self._arm)):
+            raise DataError(
+                f"The treatment {self._treatment!r} varies within {len(mixed):,} of the clusters "
+                f"by {self.name!r}: {listing(self.ids[mixed].tolist())}. Matching clusters needs "
+                "one treatment in each: mend or split them, or match units instead."
+            )
+        return self._arm[self._first]
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """The number of units in each item."""
+        return np.bincount(self.owner)
+
+    @cached_property
+    def parent(self) -> Ints:
+        """For each item, the item of the level above that it belongs to."""
+        assert self.above is not None
+        return self.above.owner[self._first]
+
+    @cached_property
+    def children(self) -> list[Ints]:
+        """For each item, its items in the level below."""
+        assert self.below is not None
+        return groups(self.below.parent, len(self))
+
+    @cached_property
+    def _first(self) -> Ints:
+        return np.unique(self.owner, return_index=True)[1]
+
+    def _varying(self, values: np.ndarray) -> Ints:
+        """The items within which the units' `values` differ."""
+        return np.unique(self.owner[values != values[self._first][self.owner]])
+
+    def variables(self, name: str) -> tuple[list[str], Floats]:
+        """Names and values, a row each: of the column itself, or of an indicator for each category."""
+        if ("variables", name) not in self._cache:
+            values = column(self._frame, name)
+            if (numbers := as_numbers(values)) is not None:
+                names, matrix = [name], self._means(numbers[self.rows])[None]
+            else:
+                names, matrix = self._indicators(name, values)
+            matrix.flags.writeable = False
+            self._cache["variables", name] = names, matrix
+        return self._cache["variables", name]
+
+    def _means(self, values: Floats) -> Floats:
+        if self.depth == 0:
+            return values
+        # Summing deviations leaves a value that is constant in a cluster exactly as it was.
+        first = values[self._first]
+        return first + np.bincount(self.owner, values - first[self.owner]) / self.sizes
+
+    def _indicators(self, name: str, values: pd.Series) -> tuple[list[str], Floats]:
+        codes, labels = as_codes(values)
+        refuse_numbers_as_text(values, labels)
+        if len(labels) * len(self) > _MOST_CELLS:
+            raise DataError(
+                f"Column {name!r} has {len(labels):,} categories, too many to use one by one. "
+                "Group them, or use the column in FineBalance or Exact."
+            )
+        counts = np.bincount(
+            codes[self.rows] * len(self) + self.owner, minlength=len(labels) * len(self)
+        )
+        joiner = "=" if any(f"{name}_{label}" in self._frame.columns for label in labels) else "_"
+        names = [f"{name}{joiner}{label}" for label in labels]
+        return names, counts.reshape(len(labels), len(self)) / self.sizes
+
+    def numbers(self, name: str) -> Floats:
+        """A numeric column."""
+        names, matrix = self.variables(name)
+        if names != [name]:
+            raise DataError(f"Column {name!r} holds categories, but numbers are needed here.")
+        return matrix[0]
+
+    def matrix(self, names: Sequence[str]) -> Floats:
+        """The variables of these columns, a row for each item."""
+        return np.vstack([self.variables(name)[1] for name in names]).T
+
+    def categories(self, name: str) -> tuple[Ints, pd.Index]:
+        """A code for each item, and the values that the codes stand for."""
+        if ("categories", name) not in self._cache:
+            values = column(self._frame, name)
+            codes, labels = as_codes(values)
+            if self.depth == 0 or not len(mixed := self._varying(codes[self.rows])):
+                codes = codes[self.rows][self._first]
+            elif as_numbers(values) is not None:
+                codes, labels = as_codes(pd.Series(self.numbers(name)).round(12))
+            else:
+                raise DataError(
+                    f"Column {name!r} varies within the clusters {listing(self.ids[mixed].tolist())}, "
+                    "so they have no one category. Use it for the units, or in MeanBalance."
+                )
+            self._cache["categories", name] = codes, labels
+        return self._cache["categories", name]
+
+    def strata(self, names: Sequence[str]) -> Ints:
+        """A code for each combination of these columns' values."""
+        return combine([self.categories(name)[0] for name in names], len(self))
+
+    def describe(self, item: int, names: Sequence[str]) -> str:
+        """An item's values, such as "region=3, sex=female"."""
+        found = ((name, *self.categories(name)) for name in names)
+        return ", ".join(f"{name}={labels[codes[item]]}" for name, codes, labels in found)
+
+    def sd(self, name: str, scale: str = "pooled") -> Floats:
+        """The SD before matching of each variable of a column; NaN if a group has one item."""
+        if (scale, name) not in self._cache:
+            values = self.variables(name)[1]
+            sides = {"pooled": [self.treated, ~self.treated], "treated": [self.treated], "raw": []}
+            parts = [values[:, side] - values[:, side][:, :1] for side in sides[scale]]
+            if not parts or min(part.shape[1] for part in parts) < 2:
+                sd = np.full(len(values), np.nan if parts else 1.0)
+            else:
+                sd = np.sqrt(np.mean([part.var(axis=1, ddof=1) for part in parts], axis=0))
+            self._cache[scale, name] = sd
+        return self._cache[scale, name]
+
+    def quantiles(self, name: str, count: int) -> Floats:
+        """`count` equally spaced quantiles of a column, without repeats."""
+        key = f"{count} quantiles", name
+        if key not in self._cache:
+            shares = np.arange(1, count + 1) / (count + 1)
+            self._cache[key] = np.unique(np.quantile(self.numbers(name), shares))
+        return self._cache[key]
+
+    def weights(self, name: str | None) -> Floats:
+        """Positive weights: equal, a column's or, for clusters, "size", their number of units."""
+        if name is None:
+            return np.ones(len(self))
+        if name == "size" and self.depth > 0:
+            return self.sizes.astype(np.float64)
+        weights = self.numbers(name)
+        if (weights <= 0).any():
+            raise DataError(
+                f"The weights {name!r} are zero or negative for "
+                f"{listing(self.ids[weights <= 0].tolist())}. Drop those rows, or mend the weights."
+            )
+        return weights
+
+    def has_column(self, name: str) -> bool:
+        return name in self._frame.columns

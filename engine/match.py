@@ -1,0 +1,219 @@
+"""The result of matching."""
+
+import os
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from matchwright.engine import storage
+from matchwright.engine.arguments import Columns, choice, column_names
+from matchwright.engine.balance import balance_table
+from matchwright.engine.level import SCALES, Level
+from matchwright.engine.matched import Layers
+from matchwright.engine.progress import certificate, relative_gap
+from matchwright.engine.protocols import Formulation
+from matchwright.engine.record import Record
+from matchwright.engine.sets import labels_and_weights, read_sets
+from matchwright.engine.study import Study, Table
+from matchwright.solvers.errors import DataError, SpecError, listing, suggest
+
+
+class Match:
+    """A checked match and its certificate. Get one from `solve`, `load` or `Match.from_sets`."""
+
+    def __init__(
+        self, study: Study, layers: Layers, record: Record, formulation: Formulation | None = None
+    ) -> None:
+        self._study, self._layers, self._record = study, layers, record
+        self._formulation = formulation
+
+    @classmethod
+    def from_sets(cls, study: Study, column: str) -> "Match":
+        """A match made elsewhere. `column` labels its sets, of clusters where the study has them.
+
+        A row with no label is unmatched. The match has no objective, bound or distances.
+        """
+        frame = study._frame
+        if column not in frame.columns:
+            raise DataError(f"The data have no column {column!r}. {suggest(column, frame.columns)}")
+        layers, notes = read_sets(
+            study.level("cluster" if study.cluster else "unit"), frame[column]
+        )
+        roles = {column, study.treatment, study.id, *study.cluster}
+        others = [name for name in frame.columns if name not in roles and isinstance(name, str)]
+        others = [name for name in others if frame[name].notna().all()]
+        return cls(study, layers, Record(f"sets in {column!r}", covariates=[others], notes=notes))
+
+    @property
+    def study(self) -> Study:
+        return self._study
+
+    @property
+    def formulation(self) -> Formulation | None:
+        """The design; None for a match made elsewhere, or loaded with a user's own classes."""
+        return self._formulation
+
+    @property
+    def status(self) -> str:
+        """Either "optimal", which is proven, or "feasible"."""
+        return "optimal" if self.gap == 0 else "feasible"
+
+    @property
+    def objective(self) -> float | None:
+        return self._record.objective
+
+    @property
+    def bound(self) -> float | None:
+        """No match that satisfies the design has a better objective than this."""
+        return self._record.bound
+
+    @property
+    def gap(self) -> float | None:
+        """|bound - objective| / |objective|."""
+        return relative_gap(self.objective, self.bound)
+
+    @property
+    def solver(self) -> str | None:
+        """The backend that was asked for or, with "auto", all that ran."""
+        return self._record.solver
+
+    @property
+    def seconds(self) -> float | None:
+        return self._record.seconds
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should know: strata left out, a search cut short."""
+        return tuple(self._record.notes)
+
+    @property
+    def unmatched_strata(self) -> pd.DataFrame:
+        """The exact strata that contribute nothing, with their sizes before matching."""
+        columns = ["level", "stratum", "n_treated", "n_control"]
+        return pd.DataFrame(self._record.unmatched_strata, columns=columns)
+
+    @property
+    def n_treated(self) -> int:
+        return int(self._study.level().treated[self._layers[0].items].sum())
+
+    @property
+    def n_control(self) -> int:
+        return len(self._layers[0].items) - self.n_treated
+
+    @property
+    def total_distance(self) -> float:
+        """The sum over the pairs of units; NaN where there are none, or they have no distance."""
+        distance = self._layers[0].distance
+        return float(distance.sum()) if len(distance) else np.nan
+
+    @property
+    def pairs(self) -> pd.DataFrame:
+        """`treated`, `control` and `distance`: a row for each pair of units."""
+        return self._pairs(self._study.level()).assign(distance=self._layers[0].distance)
+
+    @property
+    def cluster_pairs(self) -> pd.DataFrame | None:
+        """`treated`, `control` and `n_pairs` for the outermost clusters; None if not matched."""
+        if len(self._layers) == 1:
+            return None
+        level, units, top = self._study.level("cluster"), self._layers[0], self._layers[-1]
+        keys = np.sort(level.owner[units.treated] * len(level) + level.owner[units.control])
+        wanted = top.treated * len(level) + top.control
+        counts = np.searchsorted(keys, wanted, "right") - np.searchsorted(keys, wanted, "left")
+        return self._pairs(level).assign(n_pairs=counts)
+
+    def _pairs(self, level: Level) -> pd.DataFrame:
+        layer = self._layers[level.depth]
+        return pd.DataFrame(
+            {"treated": level.ids[layer.treated], "control": level.ids[layer.control]}
+        )
+
+    def _levels(self) -> Iterator[Level]:
+        yield from self._study._levels[: len(self._layers)]
+
+    def matched_data(self, *, prefix: str = "") -> pd.DataFrame:
+        """The matched rows in their own order, with `subclass`, `weights` and `cluster_pair`.
+
+        Inner levels of clusters add `<column>_pair`. `prefix` goes before each added name.
+        """
+        units, *clusters = self._levels()
+        items = self._layers[0].items[np.argsort(units.rows[self._layers[0].items])]
+        labels, weights = labels_and_weights(units, self._layers)
+        numbers = labels[items] + 1
+        added = {
+            "subclass": numbers if numbers.all() else pd.array([None] * len(items), dtype="Int64"),
+            "weights": weights[items],
+        }
+        for level in reversed(clusters):
+            if len(self._layers[level.depth].treated):
+                name = "cluster_pair" if level is clusters[-1] else f"{level.name}_pair"
+                name = f"inner_{name}" if name in added else name
+                added[name] = labels_and_weights(level, self._layers)[0][level.owner[items]] + 1
+        frame = self._study._frame
+        if clash := [prefix + name for name in added if prefix + name in frame.columns]:
+            raise DataError(
+                f"The data already have {listing(clash)}. Rename the column, or give the added "
+                "ones a prefix: matched_data(prefix='match_')."
+            )
+        return frame.iloc[units.rows[items]].assign(**{prefix + k: v for k, v in added.items()})
+
+    def balance(
+        self,
+        columns: Columns | None = None,
+        level: str = "unit",
+        *,
+        weights: str | None = None,
+        scale: str = "pooled",
+    ) -> pd.DataFrame:
+        """Standardized differences, means, variance ratios and KS distances, before and after.
+
+        `columns` defaults to those that the design used at `level`: "unit", "cluster" (the
+        outermost) or a cluster column. `weights` and `scale` are as in `MeanBalance`, and the SD,
+        in column `sd`, is that of the whole study before matching.
+        """
+        stage = self._study.level(level)
+        if stage.depth >= len(self._layers):
+            raise SpecError(
+                f"This match pairs no clusters, so it has no balance at level {level!r}."
+            )
+        names = self._covariates(stage) if columns is None else column_names("columns", columns)
+        before = stage.weights(weights)
+        after = before * labels_and_weights(stage, self._layers)[1]
+        return balance_table(stage, names, before, after, choice("scale", scale, SCALES))
+
+    def _covariates(self, level: Level) -> tuple[str, ...]:
+        used = self._record.covariates
+        own = used[level.depth] if level.depth < len(used) else []
+        return tuple(own or dict.fromkeys(name for names in used for name in names))
+
+    def join(self, frame: Table) -> "Match":
+        """The same match, with the columns of `frame` added to its study by id."""
+        return Match(self._study.join(frame), self._layers, self._record, self._formulation)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the match, with its study and design, for `load`."""
+        storage.save(path, self._study, self._layers, self._record, self._formulation)
+
+    def __repr__(self) -> str:
+        record = self._record
+        lines = [f"Match: {self.status}, {certificate(self.objective, self.bound)}"]
+        for level in self._levels():
+            layer = self._layers[level.depth]
+            cases, controls = map(len, layer.sides(level.treated))
+            line = (
+                f"  {level.noun}: {cases:,} of {level.treated.sum():,} treated, "
+                f"{controls:,} of {(~level.treated).sum():,} controls"
+            )
+            if self.solver is not None and self._covariates(level):
+                smd = self.balance(level=level.name)["smd_after"].abs().dropna()
+                line += f"; worst |SMD| {smd.max():.3f} ({smd.idxmax()})" if len(smd) else ""
+            lines.append(line)
+        if self.solver is not None:
+            lines.append(f"  solved by {self.solver} in {self.seconds:.2f} s")
+        return "\n".join([*lines, *(f"  note: {note}" for note in record.notes)])
+
+
+def load(path: str | os.PathLike[str]) -> Match:
+    """Open a match written by `Match.save`. Nothing in the file is executed."""
+    return Match(*storage.load(path))

@@ -1,0 +1,92 @@
+"""Showing a solve's best match and bound as they change."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from matchwright.solvers.errors import SpecError
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The state of a solve. Either value is None until it is known."""
+
+    objective: float | None
+    bound: float | None
+    seconds: float
+
+    @property
+    def gap(self) -> float | None:
+        return relative_gap(self.objective, self.bound)
+
+
+def relative_gap(objective: float | None, bound: float | None) -> float | None:
+    """The distance to the bound, as a share of the objective."""
+    if objective is None or bound is None:
+        return None
+    if objective == bound:
+        return 0.0
+    return abs(bound - objective) / abs(objective) if objective else float("inf")
+
+
+def certificate(objective: float | None, bound: float | None) -> str:
+    """Such as "objective 614, bound 624, gap 1.63%"."""
+    gap = relative_gap(objective, bound)
+    values = ["none" if v is None else f"{v:,.10g}" for v in (objective, bound)]
+    share = "unknown" if gap is None else f"{gap:.2%}" if gap == 0 or gap > 5e-5 else "<0.01%"
+    return f"objective {values[0]}, bound {values[1]}, gap {share}"
+
+
+Listener = Callable[[float | None, float | None], None]
+
+
+@contextmanager
+def display(progress: bool | Callable[[Progress], object] | None) -> Iterator[Listener | None]:
+    """A listener for `Run`: a bar on standard error, the user's function, or nothing."""
+    if progress is None:
+        progress = sys.stderr is not None and sys.stderr.isatty()
+    if callable(progress):
+        yield _listener(progress)
+    elif not isinstance(progress, bool):
+        raise SpecError(f"progress must be True, False or a function, not {progress!r}.")
+    elif not progress:
+        yield None
+    else:
+        from rich import console
+        from rich import progress as bars
+
+        screen = console.Console(stderr=True)
+        columns = (
+            bars.BarColumn(20),
+            bars.TextColumn("{task.description}"),
+            bars.TimeElapsedColumn(),
+        )
+        with bars.Progress(*columns, console=screen, transient=screen.is_terminal) as bar:
+            task = bar.add_task("starting", total=None)
+
+            def show(state: Progress) -> None:
+                text = certificate(state.objective, state.bound)
+                bar.update(
+                    task, description=text, completed=1 / (1 + (state.gap or 0)), total=1.001
+                )
+                if state.gap is None:
+                    bar.update(task, completed=0)
+
+            yield _listener(show)
+
+
+def _listener(show: Callable[[Progress], object]) -> Listener:
+    began = time.monotonic()
+    state = Progress(None, None, 0.0)
+
+    def listen(best: float | None, bound: float | None) -> None:
+        nonlocal state
+        now = Progress(best or state.objective, bound or state.bound, time.monotonic() - began)
+        news = (now.objective, now.bound) != (state.objective, state.bound)
+        if news or now.seconds > state.seconds + 0.5:
+            state = now
+            show(state)
+
+    return listen

@@ -1,0 +1,77 @@
+"""What a match remembers of how it was found."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from matchwright.engine.level import Level
+from matchwright.engine.matched import Matched, Result
+from matchwright.engine.protocols import Formulation
+from matchwright.solvers.errors import listing
+from matchwright.solvers.run import Run
+
+
+@dataclass(frozen=True)
+class Record:
+    """Plain data, so that it can be saved as JSON."""
+
+    design: str
+    objective: float | None = None
+    bound: float | None = None
+    solver: str | None = None
+    seconds: float | None = None
+    covariates: list[list[str]] = field(default_factory=list)
+    """For each level from the units outward, the columns that the design used."""
+    unmatched_strata: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @staticmethod
+    def of(
+        formulation: Formulation, level: Level, result: Result, run: Run, seconds: float
+    ) -> "Record":
+        stages = sorted(formulation.stages(level), key=lambda stage: stage[0].depth)
+        strata, notes = [], list(dict.fromkeys(run.notes))
+        for stage, part in stages:
+            if empty := _unmatched_strata(stage, part.exact, result.layers[stage.depth]):
+                strata += empty
+                notes.append(
+                    f"No {stage.noun} are matched in {len(empty):,} exact strata: "
+                    f"{listing(row['stratum'] for row in empty)}. See unmatched_strata."
+                )
+        if run.stopped and result.objective != result.bound:
+            cause = "interrupted" if run.interrupted.is_set() else "stopped by its time limit"
+            notes.append(f"The search was {cause}; this is the best match found until then.")
+        return Record(
+            repr(formulation),
+            _plain(result.objective),
+            None if result.bound is None else _plain(result.bound),
+            run.backend.name if run.backend else "+".join(sorted(run.used)) or "native",
+            seconds,
+            [list(part.covariates) for _, part in stages],
+            strata,
+            notes,
+        )
+
+
+def _plain(value: float) -> float:
+    return int(value) if float(value).is_integer() and abs(value) < 2**53 else float(value)
+
+
+def _unmatched_strata(
+    level: Level, exact: tuple[str, ...], matched: Matched
+) -> list[dict[str, Any]]:
+    if not exact:
+        return []
+    strata = level.strata(exact)
+    first = np.unique(strata, return_index=True)[1]
+    cases, controls = (np.bincount(strata, side) for side in (level.treated, ~level.treated))
+    return [
+        {
+            "level": level.name,
+            "stratum": level.describe(first[k], exact),
+            "n_treated": int(cases[k]),
+            "n_control": int(controls[k]),
+        }
+        for k in np.setdiff1d(strata, strata[matched.items])
+    ]

@@ -1,0 +1,79 @@
+"""Matched sets: reading them from a column, and the labels and weights that they give."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from matchwright.engine.columns import as_codes
+from matchwright.engine.level import Level
+from matchwright.engine.matched import Layers, Matched
+from matchwright.engine.pairing import allowed_pairs
+from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.errors import DataError, listing
+
+
+def labels_and_weights(level: Level, layers: Layers) -> tuple[Ints, Floats]:
+    """Each item's set (-1 for none) and weight (0 if unmatched).
+
+    Treated items weigh 1. A set's controls share its treated items' weight, and are then scaled to
+    average 1. Items that are matched but not paired take both from their cluster.
+    """
+    matched = layers[level.depth]
+    labels, weights = np.full(len(level), -1), np.zeros(len(level))
+    items = matched.items
+    if len(matched.treated):
+        sets, treated = matched.sets(), level.treated[items]
+        share = (np.bincount(sets, treated) / np.bincount(sets, ~treated))[sets]
+        labels[items], weights[items] = sets, np.where(treated, 1.0, share / share[~treated].mean())
+    elif level.above is not None and level.above.depth < len(layers):
+        outer_labels, outer_weights = labels_and_weights(level.above, layers)
+        labels[items], weights[items] = (
+            outer_labels[level.parent[items]],
+            outer_weights[level.parent[items]],
+        )
+    else:
+        weights[items] = 1.0
+    return labels, weights
+
+
+def whole_clusters(level: Level, top: Matched) -> Layers:
+    """`top`, and beneath it every member of its clusters, unpaired."""
+    layers = [top]
+    while level.below is not None:
+        level = level.below
+        layers.insert(0, Matched.unpaired(np.flatnonzero(np.isin(level.parent, layers[0].items))))
+    return tuple(layers)
+
+
+def read_sets(level: Level, column: pd.Series) -> tuple[Layers, list[str]]:
+    """The match that a column of set labels describes, and notes on the sets left out."""
+    column = column.iloc[level.rows]
+    known = column.notna().to_numpy()
+    codes, labels = as_codes(column[known])
+    units = np.flatnonzero(known)
+    sets = np.full(len(level), -1)
+    sets[level.owner[units]] = codes
+    if len(split := np.unique(level.owner[units][sets[level.owner[units]] != codes])):
+        raise DataError(
+            f"Column {column.name!r} varies within the clusters {listing(level.ids[split].tolist())}."
+            " It must label sets of clusters; for sets of units, leave cluster= out of the study."
+        )
+    cases, controls = allowed_pairs(np.flatnonzero(sets >= 0), level.treated, sets, None)
+    if not len(cases):
+        raise DataError(
+            f"No set in column {column.name!r} has both a treated and a control member."
+        )
+    notes = []
+    if len(lopsided := np.setdiff1d(codes, sets[cases])):
+        notes.append(
+            f"Left out for lack of a treated or a control member: {len(lopsided):,} set(s) of "
+            f"{column.name!r}, {listing(labels[lopsided].tolist(), 20)}."
+        )
+        warnings.warn(notes[0], stacklevel=3)
+    top = Matched.of_pairs(cases, controls)
+    if level.depth == 0:
+        return (top,), notes
+    # A unit with no label is unmatched, even within a matched cluster.
+    everyone, *above = whole_clusters(level, top)
+    return (Matched.unpaired(everyone.items[known[everyone.items]]), *above), notes

@@ -1,0 +1,135 @@
+"""The one way from a design and a study to a checked match."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+
+from matchwright.engine.arguments import number, whole
+from matchwright.engine.checking import verify
+from matchwright.engine.level import Level
+from matchwright.engine.match import Match
+from matchwright.engine.progress import Listener, Progress, display
+from matchwright.engine.protocols import Formulation
+from matchwright.engine.record import Record
+from matchwright.engine.study import Study
+from matchwright.solvers.backend import Backend
+from matchwright.solvers.errors import SolverError, SpecError
+from matchwright.solvers.registry import get_backend
+from matchwright.solvers.run import Run
+
+
+def solve(
+    formulation: Formulation,
+    study: Study,
+    *,
+    solver: str | Backend = "auto",
+    time_limit: float | None = None,
+    gap: float | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    progress: bool | Callable[[Progress], object] | None = None,
+) -> Match:
+    """Find the best match that the design allows, check it, and say how good it is.
+
+    By default it stops at a proof or when a fixed budget of work is spent. With `time_limit`
+    (seconds) or `gap` (0.01 is 1%) it goes on until one of them is met. Ctrl-C returns the best
+    match so far. `workers` threads share the work (default: all cores) and do not affect the
+    result. `progress` is True, False or a function of a `Progress`; by default a terminal gets a
+    bar.
+
+    Raises `InfeasibleError` if no non-empty match exists, and `SolverError` if none was found.
+    """
+    level = _top_level(formulation, study)
+    run = Run(
+        backend=None if solver == "auto" else get_backend(solver),
+        seed=whole("seed", seed, 0),
+        gap=None if gap is None else number("gap", gap),
+        time_limit=None if time_limit is None else number("time_limit", time_limit, strict=True),
+    )
+    began = time.monotonic()
+    with display(progress) as listener, _interruptible(run), _pool(workers, run) as run.pool:
+        run.listener = listener and _guarded(listener, run)
+        try:
+            result = formulation.solve(level, run)
+        except SolverError:
+            if run.interrupted.is_set():
+                raise KeyboardInterrupt from None
+            raise
+        verify(formulation, level, result)
+    layers = formulation.finish(level, result.layers)
+    record = Record.of(formulation, level, result, run, time.monotonic() - began)
+    return Match(study, layers, record, formulation)
+
+
+def _top_level(formulation: Formulation, study: Study) -> Level:
+    if not isinstance(formulation, Formulation):
+        raise SpecError(
+            "The first argument of solve must be a formulation, such as Cardinality([...]), "
+            f"not {type(formulation).__name__}."
+        )
+    if not isinstance(study, Study):
+        raise SpecError("The second argument of solve must be a Study: Study(data, treatment).")
+    level = study.level()
+    if formulation.depth not in (0, len(study.cluster)):
+        raise SpecError(
+            f"The design has {formulation.depth} level(s) of clusters and the study has "
+            f"{len(study.cluster)}. Give Study(cluster=...) one column for each Multilevel, "
+            "outermost first."
+        )
+    while level.depth < formulation.depth and level.above is not None:
+        level = level.above
+    return level
+
+
+@contextmanager
+def _pool(workers: int | None, run: Run) -> Iterator[Executor | None]:
+    """Threads suffice, since the kernels and the backends release the GIL."""
+    if workers is None:
+        from joblib import cpu_count
+
+        workers = cpu_count()
+    if whole("workers", workers) == 1:
+        yield None
+        return
+    pool = ThreadPoolExecutor(int(workers), thread_name_prefix="matchwright")
+    try:
+        yield pool
+    except BaseException:
+        run.interrupted.set()
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _interruptible(run: Run) -> Iterator[None]:
+    """The first Ctrl-C asks the search to stop; a second one interrupts as usual."""
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+
+    def stop(*_: object) -> None:
+        run.interrupted.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _guarded(listener: Listener, run: Run) -> Listener:
+    """Lets a progress function stop the search by raising KeyboardInterrupt."""
+
+    def listen(best: float | None, bound: float | None) -> None:
+        try:
+            listener(best, bound)
+        except KeyboardInterrupt:
+            run.interrupted.set()
+
+    return listen

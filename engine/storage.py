@@ -1,0 +1,94 @@
+"""The saved match: a zip archive of one JSON document and the arrays that it refers to."""
+
+import dataclasses
+import io
+import json
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+from matchwright.engine.codec import Decoder, Encoder
+from matchwright.engine.matched import Layers, Matched
+from matchwright.engine.protocols import Formulation
+from matchwright.engine.record import Record
+from matchwright.engine.spec import from_data, to_data
+from matchwright.engine.study import Study
+from matchwright.engine.writing import replacing
+from matchwright.solvers.errors import DataError, MatchError
+
+FORMAT, VERSION = "matchwright.match", 1
+_FIELDS = ("items", "treated", "control", "distance")
+
+
+def save(
+    path: str | os.PathLike[str],
+    study: Study,
+    layers: Layers,
+    record: Record,
+    formulation: Formulation | None,
+) -> None:
+    encoder = Encoder()
+    try:
+        design = to_data(formulation, encoder.matrix)
+    except TypeError:
+        design = None  # a user's own classes: the record keeps their description
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "study": {
+            "treatment": study.treatment,
+            "treated": encoder.scalar(study.treated),
+            "cluster": list(study.cluster),
+            "id": study.id,
+        },
+        "data": encoder.frame(study._frame),
+        "layers": [{k: encoder.array(getattr(layer, k)) for k in _FIELDS} for layer in layers],
+        "record": dataclasses.asdict(record),
+        "design": design,
+    }
+    with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("match.json", json.dumps(document))
+        for number, array in enumerate(encoder.arrays):
+            with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def load(path: str | os.PathLike[str]) -> tuple[Study, Layers, Record, Formulation | None]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            document = json.loads(archive.read("match.json"))
+            if document["format"] != FORMAT:
+                raise KeyError("format")
+            if document["version"] != VERSION:
+                raise DataError(
+                    f"{path} has format version {document['version']}, and this matchwright reads "
+                    f"up to {VERSION}. Upgrade matchwright."
+                )
+            return _restore(document, archive)
+    except MatchError:
+        raise
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError) as error:
+        raise DataError(
+            f"{path} is not a saved match, or is damaged ({error}). Use a file from Match.save."
+        ) from None
+
+
+def _restore(
+    document: dict[str, Any], archive: zipfile.ZipFile
+) -> tuple[Study, Layers, Record, Formulation | None]:
+    decoder = Decoder(
+        lambda number: np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
+    )
+    roles = document["study"] | {"treated": decoder.scalar(document["study"]["treated"])}
+    design = document["design"]
+    return (
+        Study(decoder.frame(document["data"]), **roles),
+        tuple(Matched(*(decoder.array(layer[k]) for k in _FIELDS)) for layer in document["layers"]),
+        Record(**document["record"]),
+        None if design is None else from_data(design, "design", decoder.matrix),
+    )

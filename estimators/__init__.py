@@ -1,0 +1,1 @@
+"""Effects and inference from a match or a study. This layer knows no solver."""

@@ -1,0 +1,1 @@
+"""Frozen, data-free descriptions of matching problems and constraints, and how each compiles."""

@@ -1,0 +1,81 @@
+"""Balance of whole distributions."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from matchwright.engine.arguments import Columns, column_names, number, whole
+from matchwright.engine.level import Level
+from matchwright.engine.matched import Matched
+from matchwright.engine.protocols import Constraint
+from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.errors import SpecError
+from matchwright.solvers.rows import MeanGaps, Requirement, Rows
+
+# With grid=None: how many points are written out at first, and added in one round.
+_FIRST_POINTS, _ADDED_POINTS = 19, 24
+
+
+@dataclass(frozen=True)
+class KSBalance(Constraint):
+    """The groups' distribution functions differ by at most `tol`.
+
+    They are compared at `grid` equally spaced quantiles of the whole study (9: the deciles) or,
+    with `grid=None`, at every value.
+    """
+
+    columns: Columns
+    tol: float
+    grid: int | None = 9
+
+    def __post_init__(self) -> None:
+        self._set(
+            columns=column_names("KSBalance: columns", self.columns),
+            tol=number("KSBalance: the tolerance tol", self.tol),
+            grid=None if self.grid is None else whole("KSBalance: grid", self.grid),
+        )
+
+    def compile(self, level: Level, ratio: int | None) -> Iterator[Requirement]:
+        if ratio is None and self.grid is None:
+            raise SpecError(
+                "KSBalance with ratio=None needs a grid. Set grid to a number, such as 19."
+            )
+        for name in self.covariates:
+            values, points = level.numbers(name), level.quantiles(name, self.grid or _FIRST_POINTS)
+            if ratio is None:
+                below = (values <= points[:, None]) * 1.0
+                yield MeanGaps(below, np.ones(len(level)), np.full(len(points), self.tol))
+                continue
+            yield self._rows(level, values, points, ratio)
+            if self.grid is None:
+                yield partial(self._separate, level, values, ratio)
+
+    def _rows(self, level: Level, values: Floats, points: Floats, ratio: int) -> Rows:
+        signs = np.where(level.treated, 1.0, -1.0 / ratio)
+        return Rows((values <= points[:, None]) * signs, 0, 0, self.tol, 1 / ratio)
+
+    def _separate(self, level: Level, values: Floats, ratio: int, items: Ints) -> Rows | None:
+        """Rows for the worst point in each stretch where the chosen items break the constraint."""
+        points = np.unique(values[items])
+        gaps = _gaps(values, Matched.unpaired(items).sides(level.treated), points)
+        broken = np.flatnonzero(gaps > self.tol + 1e-8)
+        if not len(broken):
+            return None
+        stretches = np.array_split(broken, min(len(broken), _ADDED_POINTS))
+        worst = [stretch[np.argmax(gaps[stretch])] for stretch in stretches]
+        return self._rows(level, values, points[worst], ratio)
+
+    def check(self, level: Level, matched: Matched, ratio: int | None) -> Iterator[str]:
+        for name in self.covariates:
+            values = level.numbers(name)
+            points = level.quantiles(name, self.grid) if self.grid else values[matched.items]
+            worst = _gaps(values, matched.sides(level.treated), points).max()
+            if worst > self.tol + 1e-8:
+                yield f"the distributions of {name!r} differ by {worst:.6g}, above {self.tol:g}"
+
+
+def _gaps(values: Floats, sides: tuple[Ints, Ints], points: Floats) -> Floats:
+    first, second = (np.searchsorted(np.sort(values[s]), points, "right") / len(s) for s in sides)
+    return np.abs(first - second)

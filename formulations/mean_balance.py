@@ -1,0 +1,156 @@
+"""Balance of means."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from matchwright.engine.arguments import Columns, FrozenDict, choice, column_names, number
+from matchwright.engine.level import SCALES, Level
+from matchwright.engine.matched import Matched
+from matchwright.engine.protocols import Constraint
+from matchwright.solvers.arrays import Floats
+from matchwright.solvers.errors import DataError, SpecError, listing, suggest
+from matchwright.solvers.rows import MeanGaps, Requirement, Rows
+
+
+@dataclass(frozen=True)
+class MeanBalance(Constraint):
+    """The matched means differ by at most `tol` SDs; `tol` may be a dict by column.
+
+    The SD is that of the whole study before matching: "pooled", "treated", or 1 for "raw". A
+    categorical column counts as an indicator for each category. With `target` ("treated", "all" or
+    a dict of means) each group is within `tol` of the target instead. `weights` is a column or,
+    for clusters, "size", their number of units; it weights the means and the target, not the SD.
+    """
+
+    columns: Columns
+    tol: float | Mapping[str, float] = 0.1
+    scale: str = "pooled"
+    target: str | Mapping[str, Any] | None = None
+    weights: str | None = None
+
+    def __post_init__(self) -> None:
+        columns = column_names("MeanBalance: columns", self.columns)
+        choice("MeanBalance: scale", self.scale, SCALES)
+        if not isinstance(self.weights, str | None):
+            raise SpecError("MeanBalance: weights must be the name of a column, or 'size'.")
+        self._set(columns=columns, tol=_tolerances(self.tol, columns), target=_target(self.target))
+
+    def _limits(self, level: Level) -> tuple[list[str], Floats, Floats | None]:
+        """For each variable: its name, its tolerance in its own units, and its target."""
+        names: list[str] = []
+        allowed = []
+        for column in self.covariates:
+            names += level.variables(column)[0]
+            tol = self.tol[column] if isinstance(self.tol, Mapping) else self.tol
+            allowed.append(tol * level.sd(column, self.scale))
+        tolerance = np.concatenate(allowed)
+        if np.isnan(tolerance).any():
+            raise DataError(
+                f"MeanBalance needs two or more {level.noun} in a group to take an SD. "
+                "Use scale='raw' with tolerances in the columns' own units."
+            )
+        if not isinstance(self.target, str):
+            return (
+                names,
+                tolerance,
+                None if self.target is None else self._given(level, self.target),
+            )
+        weights = level.weights(self.weights) * (level.treated | (self.target == "all"))
+        means = [level.variables(column)[1] @ weights for column in self.covariates]
+        return names, tolerance, np.concatenate(means) / weights.sum()
+
+    def _given(self, level: Level, target: Mapping[str, Any]) -> Floats:
+        flat = {k: v for k, v in target.items() if not isinstance(v, Mapping)}
+        names = []
+        for column in self.covariates:
+            own = level.variables(column)[0]
+            names += own
+            if isinstance(shares := target.get(column), Mapping):
+                prefix = own[0][: len(column) + 1]
+                flat |= {f"{prefix}{category}": share for category, share in shares.items()}
+        for key in [*flat, *(k for k in target if k not in self.covariates)]:
+            if key not in names:
+                raise SpecError(
+                    f"MeanBalance: target {key!r} is not balanced. {suggest(key, names)}"
+                )
+        if absent := [name for name in names if name not in flat]:
+            raise SpecError(f"MeanBalance: target has no mean for {listing(absent)}. Add them.")
+        return np.array([flat[name] for name in names], dtype=np.float64)
+
+    def compile(self, level: Level, ratio: int | None) -> Iterator[Requirement]:
+        _, tolerance, target = self._limits(level)
+        values, treated = level.matrix(self.covariates).T, level.treated
+        weights = level.weights(self.weights)
+        weights = weights / weights.mean()
+        spread = np.where(np.ptp(values, axis=1) > 0, values.std(axis=1), 1.0)
+        whole = (values == np.round(values)).all(axis=1)
+        if target is not None:
+            origin = target
+        else:
+            # Any origin gives the same difference. The median leaves indicators sparse.
+            origin = np.quantile(values[:, :: len(level) // 1000 + 1], 0.5, axis=1, method="lower")
+        values, tolerance = (values - origin[:, None]) / spread[:, None], tolerance / spread
+        if ratio is not None and self.weights is None:
+            if target is None:
+                signs = np.where(treated, 1.0, -1.0 / ratio)
+                yield Rows(values * signs, 0, 0, tolerance, whole / (ratio * spread))
+            else:
+                for side in (treated * 1.0, ~treated / ratio):
+                    yield Rows(values * side, 0, 0, tolerance)
+        elif target is None:
+            yield MeanGaps(values, weights, tolerance)
+        else:
+            for side in (treated, ~treated):
+                for signed in (values, -values):
+                    yield Rows((signed - tolerance[:, None]) * weights * side, upper=0)
+
+    def check(self, level: Level, matched: Matched, ratio: int | None) -> Iterator[str]:
+        names, tolerance, target = self._limits(level)
+        weights = level.weights(self.weights)
+        columns = [level.variables(column)[1] for column in self.covariates]
+        means = [
+            np.concatenate([values[:, side] @ weights[side] for values in columns])
+            / weights[side].sum()
+            for side in matched.sides(level.treated)
+        ]
+        misses = [means[0] - means[1]] if target is None else [mean - target for mean in means]
+        miss = np.abs(misses).max(axis=0)
+        for k in np.flatnonzero(~(miss <= tolerance)):
+            values = [row for block in columns for row in block][k]
+            rounding = 1e-8 * values.std() + 1e-13 * np.abs(values).max()
+            if not miss[k] <= tolerance[k] + rounding:
+                yield f"the mean of {names[k]!r} is off by {miss[k]:.6g}, above {tolerance[k]:.6g}"
+
+
+def _tolerances(tol: Any, columns: tuple[str, ...]) -> float | FrozenDict:
+    if not isinstance(tol, Mapping):
+        return number("MeanBalance: the tolerance tol", tol)
+    for key in tol:
+        if key not in columns:
+            raise SpecError(
+                f"MeanBalance: tol names {key!r}, not in columns. {suggest(key, columns)}"
+            )
+    if absent := [column for column in columns if column not in tol]:
+        raise SpecError(f"MeanBalance: tol has no entry for {listing(absent)}. Add one for each.")
+    return FrozenDict(
+        {k: number(f"MeanBalance: the tolerance tol[{k!r}]", v) for k, v in tol.items()}
+    )
+
+
+def _target(target: Any) -> str | FrozenDict | None:
+    if target is None:
+        return None
+    if not hasattr(target, "items"):
+        return choice("MeanBalance: target", target, ("treated", "all"))
+
+    def mean(key: Any, value: Any) -> float | FrozenDict:
+        if hasattr(value, "items"):
+            return FrozenDict(
+                {str(k): number(f"MeanBalance: target[{key!r}]", v) for k, v in value.items()}
+            )
+        return number(f"MeanBalance: target[{key!r}]", value, -np.inf)
+
+    return FrozenDict({key: mean(key, value) for key, value in target.items()})
