@@ -1,0 +1,7 @@
+"""`python -m matchwright`."""
+
+import sys
+
+from matchwright.cli import main
+
+sys.exit(main())

@@ -1,0 +1,96 @@
+"""TOML design files, which mirror the Python classes one to one."""
+
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from matchwright.engine.protocols import Formulation
+from matchwright.engine.reading import read_table, read_text
+from matchwright.engine.spec import from_data, reject_unknown
+from matchwright.engine.study import Study
+from matchwright.solvers.errors import SpecError
+
+VERSION = 1
+_KEYS = {
+    "about": ["title", "credit"],
+    "study": ["data", "treatment", "treated", "cluster", "id"],
+    "solve": ["solver", "time_limit", "gap", "seed", "workers"],
+}
+
+
+@dataclass(frozen=True)
+class DesignFile:
+    """A parsed design file. Paths in it are relative to the file."""
+
+    path: Path
+    formulation: Formulation
+    roles: dict[str, Any]
+    options: dict[str, Any]
+    about: dict[str, Any]
+    data: Path | None
+    inputs: list[Path]
+    """Every file that it reads, itself included."""
+
+    @staticmethod
+    def read(path: Path) -> "DesignFile":
+        try:
+            return DesignFile._parse(path, tomllib.loads(read_text(path)))
+        except tomllib.TOMLDecodeError as error:
+            raise SpecError(
+                f"{path} is not valid TOML: {error}. Text goes in straight quotes, and a Windows "
+                "path in single ones."
+            ) from None
+        except SpecError as error:
+            raise SpecError(f"{path}: {error}") from None
+
+    @staticmethod
+    def _parse(path: Path, document: dict[str, Any]) -> "DesignFile":
+        version = document.get("format", VERSION)
+        if version != VERSION:
+            raise SpecError(f"format is {version!r}; this matchwright reads {VERSION}. Upgrade it.")
+        reject_unknown(document, ["format", "design", *_KEYS], "The file")
+        for section, keys in _KEYS.items():
+            if not isinstance(document.setdefault(section, {}), dict):
+                raise SpecError(f"{section} must be a table: write [{section}] above its keys.")
+            reject_unknown(document[section], keys, f"[{section}]")
+        inputs = [path]
+
+        def locate(name: Any) -> Path:
+            if not isinstance(name, str):
+                raise SpecError(f"[study] data must be a path in quotes, not {name!r}.")
+            inputs.append(path.parent / name)
+            return inputs[-1]
+
+        def matrix(value: Any) -> Any:
+            return _read_matrix(locate(value)) if isinstance(value, str) else value
+
+        formulation = from_data(document.get("design"), "design", matrix)
+        if not isinstance(formulation, Formulation):
+            raise SpecError("[design] must be a formulation, such as type = 'Cardinality'.")
+        roles = document["study"]
+        data = locate(roles.pop("data")) if "data" in roles else None
+        return DesignFile(
+            path, formulation, roles, document["solve"], document["about"], data, inputs
+        )
+
+    def study(self, data: Path | None = None) -> Study:
+        """The study on `data`, or on the data that the file names."""
+        source = data or self.data
+        if source is None:
+            raise SpecError(
+                f"{self.path} names no data. Set data under [study], or give the data file first: "
+                "matchwright solve DATA --design DESIGN."
+            )
+        return Study(source, **self.roles)
+
+
+def _read_matrix(path: Path) -> Any:
+    """Treated ids down the first column, control ids across the header."""
+    table = read_table(path)
+    table = table.set_index(table.columns[0])
+    if table.index.dtype.kind == "i" and table.columns.str.fullmatch(r"0|-?[1-9]\d*").all():
+        table.columns = table.columns.astype(int)
+    else:
+        table.index = table.index.astype(str)
+    return table
