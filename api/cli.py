@@ -139,10 +139,8 @@ def _report(match: Match, file: DesignFile) -> str:
     parts = [*filter(None, [file.about.get("title")]), repr(match)]
     columns = ["smd_before", "smd_after", "mean_treated_after", "mean_control_after", "ks_after"]
     for level in match._levels():
-        table = match.balance(level=level.name)[columns].rename_axis(None)
-        if len(table):
+        if match._covariates(level):
+            table = match._design_balance(level)[columns].rename_axis(None)
             text = table.to_string(float_format=lambda value: f"{value:z.3f}")
-            parts.append(
-                f"Balance of {level.noun}, unweighted, in pooled SDs before matching\n{text}"
-            )
+            parts.append(f"Balance of {level.noun}, in pooled SDs before matching\n{text}")
     return "\n\n".join(map(str, parts))

@@ -187,6 +187,15 @@ class Match:
         own = used[level.depth] if level.depth < len(used) else []
         return tuple(own or dict.fromkeys(name for names in used for name in names))
 
+    def _design_balance(self, level: Level) -> pd.DataFrame:
+        """The balance table with each column weighted as the design weights it."""
+        weights = self._record.weights[level.depth]
+        tables = []
+        for name in self._covariates(level):
+            table = self.balance(name, level.name, weights=weights.get(name))
+            tables.append(table.rename(lambda row: f"{row}, weighted") if name in weights else table)
+        return pd.concat(tables)
+
     def join(self, frame: Table) -> "Match":
         """The same match, with the columns of `frame` added to its study by id."""
         return Match(self._study.join(frame), self._layers, self._record, self._formulation)
@@ -206,7 +215,7 @@ class Match:
                 f"{controls:,} of {(~level.treated).sum():,} controls"
             )
             if self.solver is not None and self._covariates(level):
-                smd = self.balance(level=level.name)["smd_after"].abs().dropna()
+                smd = self._design_balance(level)["smd_after"].abs().dropna()
                 line += f"; worst |SMD| {smd.max():.3f} ({smd.idxmax()})" if len(smd) else ""
             lines.append(line)
         if self.solver is not None:

@@ -23,6 +23,8 @@ class Record:
     seconds: float | None = None
     covariates: list[list[str]] = field(default_factory=list)
     """For each level from the units outward, the columns that the design used."""
+    weights: list[dict[str, str]] = field(default_factory=list)
+    """For each level, the weights under which the design balanced a column."""
     unmatched_strata: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -49,9 +51,16 @@ class Record:
             run.backend.name if run.backend else "+".join(sorted(run.used)) or "native",
             seconds,
             [list(part.covariates) for _, part in stages],
+            [_weights(part) for _, part in stages],
             strata,
             notes,
         )
+
+
+def _weights(formulation: Formulation) -> dict[str, str]:
+    constraints = getattr(formulation, "constraints", ())
+    weighted = [c for c in constraints if isinstance(getattr(c, "weights", None), str)]
+    return {column: c.weights for c in weighted for column in c.covariates}
 
 
 def _plain(value: float) -> float:

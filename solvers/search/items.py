@@ -13,6 +13,8 @@ from matchwright.solvers.search.selection import Selection, capacity
 
 BUDGET = 4
 _SWAPS, _NODES, _BRANCH_ENTRIES = 300, 25, 30_000
+# Within this gap a first, small core seldom gains a unit, and takes longer than all the rest.
+_CLOSE = 0.002
 # The effort from which the backend is called: for the whole problem, and within a subproblem.
 _BACKEND_FROM = {True: BUDGET, False: BUDGET + 2}
 
@@ -106,6 +108,8 @@ class ItemSearch(Search):
         if not isinstance(problem.rows.matrix, np.ndarray):
             room *= 4  # sparse rows are mostly counts, which backends handle well
         whole = len(free) <= room
+        if not whole and step == 0 and self.upper <= self.lower * (1 + _CLOSE):
+            return
         if not whole:
             doubt = np.minimum(relaxed.x, 1 - relaxed.x)
             free = free[smallest((np.abs(relaxed.reduced) - doubt)[free], room)]

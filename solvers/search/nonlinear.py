@@ -1,7 +1,7 @@
 """Requirements that are not a short list of linear rows, reduced to searches that are."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.rows import TOLERANCE, MeanGaps, Requirement, Rows, Separator, stack
 from matchwright.solvers.run import Run
 from matchwright.solvers.search.base import EPSILON, Search
+
+_SMALL, _MOST_INNER_EFFORT = 30, 3
 
 Start = Callable[[Rows | None], Search]
 """Opens the linear search with these extra rows on its items."""
@@ -63,13 +65,11 @@ class CutSearch(Search):
 class _Box:
     low: Floats
     high: Floats
+    width: float
     outer: Search
     upper: float
-    effort: int = 0
-
-    @property
-    def width(self) -> float:
-        return float(np.log(self.high / self.low).max())
+    effort: int
+    """What its next search gets."""
 
 
 class RatioSearch(Search):
@@ -104,55 +104,82 @@ class RatioSearch(Search):
             return
         quiet = run.aside()
         if not self._boxes:
+            if run.anytime:
+                self._first_choice(replace(quiet, anytime=True))
             sides = [(g.weights[self._treated], g.weights[~self._treated]) for g in self._gaps]
             low = np.array([t.min() / c.sum() for t, c in sides])
             high = np.array([t.sum() / c.min() for t, c in sides])
-            self._boxes = [self._open(low * 0.999, high * 1.001, self.upper, quiet)]
-        narrow = 0.2 / 2.0 ** min(effort, 30)
-        splits, searches = 16 * 2 ** min(effort, 30), 2 ** min(effort, 30)
+            first = 2 if len(self._items) <= _SMALL else 1
+            self._boxes = [self._open(low * 0.999, high * 1.001, self.upper, first, quiet)]
+            self._tighten(run)
+        # First cheap splits, which tighten the bound; then searches in the most promising boxes.
+        # Among few items a relaxation rules out little and a search costs little.
+        step, small = min(effort, 30), len(self._items) <= _SMALL
+        narrow, splits = 0.2 / 2 ** min(step, 4), 0 if small else 16 * 2 ** min(step, 2)
+        visits = max(2**step, 4 ** (step - 2)) * (16 if small else 1)
+        visited = 0
         while not self.done(run):
-            todo = [b for b in self._boxes if b.upper > self.lower + EPSILON and b.effort <= effort]
+            limit = effort + 1 if small else max(effort, 1)
+            todo = [b for b in self._boxes if b.upper > self.lower + EPSILON and b.effort <= limit]
             if not todo:
                 return
             box = max(todo, key=lambda b: (b.upper, -b.width))
             if box.width > narrow and splits > 0:
                 splits -= 1
                 self._split(box, quiet)
-            elif effort > 0 and searches > 0:
-                searches -= 1
-                self._search(box, effort, quiet)
+            elif effort > 0 and visited < visits:
+                self._search(box, 0 if small else 1 if visited else effort, quiet)
+                visited += 1
             else:
                 return
-            self.upper = max(self.lower, *(b.upper for b in self._boxes))
-            run.report(self.lower, self.upper)
+            self._tighten(run)
 
-    def _open(self, low: Floats, high: Floats, upper: float, run: Run) -> _Box:
+    def _first_choice(self, run: Run) -> None:
+        """Groups of about equal weight usually give a match before any box is narrow."""
+        even = np.ones(len(self._gaps))
+        inner = self._start(self._rows(0.9 * even, 1.1 * even, inner=True))
+        inner.improve(0, run)
+        if inner.best is not None and self._holds(inner.best.items):
+            self.adopt(inner)
+
+    def _tighten(self, run: Run) -> None:
+        self.upper = max(self.lower, *(box.upper for box in self._boxes))
+        run.report(self.lower, self.upper)
+
+    def _open(self, low: Floats, high: Floats, upper: float, effort: int, run: Run) -> _Box:
         outer = self._start(self._rows(low, high, inner=False))
         outer.improve(0, run)
         outer.rest()
-        return _Box(low, high, outer, min(upper, outer.upper))
+        width = float(np.log(high / low).max())
+        return _Box(low, high, width, outer, min(upper, outer.upper), effort)
 
     def _split(self, box: _Box, run: Run) -> None:
         along = np.arange(len(box.low)) == np.argmax(box.high / box.low)
         middle = np.sqrt(box.low * box.high)
         self._boxes.remove(box)
         self._boxes += [
-            self._open(box.low, np.where(along, middle, box.high), box.upper, run),
-            self._open(np.where(along, middle, box.low), box.high, box.upper, run),
+            self._open(box.low, np.where(along, middle, box.high), box.upper, box.effort, run),
+            self._open(np.where(along, middle, box.low), box.high, box.upper, box.effort, run),
         ]
 
-    def _search(self, box: _Box, effort: int, run: Run) -> None:
-        # A sliver of ratios leaves a heuristic no room, so the inner rows cover a little more.
-        pad = np.exp(max(0.08 - box.width, 0.0) / 2)
-        inner = self._start(self._rows(box.low / pad, box.high * pad, inner=True))
-        for search in (inner, box.outer):
-            for step in range(1, effort + 1):
-                if search.upper > self.lower + EPSILON:
-                    search.improve(step, run)
-            search.rest()
+    def _search(self, box: _Box, inner_effort: int, run: Run) -> None:
+        steps: list[tuple[Search, int]] = []
+        if inner_effort > 0:
+            # A sliver of ratios leaves a heuristic no room, so the inner rows cover a little more.
+            pad = np.exp(max(0.04 - box.width, 0.0) / 2)
+            inner = self._start(self._rows(box.low / pad, box.high * pad, inner=True))
+            steps = [(inner, step) for step in range(min(inner_effort, _MOST_INNER_EFFORT) + 1)]
+        for search, step in [*steps, (box.outer, box.effort)]:
+            if search.upper > self.lower + EPSILON:
+                search.improve(step, run)
             if search.best is not None and self._holds(search.best.items):
                 self.adopt(search)
-        box.upper, box.effort = min(box.upper, box.outer.upper), effort + 1
+        box.outer.rest()
+        box.upper = min(box.upper, box.outer.upper)
+        if box.outer.lower > self.lower + EPSILON:  # the outer rows let an invalid choice in
+            self._split(box, run)
+        else:
+            box.effort += 1
 
     def _holds(self, items: Ints) -> bool:
         chosen = np.isin(self._items, items)

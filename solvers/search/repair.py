@@ -39,7 +39,7 @@ def repair(
     columns, low, high = _scaled(problem, relaxed.duals, size, chosen, core, starts)
     if columns is None:
         return None
-    state = chosen[core]
+    state, swaps = chosen[core], min(swaps, len(core) ** 3)
     per_call = max(100, _SLICE // max(columns.size, 1))
     for done in range(0, swaps, per_call):
         seed = run.seed_for(size, swaps, done)

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+import matchwright as mw
+from support import problems
+
+
+@pytest.fixture
+def frame():
+    return problems.units(np.random.default_rng(0), 30, 60)
+
+
+@pytest.fixture
+def schools():
+    return problems.clustered(np.random.default_rng(0), 6, 9, sizes=(8, 20))
+
+
+@pytest.fixture
+def design():
+    return mw.Cardinality([mw.MeanBalance(["x", "y", "g"], 0.05)])
+
+
+@pytest.fixture
+def multilevel():
+    return mw.Multilevel(
+        mw.Cardinality([mw.MeanBalance(["x", "y"], 0.1)]),
+        mw.Cardinality([mw.MeanBalance(["s", "r"], 0.2)]),
+    )
+
+
+@pytest.fixture(scope="session")
+def lalonde():
+    return mw.instances.load("lalonde")[0]
+
+
+@pytest.fixture(scope="session")
+def hsb_match():
+    study, formulation = mw.instances.load("hsb")
+    return mw.solve(formulation, study)
