@@ -1,6 +1,7 @@
 """The `matchwright` command."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -27,8 +28,10 @@ _OPTIONS = ("solver", "time_limit", "gap", "seed", "workers")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit codes: 0 done, 2 bad input, 3 infeasible, 4 no match found, 130 interrupted with none."""
+    """Exit codes: 0 done, 2 bad input, 3 infeasible, 4 no match found, 130 interrupted."""
     arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")

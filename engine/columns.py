@@ -1,5 +1,8 @@
 """From a column of a frame to numbers or category codes."""
 
+import unicodedata
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -43,10 +46,8 @@ def as_numbers(values: pd.Series) -> Floats | None:
         return None
     numbers = values.to_numpy(dtype=np.float64)
     if (endless := ~np.isfinite(numbers)).any():
-        raise DataError(
-            f"Column {values.name!r} is infinite in rows {listing(values.index[endless].tolist())}. "
-            "Replace those values or drop the rows."
-        )
+        rows = listing(values.index[endless].tolist())
+        raise DataError(f"Column {values.name!r} is infinite in rows {rows}. Mend or drop them.")
     return numbers
 
 
@@ -77,6 +78,23 @@ def refuse_numbers_as_text(values: pd.Series, labels: pd.Index) -> None:
             f"{listing((odd if len(odd) else words).tolist()[:3])}. Convert it to plain numbers "
             "or, if these are categories, to the pandas dtype 'category'."
         )
+
+
+def warn_of_near_twins(name: str, labels: pd.Index) -> None:
+    """ "Black" beside "black " is more likely a slip than a category of its own."""
+    if labels.dtype.kind != "O":
+        return
+    seen: dict[str, object] = {}
+    for label in labels:
+        key = unicodedata.normalize("NFKC", str(label)).casefold().strip().rstrip(".")
+        if key in seen:
+            warnings.warn(
+                f"Column {name!r} has both {seen[key]!r} and {label!r}, which count as different "
+                "values. If they are the same, spell them alike.",
+                stacklevel=2,
+            )
+            return
+        seen[key] = label
 
 
 def combine(codes: list[Ints], length: int) -> Ints:

@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from matchwright.engine.columns import as_codes, as_numbers, column, combine, refuse_numbers_as_text
+from matchwright.engine.columns import (
+    as_codes,
+    as_numbers,
+    column,
+    combine,
+    refuse_numbers_as_text,
+    warn_of_near_twins,
+)
 from matchwright.solvers.arrays import Bools, Floats, Ints, groups
 from matchwright.solvers.errors import DataError, SpecError, listing
 
@@ -104,7 +111,7 @@ class Level:
         return np.unique(self.owner[values != values[self._first][self.owner]])
 
     def variables(self, name: str) -> tuple[list[str], Floats]:
-        """Names and values, a row each: of the column itself, or of an indicator for each category."""
+        """Names and values, a row each: of the column itself, or of each category's indicator."""
         if ("variables", name) not in self._cache:
             values = column(self._frame, name)
             if (numbers := as_numbers(values)) is not None:
@@ -125,6 +132,7 @@ class Level:
     def _indicators(self, name: str, values: pd.Series) -> tuple[list[str], Floats]:
         codes, labels = as_codes(values)
         refuse_numbers_as_text(values, labels)
+        warn_of_near_twins(name, labels)
         if len(labels) * len(self) > _MOST_CELLS:
             raise DataError(
                 f"Column {name!r} has {len(labels):,} categories, too many to use one by one. "
@@ -153,13 +161,14 @@ class Level:
         if ("categories", name) not in self._cache:
             values = column(self._frame, name)
             codes, labels = as_codes(values)
+            warn_of_near_twins(name, labels)
             if self.depth == 0 or not len(mixed := self._varying(codes[self.rows])):
                 codes = codes[self.rows][self._first]
             elif as_numbers(values) is not None:
                 codes, labels = as_codes(pd.Series(self.numbers(name)).round(12))
             else:
                 raise DataError(
-                    f"Column {name!r} varies within the clusters {listing(self.ids[mixed].tolist())}, "
+                    f"Column {name!r} varies within the clusters {listing(self.ids[mixed])}, "
                     "so they have no one category. Use it for the units, or in MeanBalance."
                 )
             self._cache["categories", name] = codes, labels

@@ -193,7 +193,9 @@ class Match:
         tables = []
         for name in self._covariates(level):
             table = self.balance(name, level.name, weights=weights.get(name))
-            tables.append(table.rename(lambda row: f"{row}, weighted") if name in weights else table)
+            tables.append(
+                table.rename(lambda row: f"{row}, weighted") if name in weights else table
+            )
         return pd.concat(tables)
 
     def join(self, frame: Table) -> "Match":

@@ -6,6 +6,7 @@ import io
 import itertools
 import os
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Collection
@@ -18,6 +19,10 @@ from matchwright.solvers.errors import DataError, listing
 _MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>"]
 # These mean "missing" only among numbers; among words they may be real categories.
 _MISSING_NUMBER = {".", "-", "--", "?", "na", "n.a.", "n/a", "nan", "none", "null", "missing"}
+# Older parsers are inexact in the last digit unless asked.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
+_FLOAT = r"[+-]?((\d{1,18}(\.\d*)?|\.\d+)([eE][+-]?\d+)?|[Ii]nf(inity)?)"
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -41,6 +46,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
         raise DataError(f"{path} is not UTF-8 text (line {line}). {remedy}") from None
     if "\0" in text:
         raise DataError(f"{path} is binary, or UTF-16 without a byte-order mark. {remedy}")
+    text = unicodedata.normalize("NFC", text)
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 
 
@@ -103,8 +109,7 @@ def _parse(body: str, separator: str, header: list[str], labels: Collection[str]
         return pd.read_csv(
             io.StringIO(body), sep=separator, names=header, usecols=range(len(header)),
             index_col=False, dtype=dict.fromkeys(as_text, "str"), skipinitialspace=True,
-            keep_default_na=False, na_values=_MISSING, float_precision="round_trip",
-            low_memory=False,
+            keep_default_na=False, na_values=_MISSING, low_memory=False, **_EXACT_FLOATS,
         )  # fmt: skip
 
     if not body.strip():
@@ -141,6 +146,6 @@ def _typed(column: pd.Series, label: bool, decimal_comma: bool) -> pd.Series:
         digits = (
             digits if digits.str.contains(".", regex=False).any() else digits.str.replace(",", ".")
         )
-    if label or not digits.str.fullmatch(r"[+-]?(\d{1,18}(\.\d*)?|\.\d+)([eE][+-]?\d+)?").all():
+    if label or not digits.str.fullmatch(_FLOAT).all():
         return text.infer_objects()
     return text.map(dict(zip(words, map(float, digits), strict=True)))

@@ -56,7 +56,7 @@ def read_sets(level: Level, column: pd.Series) -> tuple[Layers, list[str]]:
     sets[level.owner[units]] = codes
     if len(split := np.unique(level.owner[units][sets[level.owner[units]] != codes])):
         raise DataError(
-            f"Column {column.name!r} varies within the clusters {listing(level.ids[split].tolist())}."
+            f"Column {column.name!r} varies within the clusters {listing(level.ids[split])}."
             " It must label sets of clusters; for sets of units, leave cluster= out of the study."
         )
     cases, controls = allowed_pairs(np.flatnonzero(sets >= 0), level.treated, sets, None)

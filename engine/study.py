@@ -1,19 +1,19 @@
 """The data of an observational study."""
 
 import os
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import Columns, column_names
-from matchwright.engine.columns import as_codes, column, combine
+from matchwright.engine.columns import as_codes, column, combine, warn_of_near_twins
 from matchwright.engine.level import Level
 from matchwright.engine.reading import read_table
 from matchwright.solvers.arrays import Bools
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest
 
-Table = pd.DataFrame | str | os.PathLike[str]
+Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 _YES_NO = [("1", "0"), ("1.0", "0.0"), ("true", "false"), ("yes", "no")]
 
 
@@ -49,7 +49,11 @@ class Study:
         rows = np.argsort(as_codes(ids)[0])
         arm = None if treatment is None else _arms(column(frame, treatment), treated)[rows]
         self._levels = [Level(frame, rows, ids[rows], treatment, arm)]
-        codes = [as_codes(column(frame, name, "cluster column"))[0][rows] for name in self.cluster]
+        codes = []
+        for name in self.cluster:
+            own, labels = as_codes(column(frame, name, "cluster column"))
+            warn_of_near_twins(name, labels)
+            codes.append(own[rows])
         for depth in range(len(codes), 0, -1):
             owner = combine(codes[:depth], len(rows))
             self._levels.append(self._levels[-1].grouped(owner, self.cluster[:depth]))

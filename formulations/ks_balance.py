@@ -45,7 +45,7 @@ class KSBalance(Constraint):
         for name in self.covariates:
             values, points = level.numbers(name), level.quantiles(name, self.grid or _FIRST_POINTS)
             if ratio is None:
-                below = (values <= points[:, None]) * 1.0
+                below = (values <= points[:, None]).astype(np.float64)
                 yield MeanGaps(below, np.ones(len(level)), np.full(len(points), self.tol))
                 continue
             yield self._rows(level, values, points, ratio)

@@ -98,8 +98,8 @@ class MeanBalance(Constraint):
                 signs = np.where(treated, 1.0, -1.0 / ratio)
                 yield Rows(values * signs, 0, 0, tolerance, whole / (ratio * spread))
             else:
-                for side in (treated * 1.0, ~treated / ratio):
-                    yield Rows(values * side, 0, 0, tolerance)
+                for share in (treated * 1.0, ~treated / ratio):
+                    yield Rows(values * share, 0, 0, tolerance)
         elif target is None:
             yield MeanGaps(values, weights, tolerance)
         else:

@@ -73,7 +73,8 @@ class Multilevel(Counting):
         yield from self.clusters.check(level, (top,))
         pair_of = np.full(len(level), -1)
         pair_of[top.treated] = pair_of[top.control] = np.arange(len(top.treated))
-        inner, labels = level, []
+        inner = level
+        labels: list[tuple[np.ndarray, np.ndarray]] = []
         for layer in reversed(layers[:-1]):
             inner = below(inner)
             pair_of = pair_of[inner.parent]

@@ -15,6 +15,6 @@ def get_backend(solver: str | Backend) -> Backend:
         return _BUILT_IN[solver]()
     if isinstance(solver, type) or not isinstance(solver, Backend):
         raise SpecError(
-            f"solver must be a name, or an object with name, capabilities and solve; not {solver!r}."
+            f"solver must be a name or an object with name, capabilities and solve, not {solver!r}."
         )
     return solver

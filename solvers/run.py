@@ -40,7 +40,7 @@ class Run:
     notes: list[str] = field(default_factory=list)
 
     def start_clock(self) -> None:
-        """Call it once the problem is built, so that compiling kernels does not use up the limit."""
+        """Call it once the problem is built, so that compiling does not use up the limit."""
         if self.time_limit is not None and self.deadline is None:
             self.deadline = time.monotonic() + self.time_limit
 

@@ -110,14 +110,12 @@ class EdgeSearch(Search):
             start, mate = starts[k % len(starts)], np.full(nodes, -1)
             if k > 0 and run.stopped:
                 return self._edges
-            mate[graph.tails[start]], mate[graph.heads[start]] = (
-                graph.heads[start],
-                graph.tails[start],
-            )
-            hot = typical * (0.05 if k % 4 < 2 else 0.015)
+            mate[graph.tails[start]] = graph.heads[start]
+            mate[graph.heads[start]] = graph.tails[start]
+            seed, hot = run.seed_for(effort, k), typical * (0.05 if k % 4 < 2 else 0.015)
             anneal(
                 first, owners, others, values[slot_edge], columns * scale, low, high, mate,
-                hot, typical * 0.003, min(moves // chains, _MOVES_PER_CHAIN), run.seed_for(effort, k),
+                hot, typical * 0.003, min(moves // chains, _MOVES_PER_CHAIN), seed,
             )  # fmt: skip
             return np.unique(slot_edge[mate[owners] == others])
 

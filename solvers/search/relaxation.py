@@ -101,7 +101,7 @@ class Relaxation:
         self.bound, self.duals[:] = -1.0, 0.0
 
     def largest(self, size: int, run: Run) -> int:
-        """The largest size up to `size` at which the relaxation, with rounded ranges, reaches it."""
+        """The largest size up to `size` that the relaxation, with rounded ranges, reaches."""
         rows = self.rows
         while size > 0:
             # Solving far past the point that rules this size out would be wasted.

@@ -33,7 +33,7 @@ def repair(
     window = max(2, 2 * width * max(_WINDOW, len(problem.rows)) // max(len(counts), 2))
     core = order[np.abs(place) < window]
     price = np.abs(relaxed.reduced[core])
-    affordable = np.count_nonzero(price <= min(0.5 * width, 1.0) * room)
+    affordable = int((price <= min(0.5 * width, 1.0) * room).sum())
     core = core[smallest(price, min(max(affordable, _LEAST_CORE * width), _MOST_CORE))]
     starts = np.flatnonzero(np.diff(cells[core], prepend=-1, append=-1))
     columns, low, high = _scaled(problem, relaxed.duals, size, chosen, core, starts)

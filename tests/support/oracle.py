@@ -50,7 +50,9 @@ def allowed(design, frame, t, c):
                 x = table.to_numpy()
                 w = np.ones(len(x)) if rule.weights is None else frame[rule.weights].to_numpy(float)
                 variances = x[z].var(0, ddof=1), x[~z].var(0, ddof=1)
-                sd = {"pooled": np.mean(variances, 0), "treated": variances[0], "raw": 1}[rule.scale]
+                sd = {"pooled": np.mean(variances, 0), "treated": variances[0], "raw": 1}[
+                    rule.scale
+                ]
                 tol = (rule.tol[column] if isinstance(rule.tol, dict) else rule.tol) * np.sqrt(sd)
                 a, b = means(t, x, w), means(c, x, w)
                 if rule.target is None:
@@ -104,14 +106,18 @@ def optimum(design, frame, levels=(), rows=None):
     rows = np.arange(len(frame)) if rows is None else rows
     if isinstance(design, mw.Cardinality):
         samples = feasible_samples(design, frame, rows)
-        return max((len(t) + (len(c) if design.ratio is None else 0) for t, c in samples), default=0)
+        return max(
+            (len(t) + (len(c) if design.ratio is None else 0) for t, c in samples), default=0
+        )
     table = cluster_table(frame, levels[0])
     owner = table.index.get_indexer(frame[levels[0]])
     present = np.unique(owner[rows])
     z, keys = table["z"].to_numpy() == 1, table[exact_columns(design.clusters)].to_numpy()
     value = {}
     for a, b in itertools.product(present[z[present]], present[~z[present]]):
-        inner = optimum(design.units, frame, levels[1:], np.flatnonzero((owner == a) | (owner == b)))
+        inner = optimum(
+            design.units, frame, levels[1:], np.flatnonzero((owner == a) | (owner == b))
+        )
         usable = inner > 0 and (keys[a] == keys[b]).all()
         value[a, b] = inner + design.cluster_bonus if usable else -np.inf
     totals = (

@@ -1,0 +1,67 @@
+"""The layers, the wheel, and what importing costs."""
+
+import ast
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from support import ROOT
+
+LAYERS = ["api", "instances", "estimators", "formulations", "engine", "solvers"]
+
+
+def sources(layer):
+    return [p for p in (ROOT / layer).rglob("*") if p.is_file() and "__pycache__" not in p.parts]
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_go_only_down(layer):
+    for path in (p for p in sources(layer) if p.suffix == ".py"):
+        for name in imported(path):
+            top, second, *_ = [*name.split("."), ""]
+            assert top not in LAYERS, f"{path} imports {name} by its folder"
+            if top == "matchwright":
+                target = second if second in LAYERS else "api"
+                assert LAYERS.index(target) >= LAYERS.index(layer), f"{path} imports {name}"
+
+
+def test_the_wheel_holds_every_file_and_runs_elsewhere(tmp_path):
+    copy = tmp_path / "source"
+    for layer in LAYERS:
+        shutil.copytree(ROOT / layer, copy / layer, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, copy)
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, copy]
+    subprocess.run(build, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        held = {name for name in wheel.namelist() if ".dist-info/" not in name}
+        wheel.extractall(tmp_path / "site")
+    paths = (path.relative_to(ROOT).as_posix() for layer in LAYERS for path in sources(layer))
+    assert held == {"matchwright/" + path.removeprefix("api/") for path in paths}
+    code = "import matchwright as mw; print(mw.__file__, len(mw.instances.load('hsb')[0]))"
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True
+    )
+    assert printed.startswith(str(tmp_path)) and printed.split()[-1] == "7185"
+
+
+def test_heavy_libraries_wait_until_needed():
+    code = "import sys, matchwright; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"numba", "scipy", "highspy", "ortools", "networkx", "pulp", "rich", "joblib"} & set(
+        loaded
+    )
