@@ -2,14 +2,20 @@
 
 from matchwright import estimators, instances, solvers
 from matchwright.engine.distances import Euclidean, Mahalanobis, Precomputed, Propensity
+from matchwright.engine.level import Level
 from matchwright.engine.match import Match, load
-from matchwright.engine.solve import solve
+from matchwright.engine.matched import Matched
+from matchwright.engine.protocols import Compiled, Constraint, Formulation
+from matchwright.engine.solve import compile, solve
 from matchwright.engine.study import Study
 from matchwright.formulations.cardinality import Cardinality
+from matchwright.formulations.closeness import Caliper, NearExact
 from matchwright.formulations.counts import Exact, FineBalance, StrengthK
 from matchwright.formulations.ks_balance import KSBalance
 from matchwright.formulations.mean_balance import MeanBalance
 from matchwright.formulations.multilevel import Multilevel
+from matchwright.formulations.pairs import FullMatch, OptimalMatch, OptimalSubset, Quantile
+from matchwright.formulations.refined import Bins, RefinedBalance
 from matchwright.solvers.errors import (
     DataError,
     InfeasibleError,
@@ -17,28 +23,44 @@ from matchwright.solvers.errors import (
     SolverError,
     SpecError,
 )
+from matchwright.solvers.rows import Rows
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bins",
+    "Caliper",
     "Cardinality",
+    "Compiled",
+    "Constraint",
     "DataError",
     "Euclidean",
     "Exact",
     "FineBalance",
+    "Formulation",
+    "FullMatch",
     "InfeasibleError",
     "KSBalance",
+    "Level",
     "Mahalanobis",
     "Match",
     "MatchError",
+    "Matched",
     "MeanBalance",
     "Multilevel",
+    "NearExact",
+    "OptimalMatch",
+    "OptimalSubset",
     "Precomputed",
     "Propensity",
+    "Quantile",
+    "RefinedBalance",
+    "Rows",
     "SolverError",
     "SpecError",
     "StrengthK",
     "Study",
+    "compile",
     "estimators",
     "instances",
     "load",

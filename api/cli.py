@@ -14,6 +14,7 @@ from matchwright.engine.solve import solve
 from matchwright.engine.writing import write_table
 from matchwright.instances import catalog
 from matchwright.instances.design_file import DesignFile
+from matchwright.solvers.backend import Kind
 from matchwright.solvers.errors import (
     DataError,
     InfeasibleError,
@@ -22,6 +23,7 @@ from matchwright.solvers.errors import (
     SpecError,
     suggest,
 )
+from matchwright.solvers.registry import backend_names, get_backend
 
 _EXIT_CODES = {InfeasibleError: 3, SolverError: 4}
 _OPTIONS = ("solver", "time_limit", "gap", "seed", "workers")
@@ -78,7 +80,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=int, help="default: 0")
     add("--workers", type=int, help="threads (default: all cores)")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: on in a terminal")
+    commands.add_parser("solvers", help="list the backends").set_defaults(command=_solvers)
     return parser
+
+
+def _solvers(_: argparse.Namespace) -> None:
+    for name in backend_names():
+        try:
+            can = get_backend(name).capabilities
+            state = ", ".join(kind.name.lower() for kind in Kind if can.takes(kind))
+        except SpecError as error:
+            state = f"unavailable: {error}"
+        print(f"{name:<10} {state}")
 
 
 def _solve(arguments: argparse.Namespace) -> None:

@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [CASE ...] [--data FOLDER]
 
-FOLDER holds data/rhc.csv and make_voucher.py, which are not distributed with the project. Each
+FOLDER holds data/rhc.csv, data/nsw_cps.csv and make_voucher.py, which are not distributed with the project. Each
 case runs in a process of its own, after a warm-up that loads the compiled kernels.
 """
 
@@ -12,7 +12,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-from cardinality_cases import CASES
+import cardinality_cases
+import flow_cases
+
+CASES = cardinality_cases.CASES | flow_cases.CASES
 
 
 def main() -> None:

@@ -18,7 +18,9 @@ def verify(formulation: Formulation, level: Level, result: Result) -> None:
         for stage, _ in formulation.stages(level)
         for fault in _malformed(stage, result.layers[stage.depth])
     ]
-    faults = faults or list(itertools.islice(formulation.check(level, result.layers), 5))
+    faults = faults or list(
+        itertools.islice(formulation.audit(level, result.layers, np.arange(len(level))), 5)
+    )
     if faults:
         raise SolverError(
             f"The match that was found fails its check, and is withheld: {'; '.join(faults)}. "

@@ -9,10 +9,10 @@ import pandas as pd
 
 from matchwright.engine.arguments import Columns, choice, column_names, flag
 from matchwright.engine.level import Level
-from matchwright.engine.metrics import Lookup, Metric, Points
 from matchwright.engine.spec import Spec
 from matchwright.solvers.arrays import Bools, Floats
 from matchwright.solvers.errors import DataError, SpecError, listing
+from matchwright.solvers.metrics import Lookup, Metric, Points
 
 
 class Distance(Spec, ABC):

@@ -1,8 +1,8 @@
 """A study seen at one level: one row for each unit, or for each cluster."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from matchwright.solvers.arrays import Bools, Floats, Ints, groups
 from matchwright.solvers.errors import DataError, SpecError, listing
 
 SCALES = ("pooled", "treated", "raw")
+T = TypeVar("T")
 _MOST_CELLS = 200_000_000
 
 
@@ -38,7 +39,7 @@ class Level:
         arm: Bools | None,
     ) -> None:
         self._frame, self._treatment, self._arm = frame, treatment, arm
-        self._cache: dict[tuple[str, str], Any] = {}
+        self._cache: dict[Hashable, Any] = {}
         self.ids = ids
         self.name, self.depth = "unit", 0
         self.rows = rows
@@ -105,6 +106,19 @@ class Level:
     @cached_property
     def _first(self) -> Ints:
         return np.unique(self.owner, return_index=True)[1]
+
+    def remember(self, key: Hashable, build: Callable[[], T]) -> T:
+        """The value of `build()`, computed once for each key."""
+        if key not in self._cache:
+            self._cache[key] = build()
+        return self._cache[key]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_cache": {}}
+
+    def table(self, units: Ints) -> pd.DataFrame:
+        """The user's rows for these units."""
+        return self._frame.iloc[self.rows[units]]
 
     def _varying(self, values: np.ndarray) -> Ints:
         """The items within which the units' `values` differ."""
@@ -185,24 +199,17 @@ class Level:
 
     def sd(self, name: str, scale: str = "pooled") -> Floats:
         """The SD before matching of each variable of a column; NaN if a group has one item."""
-        if (scale, name) not in self._cache:
-            values = self.variables(name)[1]
-            sides = {"pooled": [self.treated, ~self.treated], "treated": [self.treated], "raw": []}
-            parts = [values[:, side] - values[:, side][:, :1] for side in sides[scale]]
-            if not parts or min(part.shape[1] for part in parts) < 2:
-                sd = np.full(len(values), np.nan if parts else 1.0)
-            else:
-                sd = np.sqrt(np.mean([part.var(axis=1, ddof=1) for part in parts], axis=0))
-            self._cache[scale, name] = sd
-        return self._cache[scale, name]
+        values = self.variables(name)[1]
+        return self.remember(
+            (scale, name), lambda: standard_deviations(values, self.treated, scale)
+        )
 
     def quantiles(self, name: str, count: int) -> Floats:
         """`count` equally spaced quantiles of a column, without repeats."""
-        key = f"{count} quantiles", name
-        if key not in self._cache:
-            shares = np.arange(1, count + 1) / (count + 1)
-            self._cache[key] = np.unique(np.quantile(self.numbers(name), shares))
-        return self._cache[key]
+        shares = np.arange(1, count + 1) / (count + 1)
+        return self.remember(
+            (count, name), lambda: np.unique(np.quantile(self.numbers(name), shares))
+        )
 
     def weights(self, name: str | None) -> Floats:
         """Positive weights: equal, a column's or, for clusters, "size", their number of units."""
@@ -220,3 +227,12 @@ class Level:
 
     def has_column(self, name: str) -> bool:
         return name in self._frame.columns
+
+
+def standard_deviations(values: Floats, treated: Bools, scale: str) -> Floats:
+    """The SD of each row of `values` under one of `SCALES`; NaN if a group has one item."""
+    sides = {"pooled": [treated, ~treated], "treated": [treated], "raw": []}[scale]
+    parts = [values[:, side] - values[:, side][:, :1] for side in sides]
+    if not parts or min(part.shape[1] for part in parts) < 2:
+        return np.full(len(values), np.nan if parts else 1.0)
+    return np.sqrt(np.mean([part.var(axis=1, ddof=1) for part in parts], axis=0))

@@ -83,6 +83,11 @@ class Match:
         return self._record.seconds
 
     @property
+    def imbalance(self) -> list[float] | None:
+        """Under `RefinedBalance`, each level's sum of absolute differences in counts."""
+        return self._record.imbalance and list(self._record.imbalance)
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What the user should know: strata left out, a search cut short."""
         return tuple(self._record.notes)
@@ -220,6 +225,8 @@ class Match:
                 smd = self._design_balance(level)["smd_after"].abs().dropna()
                 line += f"; worst |SMD| {smd.max():.3f} ({smd.idxmax()})" if len(smd) else ""
             lines.append(line)
+        if self.imbalance is not None:
+            lines.append(f"  imbalance by level: {', '.join(f'{v:g}' for v in self.imbalance)}")
         if self.solver is not None:
             lines.append(f"  solved by {self.solver} in {self.seconds:.2f} s")
         return "\n".join([*lines, *(f"  note: {note}" for note in record.notes)])

@@ -1,14 +1,19 @@
 """What the engine asks of constraints and formulations."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Layers, Matched, Result
 from matchwright.engine.spec import Spec
-from matchwright.solvers.errors import SpecError
+from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.backend import Kind
+from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError
+from matchwright.solvers.metrics import Metric
+from matchwright.solvers.network import FlowNetwork, Problem
 from matchwright.solvers.rows import MeanGaps, Requirement, Rows
 from matchwright.solvers.run import Run
 
@@ -33,6 +38,10 @@ class Constraint(Spec, ABC):
 
         In a multilevel design the same rows serve every cluster pair, all other items being 0.
         """
+
+    def restrict(self, level: Level, metric: Metric) -> Metric:
+        """The distances with the pairs that it forbids, or charges for, changed."""
+        return metric
 
     def check(self, level: Level, matched: Matched, ratio: int | None) -> Iterable[str]:
         """A sentence for each violation. Override it to recompute the condition from the data."""
@@ -66,8 +75,26 @@ def requirements(
     return found
 
 
+def restricted(constraints: Sequence[Constraint], level: Level, metric: Metric) -> Metric:
+    for constraint in constraints:
+        metric = constraint.restrict(level, metric)
+    return metric
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """A problem, and the function that turns a solution vector `x` into the match."""
+
+    problem: Problem
+    decode: Callable[[Floats], Matched]
+
+
 class Formulation(Spec, ABC):
-    """A matching problem, described without its data."""
+    """A matching problem, described without its data.
+
+    A formulation of your own implements `compile` and, for conditions beyond its `constraints`,
+    `check`. The other methods are the engine's.
+    """
 
     @property
     def depth(self) -> int:
@@ -91,12 +118,52 @@ class Formulation(Spec, ABC):
         yield level, self
 
     @abstractmethod
+    def compile(self, level: Level) -> Compiled:
+        """The whole problem, for a backend or for export."""
+
+    def check(self, level: Level, matched: Matched) -> Iterable[str]:
+        """A sentence for each way in which `matched` breaks the design, from the data alone."""
+        for constraint in getattr(self, "constraints", ()):
+            yield from constraint.check(level, matched, getattr(self, "ratio", 1))
+
     def solve(self, level: Level, run: Run) -> Result:
         """Match the items of `level`, and those within them."""
+        name, compiled = type(self).__name__, self.compile(level)
+        if not isinstance(compiled, Compiled) or not isinstance(
+            problem := compiled.problem, Problem
+        ):
+            raise SpecError(
+                f"{name}.compile must return Compiled(LinearProgram or FlowNetwork, decode)."
+            )
+        run.require(Kind.of(problem))
+        run.start_clock()
+        if isinstance(problem, FlowNetwork):
+            solution = run.solve_flow(problem)
+        else:
+            solution = run.solve_program(problem)
+        if solution.status == "infeasible":
+            raise InfeasibleError(f"No match satisfies {name}. Loosen its constraints.")
+        if solution.x is None or solution.objective is None:
+            raise SolverError(f"{name} gave no match: its status is {solution.status!r}.")
+        if problem.violation(solution.x) > 1e-5:
+            raise SolverError(
+                f"The backend's solution breaks the rows of {name}. Try another solver."
+            )
+        matched = compiled.decode(solution.x)
+        if not isinstance(matched, Matched):
+            raise SpecError(
+                f"{name}: decode must return Matched.of_pairs(...) or Matched.unpaired(...)."
+            )
+        if not len(matched.items):
+            raise InfeasibleError(f"The best solution of {name} matches nobody.")
+        objective = float(problem.cost @ solution.x)
+        return Result(
+            (matched,), objective, objective if solution.status == "optimal" else solution.bound
+        )
 
-    @abstractmethod
-    def check(self, level: Level, layers: Layers) -> Iterable[str]:
-        """A sentence for each way in which `layers` breaks the design, from the data alone."""
+    def audit(self, level: Level, layers: Layers, scope: Ints) -> Iterable[str]:
+        """`check` at every level, for a match that was to be made among the items `scope`."""
+        return self.check(level, layers[-1])
 
     def finish(self, level: Level, layers: Layers) -> Layers:
         """The match to hand to the user, given the checked one."""

@@ -25,6 +25,7 @@ class Record:
     """For each level from the units outward, the columns that the design used."""
     weights: list[dict[str, str]] = field(default_factory=list)
     """For each level, the weights under which the design balanced a column."""
+    imbalance: list[float] | None = None
     unmatched_strata: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -33,8 +34,13 @@ class Record:
         formulation: Formulation, level: Level, result: Result, run: Run, seconds: float
     ) -> "Record":
         stages = sorted(formulation.stages(level), key=lambda stage: stage[0].depth)
-        strata, notes = [], list(dict.fromkeys(run.notes))
+        strata, notes = [], list[str]()
         for stage, part in stages:
+            if stage.depth and stage.has_column("size") and "size" in _weights(part).values():
+                notes.append(
+                    "weights='size' is each cluster's number of units, not the column 'size'. "
+                    "To weight by that column, give it another name."
+                )
             if empty := _unmatched_strata(stage, part.exact, result.layers[stage.depth]):
                 strata += empty
                 notes.append(
@@ -52,9 +58,15 @@ class Record:
             seconds,
             [list(part.covariates) for _, part in stages],
             [_weights(part) for _, part in stages],
+            _imbalance(*stages[-1], result.layers[-1]),
             strata,
             notes,
         )
+
+
+def _imbalance(level: Level, formulation: Formulation, matched: Matched) -> list[float] | None:
+    measure = getattr(formulation, "imbalance", None)
+    return None if measure is None else [_plain(value) for value in measure(level, matched)]
 
 
 def _weights(formulation: Formulation) -> dict[str, str]:

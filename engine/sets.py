@@ -8,7 +8,6 @@ import pandas as pd
 from matchwright.engine.columns import as_codes
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Layers, Matched
-from matchwright.engine.pairing import allowed_pairs
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import DataError, listing
 
@@ -59,7 +58,9 @@ def read_sets(level: Level, column: pd.Series) -> tuple[Layers, list[str]]:
             f"Column {column.name!r} varies within the clusters {listing(level.ids[split])}."
             " It must label sets of clusters; for sets of units, leave cluster= out of the study."
         )
-    cases, controls = allowed_pairs(np.flatnonzero(sets >= 0), level.treated, sets, None)
+    members = pd.DataFrame({"item": np.arange(len(level)), "set": sets})
+    pairs = members[level.treated & (sets >= 0)].merge(members[~level.treated], on="set")
+    cases, controls = pairs["item_x"].to_numpy(), pairs["item_y"].to_numpy()
     if not len(cases):
         raise DataError(
             f"No set in column {column.name!r} has both a treated and a control member."

@@ -12,7 +12,7 @@ from matchwright.engine.checking import verify
 from matchwright.engine.level import Level
 from matchwright.engine.match import Match
 from matchwright.engine.progress import Listener, Progress, display
-from matchwright.engine.protocols import Formulation
+from matchwright.engine.protocols import Compiled, Formulation
 from matchwright.engine.record import Record
 from matchwright.engine.study import Study
 from matchwright.solvers.backend import Backend
@@ -62,6 +62,15 @@ def solve(
     layers = formulation.finish(level, result.layers)
     record = Record.of(formulation, level, result, run, time.monotonic() - began)
     return Match(study, layers, record, formulation)
+
+
+def compile(formulation: Formulation, study: Study) -> Compiled:
+    """The design as one `LinearProgram` or `FlowNetwork`, to inspect or export, with its decoder.
+
+    Goals that come before the objective are solved, and held at their optimum.
+    """
+    level = _top_level(formulation, study)
+    return formulation.compile(level)
 
 
 def _top_level(formulation: Formulation, study: Study) -> Level:

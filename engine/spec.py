@@ -65,9 +65,17 @@ def from_data(data: Any, where: str, fetch: Callable[[Any], Any]) -> Any:
         if key == "constraints":
             items = value if isinstance(value, list) else [value]
             return [from_data(item, f"{where}.{key}", fetch) for item in items]
+        if isinstance(value, list):
+            return [
+                value_of(key, item) if isinstance(item, Mapping | list) else item for item in value
+            ]
         if isinstance(value, Mapping) and isinstance(value.get("type"), str):
             return from_data(value, f"{where}.{key}", fetch)
-        return None if value == NONE and key not in ("columns", "weights", "on") else value
+        return (
+            None
+            if value == NONE and key not in ("columns", "column", "weights", "on", "levels")
+            else value
+        )
 
     arguments = {key: value_of(key, value) for key, value in data.items() if key != "type"}
     try:

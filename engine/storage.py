@@ -16,8 +16,8 @@ from matchwright.engine.protocols import Formulation
 from matchwright.engine.record import Record
 from matchwright.engine.spec import from_data, to_data
 from matchwright.engine.study import Study
-from matchwright.engine.writing import replacing
 from matchwright.solvers.errors import DataError, MatchError
+from matchwright.solvers.files import replacing
 
 FORMAT, VERSION = "matchwright.match", 1
 _FIELDS = ("items", "treated", "control", "distance")

@@ -9,8 +9,10 @@ from matchwright.engine.checking import set_faults
 from matchwright.engine.distances import Distance
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Layers
-from matchwright.engine.protocols import Constraint
-from matchwright.formulations.plans import Counting, constraint_list
+from matchwright.engine.protocols import Compiled, Constraint
+from matchwright.formulations.closeness import Caliper, NearExact
+from matchwright.formulations.plans import Planned, constraint_list
+from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.run import Run
 
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Cardinality(Counting):
+class Cardinality(Planned):
     """The largest balanced sample, then the pairing within it of least total `distance`.
 
     Each treated unit gets `ratio` controls, and the objective counts treated units. `ratio=None`
@@ -32,17 +34,22 @@ class Cardinality(Counting):
     ratio: int | None = 1
 
     def __post_init__(self) -> None:
-        self._set(constraints=constraint_list("Cardinality", self.constraints))
+        constraints = constraint_list("Cardinality", self.constraints)
+        self._set(constraints=constraints)
         if not isinstance(self.distance, Distance | None):
             raise SpecError(
                 f"Cardinality: distance must be such as Mahalanobis([...]), not {self.distance!r}."
             )
         if self.ratio is not None:
             self._set(ratio=whole("Cardinality: ratio", self.ratio))
-        elif self.distance is not None or self.exact:
+        elif (
+            self.distance is not None
+            or self.exact
+            or any(isinstance(c, Caliper | NearExact) for c in constraints)
+        ):
             raise SpecError(
-                "Cardinality: ratio=None forms no pairs, so it takes no distance and no Exact. "
-                "Drop them, or set a ratio."
+                "Cardinality: ratio=None forms no pairs, so it takes no distance, Exact, NearExact "
+                "or Caliper. Drop them, or set a ratio."
             )
 
     def plan(self, level: Level, run: Run) -> "CardinalityPlan":
@@ -51,16 +58,15 @@ class Cardinality(Counting):
 
         return CardinalityPlan(self, level, run)
 
-    def objective(self, level: Level, layers: Layers) -> float:
-        items = layers[-1].items
-        return len(items) if self.ratio is None else int(level.treated[items].sum())
+    def compile(self, level: Level) -> Compiled:
+        run = Run()
+        return self.plan(level, run).written_out(run)
 
-    def check(self, level: Level, layers: Layers) -> Iterator[str]:
+    def audit(self, level: Level, layers: Layers, scope: Ints) -> Iterator[str]:
         matched = layers[-1]
         if not all(len(side) for side in matched.sides(level.treated)):
             yield f"one group has no matched {level.noun}"
             return
         if self.ratio is not None:
             yield from set_faults(level, matched, self.ratio)
-        for constraint in constraint_list("Cardinality", self.constraints):
-            yield from constraint.check(level, matched, self.ratio)
+        yield from self.check(level, matched)

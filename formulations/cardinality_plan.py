@@ -1,5 +1,7 @@
 """How cardinality matching compiles: a 0/1 variable for each unit, and pairing afterwards."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -7,55 +9,56 @@ import numpy as np
 from matchwright.engine.distances import Mahalanobis
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Layers, Matched
-from matchwright.engine.metrics import Metric, Points
-from matchwright.engine.pairing import allowed_pairs, pair_up
-from matchwright.engine.protocols import requirements
+from matchwright.engine.protocols import Compiled, requirements, restricted
 from matchwright.formulations.cardinality import Cardinality
-from matchwright.formulations.plans import Plan, constraint_list
-from matchwright.solvers.arrays import Ints
-from matchwright.solvers.errors import SolverError, SpecError
+from matchwright.formulations.obstacles import count_obstacle
+from matchwright.formulations.pairs_plan import agreements
+from matchwright.formulations.plans import SearchPlan, constraint_list, counts
+from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.backend import Kind
+from matchwright.solvers.errors import SpecError
+from matchwright.solvers.metrics import Metric, Points
+from matchwright.solvers.pairs.problem import PairProblem
+from matchwright.solvers.pairs.solve import solve_pairs
 from matchwright.solvers.rows import Rows, stack
 from matchwright.solvers.run import Run
 from matchwright.solvers.search import edges, items
 from matchwright.solvers.search.base import Search
+from matchwright.solvers.search.graph import Graph
 from matchwright.solvers.search.nonlinear import with_requirements
 from matchwright.solvers.search.selection import Selection
 from matchwright.solvers.search.table import EdgeTable
 
 
-class CardinalityPlan(Plan):
+class CardinalityPlan(SearchPlan):
     def __init__(self, design: Cardinality, level: Level, run: Run) -> None:
-        if run.backend is not None and not run.backend.capabilities.integer:
-            raise SpecError(
-                f"The solver {run.backend.name!r} takes no integer programs. Use 'auto' or 'highs'."
-            )
+        run.require(Kind.INTEGER)
         self.design, self.level, self.treated = design, level, level.treated
         self.strata = level.strata(design.exact)
-        constraints = constraint_list("Cardinality", design.constraints)
-        compiled = requirements(constraints, level, design.ratio)
+        self._constraints = constraint_list("Cardinality", design.constraints)
+        compiled = requirements(self._constraints, level, design.ratio)
         self._blocks = [item for item in compiled if isinstance(item, Rows)]
         self._nonlinear = [item for item in compiled if not isinstance(item, Rows)]
-        self.given = None if design.distance is None else design.distance.bind(level)
-        self.budget = edges.BUDGET if self.given and self.given.forbids else items.BUDGET
-        sized = any(getattr(c, "weights", None) == "size" for c in constraints)
-        if sized and level.depth > 0 and level.has_column("size"):
-            run.notes.append(
-                "weights='size' is each cluster's number of units, not the column 'size'. "
-                "To weight by that column, give it another name."
-            )
+        self.agree = agreements(self._constraints, level)
+        self._nothing = Points(np.zeros((len(level), 1)))
+        base = self._nothing if design.distance is None else design.distance.bind(level)
+        self.given = restricted(self._constraints, level, base)
+        """The design's own distance, or zero, with its calipers."""
+        self.budget = edges.BUDGET if self.given.forbids else items.BUDGET
+
+    @property
+    def prefers_pairs(self) -> bool:
+        """Whether the design says anything about which pairing is better."""
+        return self.given.ceiling > 0 or bool(self.agree)
 
     @cached_property
     def metric(self) -> Metric:
-        if self.given is not None:
-            return self.given
         # Paired units agree on the exact columns, which may have thousands of categories.
         columns = [c for c in self.design.covariates if c not in self.design.exact]
         columns += [c for c in self.design.exact if len(self.level.categories(c)[1]) <= 100]
-        return (
-            Mahalanobis(columns).bind(self.level)
-            if columns
-            else Points(np.zeros((len(self.level), 1)))
-        )
+        if self.design.distance is not None or not columns:
+            return self.given
+        return restricted(self._constraints, self.level, Mahalanobis(columns).bind(self.level))
 
     @cached_property
     def _selection(self) -> Selection:
@@ -68,9 +71,9 @@ class CardinalityPlan(Plan):
     def start(self, items: Ints) -> Search:
         return self.start_within(items, self.given)
 
-    def start_within(self, members: Ints, metric: Metric | None) -> Search:
+    def start_within(self, members: Ints, metric: Metric) -> Search:
         """The search, using no pair that `metric` forbids."""
-        if metric is None or not metric.forbids:
+        if not metric.forbids:
             return with_requirements(
                 lambda extra: items.ItemSearch(self._selection, members, extra),
                 self._nonlinear, members, self.treated,
@@ -79,10 +82,12 @@ class CardinalityPlan(Plan):
         share = np.full(len(tails), 1 / (self.design.ratio or 1))
         return self.search_edges(members, EdgeTable(tails, heads, share))
 
-    def edges(self, members: Ints, metric: Metric | None) -> tuple[Ints, Ints]:
+    def edges(self, members: Ints, metric: Metric) -> tuple[Ints, Ints]:
         """The pairs that may be formed, as positions in `members`."""
-        tails, heads = allowed_pairs(members, self.treated, self.strata, metric)
-        return np.searchsorted(members, tails), np.searchsorted(members, heads)
+        tails, heads = self.pairing(members, metric).all_pairs()
+        return np.flatnonzero(self.treated[members])[tails], np.flatnonzero(~self.treated[members])[
+            heads
+        ]
 
     def search_edges(self, members: Ints, table: EdgeTable) -> Search:
         """The search for the heaviest set of the table's edges whose ends are balanced."""
@@ -96,23 +101,62 @@ class CardinalityPlan(Plan):
 
         return with_requirements(start, self._nonlinear, members, self.treated)
 
-    def ceiling(
-        self, cases: list[Ints], controls: list[Ints], tails: Ints, heads: Ints
-    ) -> np.ndarray:
-        n_cases = np.array([len(group) for group in cases])[tails]
-        n_controls = np.array([len(group) for group in controls])[heads]
-        ratio = self.design.ratio
-        return n_cases + n_controls if ratio is None else np.minimum(n_cases, n_controls // ratio)
+    def ceiling(self, members: Sequence[Ints], tails: Ints, heads: Ints) -> np.ndarray:
+        (cases, controls), ratio = counts(members, tails, heads), self.design.ratio
+        return cases + controls if ratio is None else np.minimum(cases, controls // ratio)
 
-    def pair(self, chosen: Ints, metric: Metric) -> Matched | None:
-        if self.design.ratio is None:
+    def size(self, layers: Layers) -> float:
+        chosen = layers[-1].items
+        return len(chosen) if self.design.ratio is None else int(self.treated[chosen].sum())
+
+    def pairing(self, chosen: Ints, metric: Metric) -> PairProblem:
+        cases, controls = Matched.unpaired(chosen).sides(self.treated)
+        return PairProblem(
+            cases, controls, self.strata, metric, self.design.ratio or 1, agree=self.agree
+        )
+
+    def pair(self, chosen: Ints, metric: Metric, run: Run) -> Matched | None:
+        """The best pairing of all of `chosen`, or None if forbidden pairs leave none."""
+        pairs = solve_pairs(self.pairing(chosen, metric), replace(run.unhurried(), backend=None))
+        if pairs is None:
+            return None
+        return Matched.of_pairs(
+            pairs.treated, pairs.control, metric.plain.paired(pairs.treated, pairs.control)
+        )
+
+    def _matched(self, chosen: Ints, run: Run) -> Matched:
+        if self.design.ratio is None or not len(chosen):
             return Matched.unpaired(chosen)
-        return pair_up(chosen, self.treated, self.strata, self.design.ratio, metric)
+        matched = self.pair(chosen, self.metric, run)
+        assert matched is not None, "the search chooses only samples that can be paired"
+        return matched
 
     def decode(self, search: Search, run: Run) -> Layers:
         assert search.best is not None
-        if self.design.ratio is None:
-            return (Matched.unpaired(search.best.items),)
-        if (matched := self.pair(search.best.items, self.metric)) is None:
-            raise SolverError("The chosen units cannot be paired: please report it.")
-        return (matched,)
+        return (self._matched(search.best.items, run),)
+
+    def obstacle(self, items: Ints, run: Run) -> str:
+        counting = count_obstacle(self.level, self.design.exact, self.design.ratio or 1)
+        return counting or (
+            f"No match of even one of the treated {self.level.noun} satisfies the design. "
+            "Loosen a tolerance, a slack or a caliper, or drop a constraint."
+        )
+
+    def written_out(self, run: Run) -> Compiled:
+        if self._nonlinear:
+            raise SpecError(
+                "Weighted or free means without a target, and KSBalance(grid=None), are solved as a "
+                "sequence of programs. To get one program, give a target or a grid."
+            )
+        n, first, ratio = len(self.level), 0, self.design.ratio or 1
+        if self.given.forbids:
+            tails, heads = self.edges(np.arange(n), self.given)
+            graph = Graph(self.treated, tails, heads, ratio, self._side_rows)
+            program, first = graph.program(np.full(len(tails), 1 / ratio)), len(tails)
+        else:
+            program = self._selection.program()
+
+        def decode(x: Floats) -> Matched:
+            return self._matched(np.flatnonzero(x[first : first + n] > 0.5), run)
+
+        return Compiled(program, decode)

@@ -1,6 +1,6 @@
 """Multilevel matching: clusters, and the units within them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,69 +8,103 @@ import numpy as np
 from matchwright.engine.arguments import choice, flag, number
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Layers
-from matchwright.engine.protocols import Formulation
+from matchwright.engine.protocols import Compiled, Formulation
 from matchwright.engine.sets import whole_clusters
 from matchwright.formulations.cardinality import Cardinality
-from matchwright.formulations.plans import Counting, Plan
+from matchwright.formulations.pairs import ByDistance, FullMatch
+from matchwright.formulations.plans import Plan, Planned
+from matchwright.formulations.scores import ClusterPair
+from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.run import Run
 
 
 @dataclass(frozen=True)
-class Multilevel(Counting):
-    """Pairs clusters so that the most units can be matched within the pairs.
+class Multilevel(Planned):
+    """Matches the members of every allowed pair of clusters, then pairs clusters on the results.
 
     The constraints of `units` hold within each cluster pair, and those of `clusters` over the whole
-    match. The objective is that of `units`, summed, plus `cluster_bonus` for each cluster pair.
+    match. With a `Cardinality` as `clusters`, it maximizes the matched treated units plus
+    `cluster_bonus` for each cluster pair. With a distance formulation, it minimizes the total of
+    `score` (None, "distance" or a function) and that formulation's own distance.
+
     `pair_units=False` keeps every member of the matched clusters. `strategy="myopic"` pairs the
     clusters first, for comparison. `units` may itself be a `Multilevel`.
     """
 
-    units: Counting
-    clusters: Cardinality
+    units: Planned
+    clusters: Cardinality | ByDistance
     pair_units: bool = True
     cluster_bonus: float = 0
-    score: None = None
+    score: str | Callable[[ClusterPair], float] | None = None
     strategy: str = "dynamic"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.units, Counting):
+        if not isinstance(self.units, Planned):
             raise SpecError(
-                f"Multilevel: units must be a Cardinality or Multilevel, not {self.units!r}."
+                f"Multilevel: units must be a built-in formulation, not {self.units!r}."
             )
-        if not isinstance(self.clusters, Cardinality):
-            raise SpecError(f"Multilevel: clusters must be a Cardinality, not {self.clusters!r}.")
-        if self.clusters.ratio != 1:
+        if not isinstance(self.clusters, Cardinality | ByDistance) or isinstance(
+            self.clusters, FullMatch
+        ):
+            raise SpecError(
+                "Multilevel: clusters must be a Cardinality, OptimalMatch, OptimalSubset or "
+                f"RefinedBalance, not {self.clusters!r}."
+            )
+        if getattr(self.clusters, "ratio", 1) != 1:
             raise SpecError("Multilevel: clusters are matched in pairs. Leave their ratio at 1.")
-        if self.score is not None:
-            raise SpecError("Multilevel: a Cardinality of clusters counts units. Leave score out.")
         choice("Multilevel: strategy", self.strategy, ("dynamic", "myopic"))
         self._set(
             pair_units=flag("Multilevel: pair_units", self.pair_units),
             cluster_bonus=number("Multilevel: cluster_bonus", self.cluster_bonus),
         )
+        if isinstance(self.clusters, Cardinality) and self.score is not None:
+            raise SpecError("Multilevel: a Cardinality of clusters counts units. Leave score out.")
+        if isinstance(self.clusters, ByDistance) and self.cluster_bonus:
+            raise SpecError(
+                "Multilevel: cluster_bonus needs a Cardinality of clusters. With a distance "
+                "formulation, use its penalty or n_pairs."
+            )
+        if self.score is not None and not callable(self.score):
+            choice("Multilevel: score", self.score, ("distance",))
+            if getattr(self.units, "ratio", 1) is None:
+                raise SpecError("Multilevel: score='distance' needs pairs. Give the units a ratio.")
 
     @property
     def depth(self) -> int:
         return self.units.depth + 1
+
+    @property
+    def scores_whole_clusters(self) -> bool:
+        """Whether neither the objective nor the sample comes from the match of units."""
+        return isinstance(self.clusters, ByDistance) and not self.pair_units and self.score is None
 
     def stages(self, level: Level) -> Iterator[tuple[Level, Formulation]]:
         yield level, self.clusters
         yield from self.units.stages(below(level))
 
     def plan(self, level: Level, run: Run) -> Plan:
-        # Imported here because it loads the compiled kernels.
+        # Imported here because they load scipy and the compiled kernels.
+        if isinstance(self.clusters, ByDistance):
+            from matchwright.formulations.scored_plan import ScoredPlan
+
+            return ScoredPlan(self, level, run)
         from matchwright.formulations.multilevel_plan import MultilevelPlan
 
         return MultilevelPlan(self, level, run)
 
-    def objective(self, level: Level, layers: Layers) -> float:
-        bonus = self.cluster_bonus * len(layers[-1].treated)
-        return self.units.objective(below(level), layers[:-1]) + bonus
+    def compile(self, level: Level) -> Compiled:
+        raise SpecError(
+            "A Multilevel is a problem for each cluster pair, not one problem. Compile its units "
+            "on a study of two clusters, or its clusters on a table with a row for each."
+        )
 
-    def check(self, level: Level, layers: Layers) -> Iterator[str]:
+    def audit(self, level: Level, layers: Layers, scope: Ints) -> Iterator[str]:
         top = layers[-1]
-        yield from self.clusters.check(level, (top,))
+        if not len(top.items):
+            yield f"no {level.noun} are matched"
+            return
+        yield from self.clusters.audit(level, (top,), scope)
         pair_of = np.full(len(level), -1)
         pair_of[top.treated] = pair_of[top.control] = np.arange(len(top.treated))
         inner = level
@@ -83,10 +117,13 @@ class Multilevel(Counting):
             ).any():
                 yield f"some {inner.noun} are matched outside their pair of {level.noun}"
             labels.insert(0, (pair_of[layer.items], pair_of[layer.treated]))
+        if self.scores_whole_clusters:
+            return
         for k, ends in enumerate(zip(top.treated, top.control, strict=True)):
             parts = zip(layers[:-1], labels, strict=True)
             within = tuple(layer.where(items == k, pairs == k) for layer, (items, pairs) in parts)
-            for fault in self.units.check(below(level), within):
+            members = np.sort(np.concatenate([level.children[end] for end in ends]))
+            for fault in self.units.audit(below(level), within, members):
                 yield f"in {level.name} {level.ids[ends[0]]} and {level.ids[ends[1]]}, {fault}"
 
     def finish(self, level: Level, layers: Layers) -> Layers:

@@ -1,51 +1,73 @@
 """How multilevel matching compiles: a graph of cluster pairs, each edge a match of its own."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Layers, Matched
-from matchwright.engine.metrics import Without
+from matchwright.formulations.cardinality import Cardinality
+from matchwright.formulations.memory import History, Replay, unit_memory
 from matchwright.formulations.multilevel import Multilevel, below
-from matchwright.formulations.plans import Plan
+from matchwright.formulations.obstacles import count_obstacle
+from matchwright.formulations.plans import SearchPlan
 from matchwright.solvers.arrays import Ints
+from matchwright.solvers.metrics import Lookup, Without
+from matchwright.solvers.pairs.solve import solve_pairs
 from matchwright.solvers.run import Run
 from matchwright.solvers.search import edges
 from matchwright.solvers.search.base import EPSILON, Choice, Search, drive
 from matchwright.solvers.search.table import EdgeTable
 
 
-class MultilevelPlan(Plan):
+class MultilevelPlan(SearchPlan):
     budget = edges.BUDGET
 
     def __init__(self, design: Multilevel, level: Level, run: Run) -> None:
+        assert isinstance(design.clusters, Cardinality)
         self.design, self.level = design, level
         self.clusters = design.clusters.plan(level, run)
         self.units = design.units.plan(below(level), run)
         self.grain = _common_grain(self.units.grain, design.cluster_bonus)
+        self._memory = unit_memory("searches", design.units, level, run)
 
     def start(self, items: Ints) -> Search:
         tails, heads = self.clusters.edges(items, self.clusters.given)
         members = [self.level.children[item] for item in items]
 
         def start_pair(edge: int) -> Search:
-            both = np.concatenate([members[tails[edge]], members[heads[edge]]])
-            return self.units.start(np.sort(both))
+            both = np.sort(np.concatenate([members[tails[edge]], members[heads[edge]]]))
+            if self.design.units.depth:
+                return self.units.start(both)
+            key = int(items[tails[edge]]), int(items[heads[edge]])
+            if key not in self._memory:
+                self._memory[key] = History(partial(self.units.start, both))
+            return Replay(self._memory[key])
 
-        upper = self.units.ceiling(members, members, tails, heads)
+        upper = self.units.ceiling(members, tails, heads)
         table = EdgeTable(tails, heads, upper, start_pair, self.design.cluster_bonus, self.grain)
         return (Myopic if self.design.strategy == "myopic" else Dynamic)(self, items, table)
 
-    def ceiling(
-        self, cases: list[Ints], controls: list[Ints], tails: Ints, heads: Ints
-    ) -> np.ndarray:
-        def members(groups: list[Ints]) -> list[Ints]:
-            return [np.concatenate([self.level.children[k] for k in group]) for group in groups]
+    def ceiling(self, members: Sequence[Ints], tails: Ints, heads: Ints) -> np.ndarray:
+        inner = [np.concatenate([self.level.children[k] for k in group]) for group in members]
+        units = self.units.ceiling(inner, tails, heads)
+        bonus = self.design.cluster_bonus * self.clusters.ceiling(members, tails, heads)
+        return np.where(units > 0, units + bonus, 0)
 
-        pairs = self.clusters.ceiling(cases, controls, tails, heads)
-        units = self.units.ceiling(members(cases), members(controls), tails, heads)
-        return np.where(units > 0, units + self.design.cluster_bonus * pairs, 0)
+    def size(self, layers: Layers) -> float:
+        return self.units.size(layers[:-1]) + self.design.cluster_bonus * len(layers[-1].treated)
+
+    def obstacle(self, items: Ints, run: Run) -> str:
+        for level, part in self.design.stages(self.level):
+            if text := count_obstacle(level, part.exact, getattr(part, "ratio", 1) or 1):
+                return text
+        return (
+            f"No pairs of {self.level.noun} both satisfy their own constraints and hold a match "
+            "of their members. Loosen a tolerance, a slack or a caliper at either level."
+        )
 
     def decode(self, search: Search, run: Run) -> Layers:
         assert isinstance(search, Dynamic)
@@ -69,26 +91,38 @@ class Dynamic(Search):
         self.upper = self._pairs.upper
 
     def final_edges(self, run: Run) -> Ints:
-        """The best edges, re-paired by the clusters' own distance where that costs no units."""
-        from scipy.optimize import linear_sum_assignment
+        """The best edges, re-paired as the clusters' design prefers where that costs no units."""
+        from scipy.sparse import coo_array
 
         assert self.best is not None and self.best.edges is not None
-        table, chosen, metric = self.table, self.best.edges, self.plan.clusters.given
-        if metric is None:
+        table, chosen, plan = self.table, self.best.edges, self.plan.clusters
+        if not plan.prefers_pairs:
             return chosen
-        tails, heads = np.sort(table.tails[chosen]), np.sort(table.heads[chosen])
-        rivals = np.flatnonzero(np.isin(table.tails, tails) & np.isin(table.heads, heads))
-        table.refine(rivals, 1, run)
-        rivals = rivals[table.lower[rivals] > 0]
-        distance = metric.paired(self.items[table.tails[rivals]], self.items[table.heads[rivals]])
-        weight = max(table.grain, EPSILON) / (2 * len(chosen) * (distance.max() or 1.0))
-        at = (
-            np.searchsorted(tails, table.tails[rivals]),
-            np.searchsorted(heads, table.heads[rivals]),
+        rivals = np.isin(table.tails, table.tails[chosen]) & np.isin(
+            table.heads, table.heads[chosen]
         )
-        cost, edge = np.full((len(tails),) * 2, np.inf), np.zeros((len(tails),) * 2, dtype=np.int64)
-        cost[at], edge[at] = weight * distance - table.lower[rivals], rivals
-        return edge[linear_sum_assignment(cost)]
+        table.refine(np.flatnonzero(rivals), 1, run)
+        rivals = np.flatnonzero(rivals & (table.lower > 0))
+        ends = self.items[table.tails[rivals]], self.items[table.heads[rivals]]
+        # Each preference is scaled to matter less, in total, than one step of the one before.
+        weight = max(table.grain, EPSILON)
+        costs = table.lower.max() - table.lower[rivals]
+        for term in (
+            *(codes[ends[0]] != codes[ends[1]] for codes in plan.agree),
+            plan.given.paired(*ends),
+        ):
+            weight /= len(chosen) + 1
+            costs += weight * term / (term.max() or 1.0)
+        n = len(plan.level)
+        metric = Lookup(coo_array((costs, ends), shape=(n, n)), np.arange(n))
+        problem = replace(plan.pairing(self.best.items, metric), agree=())
+        pairs = solve_pairs(problem, replace(run.unhurried(), backend=None))
+        assert pairs is not None
+        return self._edges_of(pairs.treated, pairs.control)
+
+    def _edges_of(self, treated: Ints, control: Ints) -> Ints:
+        keys = (self.items[self.table.tails] << 32) + self.items[self.table.heads]
+        return np.flatnonzero(np.isin(keys, (treated << 32) + control))
 
 
 class Myopic(Dynamic):
@@ -129,7 +163,7 @@ class Myopic(Dynamic):
         plan, table = self.plan.clusters, self.table
         tails, heads = self.items[table.tails], self.items[table.heads]
         metric = Without(plan.metric, tails[barred], heads[barred]) if len(barred) else plan.metric
-        matched = None if self._sample is None else plan.pair(self._sample, metric)
+        matched = None if self._sample is None else plan.pair(self._sample, metric, run)
         if matched is None:
             search = plan.start_within(self.items, metric)
             budget = edges.BUDGET if metric.forbids else plan.budget
@@ -139,11 +173,9 @@ class Myopic(Dynamic):
                     self.upper = 0.0
                 return None
             self._sample = search.best.items
-            matched = plan.pair(self._sample, metric)
+            matched = plan.pair(self._sample, metric, run)
         assert matched is not None
-        return np.flatnonzero(
-            np.isin((tails << 32) + heads, (matched.treated << 32) + matched.control)
-        )
+        return self._edges_of(matched.treated, matched.control)
 
     def final_edges(self, run: Run) -> Ints:
         assert self.best is not None and self.best.edges is not None

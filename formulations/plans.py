@@ -1,7 +1,11 @@
-"""What the formulations that count matched units have in common."""
+"""How the built-in formulations compile: once for a level, then solved on any subset of it.
+
+A level above can use a plan in two ways: as an anytime `Search` for the size of the match, or as a
+finished `attempt`. Each kind of plan is built for one and derives the other.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,80 +16,132 @@ from matchwright.engine.protocols import Constraint, Formulation
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError
 from matchwright.solvers.run import Run
-from matchwright.solvers.search.base import EPSILON, Search, drive
+from matchwright.solvers.search.base import EPSILON, Choice, Search, drive
+
+NESTED_BUDGET = 2
+Attempt = Result | SolverError | None
+"""A match; or the error of a search that found none; or None, where none exists."""
 
 
 class Plan(ABC):
-    """A formulation compiled for a whole level, ready to search any subset of its items."""
+    """Subsets are sorted positions in the level."""
 
-    budget: int
-    """The effort at which a search ends by default."""
     grain: float = 1.0
-    """Every objective is a multiple of this; 0 if there is no such number."""
+    """Every size is a multiple of this; 0 if there is no such number."""
 
     @abstractmethod
-    def start(self, items: Ints) -> Search:
-        """The search among the sorted positions `items`."""
-
-    @abstractmethod
-    def ceiling(
-        self, cases: list[Ints], controls: list[Ints], tails: Ints, heads: Ints
-    ) -> np.ndarray:
-        """For each k, a cheap bound on the search among `cases[tails[k]]`, `controls[heads[k]]`."""
+    def start(self, items: Ints) -> Search: ...
 
     @abstractmethod
     def decode(self, search: Search, run: Run) -> Layers:
         """The match that the search's best choice stands for."""
 
+    @abstractmethod
+    def attempt(self, items: Ints, run: Run) -> Result | None:
+        """The match, or None if there is none. Raises SolverError if that stays unknown."""
 
-class Counting(Formulation):
-    """A formulation that maximizes a count, by an anytime search."""
+    @abstractmethod
+    def size(self, layers: Layers) -> float:
+        """What a level above counts, from the match itself."""
+
+    @abstractmethod
+    def ceiling(self, members: Sequence[Ints], tails: Ints, heads: Ints) -> np.ndarray:
+        """For each k, a cheap bound on the size among `members[tails[k]]`, `members[heads[k]]`."""
+
+    @abstractmethod
+    def obstacle(self, items: Ints, run: Run) -> str:
+        """Why there is no match, and what to relax."""
+
+    def attempts(
+        self, members: Sequence[Ints], tails: Ints, heads: Ints, run: Run
+    ) -> list[Attempt]:
+        """An attempt for each k, among `members[tails[k]]` and `members[heads[k]]`."""
+        inner = run.aside().nested()
+        inner.gap = run.gap
+
+        def attempt(k: int) -> Attempt:
+            try:
+                if inner.stopped:
+                    raise SolverError("The run was stopped.")
+                return self.attempt(np.sort(np.r_[members[tails[k]], members[heads[k]]]), inner)
+            except SolverError as error:
+                return error
+
+        return run.map(attempt, range(len(tails)))
+
+
+class SearchPlan(Plan):
+    """A plan that maximizes its size."""
+
+    budget: int
+    """The effort at which a search ends by default."""
+
+    def attempt(self, items: Ints, run: Run) -> Result | None:
+        search = self.start(items)
+        drive(search, self.budget if run.top else NESTED_BUDGET, run)
+        if search.best is None and search.upper <= 0:
+            return None
+        if search.best is None:
+            raise SolverError(
+                "No match was found in the time or work allowed, though one may exist. "
+                "Set a longer time_limit, or loosen a constraint."
+            )
+        layers = self.decode(search, run)
+        size = self.size(layers)
+        if size > search.upper + EPSILON:
+            raise AssertionError(f"The bound {search.upper} is below the match found, {size}.")
+        return Result(layers, size, size if search.upper <= size + EPSILON else search.upper)
+
+
+class DirectPlan(Plan):
+    """A plan with an objective of its own, whose size is a by-product."""
+
+    def start(self, items: Ints) -> Search:
+        return _Once(self, items)
+
+    def decode(self, search: Search, run: Run) -> Layers:
+        assert search.best is not None
+        return search.best.payload
+
+
+class _Once(Search):
+    upper = np.inf
+
+    def __init__(self, plan: Plan, items: Ints) -> None:
+        self._plan, self._items = plan, items
+
+    def improve(self, effort: int, run: Run) -> None:
+        if self.done(run):
+            return
+        inner = run.aside()
+        inner.gap = 0.0 if effort > NESTED_BUDGET else None
+        try:
+            result = self._plan.attempt(self._items, inner)
+        except SolverError:
+            return
+        if result is not None:
+            self.lower = self._plan.size(result.layers)
+            self.best = Choice(result.layers[-1].items, payload=result.layers)
+        self.upper = self.lower
+
+
+class Planned(Formulation):
+    """A built-in formulation."""
 
     @abstractmethod
     def plan(self, level: Level, run: Run) -> Plan: ...
 
-    @abstractmethod
-    def objective(self, level: Level, layers: Layers) -> float:
-        """The value of a match, counted from the match itself."""
-
     def solve(self, level: Level, run: Run) -> Result:
-        plan = self.plan(level, run)
-        search = plan.start(np.arange(len(level)))
+        plan, items = self.plan(level, run), np.arange(len(level))
         run.start_clock()
-        drive(search, plan.budget, run)
-        if search.best is None and search.upper <= 0:
-            raise InfeasibleError(
-                f"No match of even one treated unit satisfies the design. {self._advice(level)}"
-            )
-        if search.best is None:
-            raise SolverError(
-                "No match was found in the time or work allowed, though one may exist. "
-                f"Set a longer time_limit. {self._advice(level)}"
-            )
-        layers = plan.decode(search, run)
-        objective = self.objective(level, layers)
-        if objective > search.upper + EPSILON:
-            raise SolverError(
-                f"The bound {search.upper} is below the match found: please report it."
-            )
-        proven = search.upper <= objective + EPSILON
-        return Result(layers, objective, objective if proven else search.upper)
+        if (result := plan.attempt(items, run)) is None:
+            raise InfeasibleError(plan.obstacle(items, run))
+        return result
 
-    def _advice(self, level: Level) -> str:
-        for stage, part in self.stages(level):
-            strata, ratio = stage.strata(part.exact), getattr(part, "ratio", None) or 1
-            cases, controls = (
-                np.bincount(strata, side) for side in (stage.treated, ~stage.treated)
-            )
-            if not ((cases > 0) & (controls >= ratio)).any():
-                where = (
-                    f"No stratum of {', '.join(part.exact)} has" if part.exact else "There are not"
-                )
-                return (
-                    f"{where} {ratio} control(s) for a treated one among the {stage.noun}: "
-                    "lower the ratio, or match exactly on less."
-                )
-        return "Loosen a tolerance or a slack, or drop a constraint."
+
+def counts(members: Sequence[Ints], tails: Ints, heads: Ints) -> tuple[Ints, Ints]:
+    sizes = np.array([len(group) for group in members])
+    return sizes[tails], sizes[heads]
 
 
 def constraint_list(owner: str, constraints: Any) -> tuple[Constraint, ...]:

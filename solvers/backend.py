@@ -1,12 +1,33 @@
 """The protocol between the engine and a solver library."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from enum import Enum
+from typing import Protocol, TypeVar, runtime_checkable
 
 from matchwright.solvers.arrays import Floats
+from matchwright.solvers.network import FlowNetwork, Problem
 from matchwright.solvers.program import LinearProgram
 from matchwright.solvers.solution import Solution
+
+T = TypeVar("T")
+
+
+class Kind(Enum):
+    ASSIGNMENT = "an assignment"
+    FLOW = "a network flow"
+    LINEAR = "a linear program"
+    INTEGER = "an integer program"
+    MIXED = "a mixed-integer program"
+
+    @staticmethod
+    def of(problem: Problem) -> "Kind":
+        if isinstance(problem, FlowNetwork):
+            return Kind.ASSIGNMENT if problem.is_assignment else Kind.FLOW
+        if problem.integer.all():
+            return Kind.INTEGER
+        return Kind.MIXED if problem.integer.any() else Kind.LINEAR
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,11 +35,44 @@ class Capabilities:
     """What a backend can do. The engine chooses and refuses backends from this alone."""
 
     integer: bool = False
-    """Solves programs with integer variables."""
+    """Solves programs with integer variables, and so networks too."""
     continuous: bool = False
     """Solves programs with continuous variables."""
+    flow: bool = False
+    """Solves any `FlowNetwork`."""
+    assignment: bool = False
+    """Solves a `FlowNetwork` that `is_assignment`."""
     duals: bool = False
-    """Returns row multipliers for continuous programs."""
+    """Returns multipliers for continuous programs or, with `flow`, for networks."""
+
+    def takes(self, kind: Kind) -> bool:
+        return {
+            Kind.ASSIGNMENT: self.assignment or self.flow or self.integer,
+            Kind.FLOW: self.flow or self.integer,
+            Kind.LINEAR: self.continuous,
+            Kind.INTEGER: self.integer,
+            Kind.MIXED: self.integer and self.continuous,
+        }[kind]
+
+    def require(self, name: str, kind: Kind) -> None:
+        """Refuse what the backend `name` cannot take, naming those that can."""
+        if not self.takes(kind):
+            from matchwright.solvers.registry import refusal
+
+            raise refusal(name, kind)
+
+    def program(self, name: str, problem: Problem) -> LinearProgram:
+        """The problem for a backend of programs."""
+        program = problem.to_program() if isinstance(problem, FlowNetwork) else problem
+        self.require(name, Kind.of(program))
+        return program
+
+    def network(self, name: str, problem: Problem) -> FlowNetwork:
+        """The problem for a backend of networks."""
+        if not (self.flow and isinstance(problem, FlowNetwork)):
+            self.require(name, Kind.of(problem))
+        assert isinstance(problem, FlowNetwork)
+        return problem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,9 +92,26 @@ class Limits:
 
 @runtime_checkable
 class Backend(Protocol):
-    """A solver. `solve` may be called from several threads at once."""
+    """A solver. `solve` may be called from several threads at once.
+
+    The engine hands it a `FlowNetwork` only if it declares `flow` or `assignment`.
+    """
 
     name: str
     capabilities: Capabilities
 
-    def solve(self, problem: LinearProgram, limits: Limits | None = None) -> Solution: ...
+    def solve(self, problem: Problem, limits: Limits | None = None) -> Solution: ...
+
+
+def interruptible(solve: Callable[[], T], limits: Limits, interrupt: Callable[[], object]) -> T:
+    """Run `solve` on a thread, leaving this one free to notice Ctrl-C and call `interrupt`."""
+    with ThreadPoolExecutor(1) as thread:
+        future = thread.submit(solve)
+        try:
+            while not wait([future], timeout=0.05).done:
+                if limits.stop is not None and limits.stop():
+                    interrupt()
+        except BaseException:
+            interrupt()
+            raise
+        return future.result()

@@ -1,5 +1,6 @@
 """Linear and mixed-integer programs as sparse arrays."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,6 +88,21 @@ class LinearProgram:
             row_lower=np.r_[self.row_lower, vector("lower", lower, extra.shape[0])],
             row_upper=np.r_[self.row_upper, vector("upper", upper, extra.shape[0])],
         )
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether a variable has no bound on some side."""
+        return not np.isfinite(self.upper - self.lower).all()
+
+    def snapped(self, x: Floats) -> Floats:
+        """`x` with its integer variables rounded."""
+        return np.where(self.integer, np.round(x), x)
+
+    def write_mps(self, path: str | os.PathLike[str]) -> None:
+        """Write free MPS. The variables are named x0, x1, ... and the rows r0, r1, ..."""
+        from matchwright.solvers.export import mps_lines, write_lines
+
+        write_lines(path, mps_lines(self))
 
     def violation(self, x: Floats) -> float:
         """The most by which `x` misses a row, a bound or an integer value."""

@@ -154,6 +154,12 @@ class MeanGaps:
     weights: Floats
     tolerance: Floats
 
+    def hold(self, treated: Ints, control: Ints) -> bool:
+        means = [
+            self.values[:, s] @ self.weights[s] / self.weights[s].sum() for s in (treated, control)
+        ]
+        return bool((np.abs(means[0] - means[1]) <= self.tolerance + TOLERANCE).all())
+
 
 Separator = Callable[[Ints], Rows | None]
 """Given the chosen items, rows that they break; for families too large to write out."""

@@ -10,10 +10,15 @@ from typing import TypeVar
 import numpy as np
 
 from matchwright.solvers.arrays import Bools, Floats
-from matchwright.solvers.backend import Backend, Limits
+from matchwright.solvers.backend import Backend, Kind, Limits
+from matchwright.solvers.errors import SolverError
+from matchwright.solvers.flows import shortest_paths
+from matchwright.solvers.network import FlowNetwork
 from matchwright.solvers.program import LinearProgram
 from matchwright.solvers.registry import get_backend
 from matchwright.solvers.solution import Solution
+
+_SHORT_PATHS, _NODES = 60, 10_000
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -37,7 +42,6 @@ class Run:
     """Whether to keep a match at hand in case the run is cut short."""
     interrupted: threading.Event = field(default_factory=threading.Event)
     used: set[str] = field(default_factory=set)
-    notes: list[str] = field(default_factory=list)
 
     def start_clock(self) -> None:
         """Call it once the problem is built, so that compiling does not use up the limit."""
@@ -64,6 +68,15 @@ class Run:
         listener = self.listener
         tick = None if listener is None else lambda *_: listener(None, None)
         return replace(self, gap=None, time_limit=None, listener=tick, anytime=False)
+
+    def unhurried(self) -> "Run":
+        """For work that must be finished even after the search has been stopped."""
+        return replace(self.aside(), deadline=None, interrupted=threading.Event())
+
+    def require(self, kind: Kind) -> None:
+        """Refuse a problem that the named backend cannot take."""
+        if self.backend is not None:
+            self.backend.capabilities.require(self.backend.name, kind)
 
     def report(self, best: float | None = None, bound: float | None = None) -> None:
         """Tell the progress display; None stands for no news."""
@@ -102,11 +115,52 @@ class Run:
 
     def solve_relaxation(self, program: LinearProgram) -> Solution:
         """Solve without integrality, on a backend that gives duals."""
-        able = self.backend is not None and self.backend.capabilities.duals
+        can = self.backend and self.backend.capabilities
+        able = can and can.duals and can.continuous
         return self._call(self.backend if able else None, program.relaxed(), self.limits())
 
+    def solve_flow(self, network: FlowNetwork) -> Solution:
+        """The exact optimum with its duals, or "infeasible". No limit cuts it short."""
+        backend = self.backend
+        if backend is None:
+            # Shortest paths win while they stay short; cost scaling is steadier when they do not.
+            solution = shortest_paths(network, budget=_SHORT_PATHS * len(network.tails) + 10**6)
+            if solution.status != "unknown":
+                self.used.add("native")
+                return solution
+            backend = get_backend("ortools")
+        self.used.add(backend.name)
+        can, limits = backend.capabilities, Limits(seed=self.seed)
+        if can.flow or not can.integer:
+            can.network(backend.name, network)
+            solution = backend.solve(network, limits)
+        else:
+            peak = np.abs(network.cost).max(initial=1.0)
+            program = network.to_program().replace(
+                cost=network.cost / 2 ** max(np.ceil(np.log2(peak)) - 20, 0)
+            )
+            solution = backend.solve(program.relaxed() if can.continuous else program, limits)
+        if solution.status == "infeasible":
+            return solution
+        if solution.x is None:
+            raise SolverError(
+                f"{backend.name} returned no flow: its status is {solution.status!r}."
+            )
+        if can.flow and can.duals and solution.status == "optimal":
+            return solution
+        return shortest_paths(network, solution.x)
+
+    def solve_program(self, program: LinearProgram) -> Solution:
+        """Solve a whole program to the run's gap or, by default, within a budget of nodes."""
+        limits = self.limits(None if self.open_ended else _NODES)
+        return self._call(self.backend, program, replace(limits, gap=self.gap or 0.0))
+
     def solve_integer(
-        self, program: LinearProgram, nodes: int | None, accept: Callable[[Floats], bool]
+        self,
+        program: LinearProgram,
+        nodes: int | None,
+        accept: Callable[[Floats], bool],
+        start: Floats | None = None,
     ) -> Solution:
         """Solve for a point that passes `accept`, a stricter test than a backend's tolerance.
 
@@ -114,7 +168,7 @@ class Run:
         """
         binary = program.integer & (program.lower >= 0) & (program.upper <= 1)
         while True:
-            solution = self._call(self.backend, program, self.limits(nodes))
+            solution = self._call(self.backend, program, replace(self.limits(nodes), start=start))
             if solution.x is None or accept(solution.x):
                 return solution
             if solution.status != "optimal" or self.stopped:

@@ -21,7 +21,8 @@ class Solution:
     | `unbounded`  | None | proven to have no finite optimum                          |
     | `unknown`    | None | a limit struck with no solution; `bound` may still be set |
 
-    `duals` holds a multiplier for each row of a continuous program, signed so that the reduced
+    `duals` holds a multiplier for each row of a continuous program or node of a network,
+    signed so that the reduced
     costs are `cost - matrix.T @ duals`.
     """
 
@@ -30,6 +31,12 @@ class Solution:
     objective: float | None = None
     bound: float | None = None
     duals: Floats | None = None
+
+    @staticmethod
+    def bounded(x: Floats, objective: float, bound: float | None) -> "Solution":
+        """Optimal only if the bound meets the objective, whatever the solver called it."""
+        proven = bound is not None and abs(bound - objective) <= 2e-6 + 1e-9 * abs(objective)
+        return Solution("optimal" if proven else "feasible", x, objective, bound)
 
     def __post_init__(self) -> None:
         if self.status not in get_args(Status):

@@ -6,6 +6,7 @@ import numpy as np
 
 from matchwright.solvers.backend import Capabilities, Limits
 from matchwright.solvers.errors import SolverError
+from matchwright.solvers.network import Problem
 from matchwright.solvers.program import LinearProgram
 from matchwright.solvers.solution import Solution
 
@@ -13,13 +14,13 @@ _STOPPED = {"kTimeLimit", "kIterationLimit", "kSolutionLimit", "kInterrupt", "kU
 
 
 class Highs:
-    """Linear and mixed-integer programs, on one thread."""
+    """HiGHS, for linear and mixed-integer programs."""
 
     name = "highs"
     capabilities = Capabilities(integer=True, continuous=True, duals=True)
 
-    def solve(self, problem: LinearProgram, limits: Limits | None = None) -> Solution:
-        limits = limits or Limits()
+    def solve(self, problem: Problem, limits: Limits | None = None) -> Solution:
+        problem, limits = self.capabilities.program(self.name, problem), limits or Limits()
         highs = _load(problem, limits)
         highs.run()
         if highs.getModelStatus().name == "kUnboundedOrInfeasible":
@@ -79,11 +80,8 @@ def _read(highs: Any, problem: LinearProgram) -> Solution:
     if info.primal_solution_status != 2:
         return Solution("unknown", bound=bound)
     found = highs.getSolution()
-    x = np.array(found.col_value)
-    x[problem.integer] = np.round(x[problem.integer])
+    x = problem.snapped(np.array(found.col_value))
     objective = float(problem.cost @ x)
     if not is_mip and status == "kOptimal":
         return Solution("optimal", x, objective, objective, np.array(found.row_dual))
-    # HiGHS also says "optimal" when it has merely reached the requested gap.
-    proven = bound is not None and abs(bound - info.objective_function_value) <= 2e-6
-    return Solution("optimal" if proven else "feasible", x, objective, bound)
+    return Solution.bounded(x, objective, bound)

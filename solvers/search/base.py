@@ -3,6 +3,7 @@
 import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.run import Run
@@ -18,6 +19,8 @@ class Choice:
 
     items: Ints
     edges: Ints | None = None
+    payload: Any = None
+    """Whatever else its maker needs in order to decode it."""
 
 
 class Search(ABC):

@@ -7,8 +7,9 @@ from matchwright.solvers.native.anneal import anneal
 from matchwright.solvers.rows import Rows
 from matchwright.solvers.run import Run
 from matchwright.solvers.search.base import EPSILON, Choice, Search, work
-from matchwright.solvers.search.graph import Graph, Priced
+from matchwright.solvers.search.graph import Graph
 from matchwright.solvers.search.table import EdgeTable
+from matchwright.solvers.sifting import Priced
 
 BUDGET = 2
 _MOVES_PER_EDGE, _MOVES_PER_CHAIN, _CHAINS = 1000, 4_000_000, 2
@@ -54,7 +55,7 @@ class EdgeSearch(Search):
         """
         table, batch = self.table, len(self._items)
         while (priced := self.graph.relax(table.worth(table.upper), run)) is not None:
-            self._cap(priced.bound, run)
+            self._cap(priced.bound or 0.0, run)
             used = np.flatnonzero(priced.x > 1e-6)
             if not table.pending(0)[used].any() or self.done(run):
                 return priced
@@ -62,7 +63,7 @@ class EdgeSearch(Search):
                 table.refine(used, 1, run)
                 self._anneal(priced, 0, run)
             batch += batch // 4
-            table.refine(self.graph.promising(priced, table.pending(0), batch), 0, run)
+            table.refine(priced.promising(table.pending(0), batch), 0, run)
         return None
 
     def _explore(self, effort: int, run: Run) -> Priced | None:
@@ -72,10 +73,10 @@ class EdgeSearch(Search):
             hope = np.where(table.effort > 0, np.minimum(table.lower + 1, table.upper), table.upper)
             hope = np.where(table.pending(effort), hope, table.lower)
             priced = self.graph.relax(table.worth(hope), run)
-            if priced is None or priced.bound <= 0:
+            if priced is None or not priced.bound:
                 return None
             # The best integer matching lies near the relaxation's edges, not among them.
-            near = self.graph.promising(priced, hope > 0, 2 * nodes if effort == 1 else nodes // 2)
+            near = priced.promising(hope > 0, 2 * nodes if effort == 1 else nodes // 2)
             table.refine(near, 0, run)
             fresh = table.pending(effort)[priced.x > 1e-6].any()
             table.refine(near[table.upper[near] >= hope[near]], effort, run)
@@ -91,7 +92,7 @@ class EdgeSearch(Search):
         edges = np.flatnonzero(usable)
         starts = [self._edges]
         if guide is not None:
-            edges = np.union1d(graph.promising(guide, usable, 10 * nodes), self._edges)
+            edges = np.union1d(guide.promising(usable, 10 * nodes), self._edges)
             starts.insert(0, np.flatnonzero(usable & (guide.x > 0.5 + 1e-6)))
         owners = np.r_[graph.tails[edges], graph.heads[edges]]
         others = np.r_[graph.heads[edges], graph.tails[edges]]
@@ -127,7 +128,7 @@ class EdgeSearch(Search):
         if self.done(run) or (effort <= BUDGET and self.graph.ratio == 1 and self.best is not None):
             return
         values = self.table.worth(self.table.lower)
-        core = self.graph.promising(guide, values > 0, len(self._items) * 2 ** min(effort - 1, 30))
+        core = guide.promising(values > 0, len(self._items) * 2 ** min(effort - 1, 30))
         self._solve(values, np.union1d(core, self._edges), effort, run)
 
     def _prove(self, ceiling: Priced, effort: int, run: Run) -> None:
@@ -135,13 +136,13 @@ class EdgeSearch(Search):
         table = self.table
         named = effort == 1 and run.top and run.backend is not None and self.upper > 0
         for _ in range(4 * effort):
-            room = ceiling.bound - self.lower - max(table.grain - EPSILON, 0.0)
-            core = np.flatnonzero((table.upper > 0) & (ceiling.reduced >= -room - EPSILON))
+            room = (ceiling.bound or 0.0) - self.lower - max(table.grain - EPSILON, 0.0)
+            core = np.flatnonzero((table.upper > 0) & (ceiling.gain >= -room - EPSILON))
             if self.done(run):
                 return
             if len(core) > work(60, effort):
                 if named:
-                    core = self.graph.promising(ceiling, table.upper > 0, len(self._items))
+                    core = ceiling.promising(table.upper > 0, len(self._items))
                     table.refine(core, 1, run)
                     self._solve(table.worth(table.lower), core, effort, run)
                 return
@@ -154,7 +155,7 @@ class EdgeSearch(Search):
     def _solve(self, values: Floats, core: Ints, effort: int, run: Run) -> tuple[float, Ints]:
         """The bound over matchings within `core`, and the best one found."""
         solution = run.solve_integer(
-            self.graph.program(values).keep(self.graph.columns(core)),
+            self.graph.core(values, core),
             work(50, effort),
             lambda x: self.graph.holds(core[x[: len(core)] > 0.5]),
         )

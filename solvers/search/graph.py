@@ -1,22 +1,14 @@
 """A matching in a bipartite graph, with side rows on its matched nodes, as a linear program."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from matchwright.solvers.arrays import Bools, Floats, Ints, ranks_within, smallest
+from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.program import LinearProgram
 from matchwright.solvers.rows import Rows, indicators
 from matchwright.solvers.run import Run
-
-
-@dataclass(frozen=True, eq=False)
-class Priced:
-    """A relaxation's proven bound, and the value and reduced cost of each edge."""
-
-    bound: float
-    x: Floats
-    reduced: Floats
+from matchwright.solvers.sifting import Priced, sift, with_edges
 
 
 class Graph:
@@ -27,7 +19,7 @@ class Graph:
         self.ratio, self.rows = ratio, rows
         self.most = min(len(np.unique(tails)), len(np.unique(heads)) // ratio)
         self._program: LinearProgram | None = None
-        self._reduced: Floats | None = None
+        self._prices: Floats | None = None
 
     def nodes(self, edges: Ints) -> Bools:
         chosen = np.zeros(len(self.treated), dtype=bool)
@@ -66,55 +58,20 @@ class Graph:
             cost=np.r_[values, np.zeros(n + 1)], upper=np.r_[values > 0, np.ones(n), self.most]
         )
 
-    def columns(self, edges: Ints) -> Ints:
-        """The program's columns when only `edges` may be used."""
-        return np.r_[edges, len(self.tails) + np.arange(len(self.treated) + 1)]
-
-    def best_per_node(self, edges: Ints, score: Floats, count: int) -> Ints:
-        """Those of `edges` that are among the `count` highest in `score` at either end."""
-        # A fixed scramble spreads ties, which would all go to the same few nodes.
-        tie = edges * 0.6180339887498949 % 1.0
-        ranked = edges[np.lexsort((tie, -score[edges]))]
-        keep = np.zeros(len(self.tails), dtype=bool)
-        for ends in (self.tails, self.heads):
-            order = ranked[np.argsort(ends[ranked], kind="stable")]
-            keep[order[ranks_within(ends[order]) < count]] = True
-        return np.flatnonzero(keep)
+    def core(self, values: Floats, edges: Ints) -> LinearProgram:
+        """The program when only `edges` may be used."""
+        program = self.program(values)
+        return program.keep(with_edges(program, len(values), edges))
 
     def relax(self, values: Floats, run: Run) -> Priced | None:
-        """Solve the relaxation by sifting edges. The bound is 0 if infeasible; None if stopped."""
-        program, count = self.program(values), len(values)
-        usable = np.flatnonzero(values > 0)
-        if not len(usable) or self.most == 0:
-            return Priced(0.0, np.zeros(count), np.zeros(count))
-        active = usable
-        if len(usable) > 30 * len(self.treated):
-            guess = values if self._reduced is None else values + self._reduced
-            active = self.best_per_node(usable, guess, 5 * self.ratio)
-        while True:
-            solution = run.solve_relaxation(program.keep(self.columns(active)))
-            if solution.status == "infeasible" and len(active) < len(usable):
-                active = usable
-                continue
-            if solution.status == "infeasible":
-                return Priced(0.0, np.zeros(count), np.zeros(count))
-            if solution.x is None or solution.duals is None:
-                return None
-            bound, reduced = program.price(solution.duals)
-            reduced = reduced[:count]
-            wanted = np.setdiff1d(usable[reduced[usable] > 1e-7], active, assume_unique=True)
-            if not len(wanted):
-                break
-            active = np.union1d(active, self.best_per_node(wanted, reduced, 5 * self.ratio))
-        self._reduced = reduced - values
-        x = np.zeros(count)
-        x[active] = solution.x[: len(active)]
-        return Priced(bound, x, reduced)
-
-    @staticmethod
-    def promising(priced: Priced, usable: Bools, count: int) -> Ints:
-        """The relaxation's own edges, and the `count` usable ones nearest to entering it."""
-        edges = np.flatnonzero(usable)
-        tie = 1e-9 * (edges * 0.6180339887498949 % 1.0)
-        near = edges[smallest(tie - priced.reduced[edges], count)]
-        return np.union1d(near, np.flatnonzero(usable & (priced.x > 1e-6)))
+        """The relaxation, with a bound of 0 if it is infeasible; None if the run stopped."""
+        priced: Priced | None = Priced(None, np.zeros(len(values)), np.zeros(len(values)))
+        if values.any() and self.most > 0:
+            guess = values if self._prices is None else values - self._prices
+            priced = sift(
+                self.program(values), (self.tails, self.heads), guess, 5 * self.ratio, run
+            )
+        if priced is None or priced.bound is None:
+            return priced and replace(priced, bound=0.0)
+        self._prices = values - priced.gain
+        return priced

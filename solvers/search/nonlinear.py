@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from matchwright.solvers.arrays import Bools, Floats, Ints
-from matchwright.solvers.rows import TOLERANCE, MeanGaps, Requirement, Rows, Separator, stack
+from matchwright.solvers.rows import MeanGaps, Requirement, Rows, Separator, stack
 from matchwright.solvers.run import Run
 from matchwright.solvers.search.base import EPSILON, Search
 
@@ -183,11 +183,8 @@ class RatioSearch(Search):
 
     def _holds(self, items: Ints) -> bool:
         chosen = np.isin(self._items, items)
-        for gap in self._gaps:
-            t, c = (gap.weights * chosen * side for side in (self._treated, ~self._treated))
-            if (np.abs(gap.values @ (t / t.sum() - c / c.sum())) > gap.tolerance + TOLERANCE).any():
-                return False
-        return True
+        sides = [np.flatnonzero(chosen & side) for side in (self._treated, ~self._treated)]
+        return all(gap.hold(*sides) for gap in self._gaps)
 
     def _rows(self, low: Floats, high: Floats, inner: bool) -> Rows:
         blocks = []

@@ -63,5 +63,6 @@ class EdgeTable:
             if search is not None:
                 self.searches[edge], self.effort[edge] = search, effort
                 self.lower[edge] = search.lower
-                self.upper[edge] = search.lower if search.settled else search.upper
+                reach = search.lower if search.settled else search.upper
+                self.upper[edge] = min(self.upper[edge], reach)
         return len(todo)

@@ -27,7 +27,7 @@ def exact_columns(design):
 
 def allowed(design, frame, t, c):
     """Which of the treated subsets `t` and control subsets `c` satisfy the design together."""
-    z, ratio = frame["z"].to_numpy() == 1, design.ratio
+    z, ratio = frame["z"].to_numpy() == 1, getattr(design, "ratio", 1)
     ok = np.ones((len(t), len(c)), dtype=bool)
     if ratio is not None:
         ok &= ratio * t.sum(1)[:, None] == c.sum(1)
@@ -75,7 +75,7 @@ def allowed(design, frame, t, c):
                 points = v if grid is None else np.quantile(v, np.arange(1, grid + 1) / (grid + 1))
                 x, w = (v[:, None] <= points) * 1.0, np.ones(len(v))
                 ok &= close(means(t, x, w), means(c, x, w), rule.tol)
-        else:
+        elif not isinstance(rule, mw.Caliper | mw.NearExact):
             raise TypeError(rule)
     return ok
 

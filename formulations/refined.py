@@ -1,0 +1,112 @@
+"""Refined covariate balance."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from matchwright.engine.arguments import column_names, number, whole
+from matchwright.engine.columns import combine
+from matchwright.engine.distances import Distance
+from matchwright.engine.level import Level
+from matchwright.engine.matched import Matched
+from matchwright.engine.spec import Spec
+from matchwright.formulations.pairs import ByDistance, Constraints, Quantile, exclusion
+from matchwright.solvers.arrays import Ints
+from matchwright.solvers.errors import SpecError
+
+
+@dataclass(frozen=True)
+class Bins(Spec):
+    """A numeric column as categories, for `RefinedBalance`.
+
+    `bins` is a number of groups of about equal size, or a list of cut points. A value at a cut
+    falls in the lower bin. For clusters, the quantiles are taken over clusters.
+    """
+
+    column: str
+    bins: int | Sequence[float] = 3
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.column, str):
+            raise SpecError(f"Bins: column must be one column's name, not {self.column!r}.")
+        if not isinstance(self.bins, Iterable):
+            self._set(bins=whole("Bins: bins", self.bins, 2))
+        elif cuts := sorted({number("Bins: a cut point", cut, -np.inf) for cut in self.bins}):
+            self._set(bins=tuple(cuts))
+        else:
+            raise SpecError("Bins: bins is empty. Give a number of bins, or cut points.")
+
+    def codes(self, level: Level) -> Ints:
+        cuts = (
+            level.quantiles(self.column, self.bins - 1) if isinstance(self.bins, int) else self.bins
+        )
+        return np.searchsorted(cuts, level.numbers(self.column))
+
+
+@dataclass(frozen=True)
+class RefinedBalance(ByDistance):
+    """The least imbalance on level 1, then on level 1 by level 2, and so on; then least distance.
+
+    Each of `levels` is a column, a `Bins`, or a list of those. Treated units are left out only
+    with `n_pairs`, which fixes the number of pairs, or `penalty`, which is paid for each.
+    """
+
+    distance: Distance | None
+    levels: Any
+    constraints: Constraints = ()
+    ratio: int = 1
+    penalty: float | Quantile | None = None
+    n_pairs: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+
+        def listed(value: Any) -> tuple[Any, ...]:
+            items = tuple(value) if isinstance(value, list | tuple) else (value,)
+            if not items:
+                raise SpecError("RefinedBalance: levels is empty. Name at least one column.")
+            return items
+
+        levels = tuple(listed(level) for level in listed(self.levels))
+        for part in (part for level in levels for part in level if not isinstance(part, Bins)):
+            column_names("RefinedBalance: levels", [part])
+        self._set(
+            levels=levels,
+            ratio=whole("RefinedBalance: ratio", self.ratio),
+            **exclusion("RefinedBalance", self.penalty, self.n_pairs),
+        )
+        if self.ratio > 1 and (self.penalty is not None or self.n_pairs is not None):
+            raise SpecError(
+                "RefinedBalance: penalty and n_pairs need ratio=1. Leave one of them out."
+            )
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        own = [getattr(part, "column", part) for level in self.levels for part in level]
+        return tuple(dict.fromkeys([*own, *super().covariates]))
+
+    def _nested(self, level: Level) -> tuple[Ints, ...]:
+        def build() -> tuple[Ints, ...]:
+            nested: list[Ints] = []
+            for parts in self.levels:
+                codes = [
+                    p.codes(level) if isinstance(p, Bins) else level.categories(p)[0] for p in parts
+                ]
+                nested.append(combine([*nested[-1:], *codes], len(level)))
+            return tuple(nested)
+
+        return level.remember(("nested", self.levels), build)
+
+    def shape(self, level: Level, cases: int, controls: int) -> dict[str, Any]:
+        shape = {"ratio": self.ratio, "nested": self._nested(level), "penalty": self.penalty}
+        if self.n_pairs is not None:
+            shape |= {"penalty": 0.0, "least": self.n_pairs, "most": self.n_pairs}
+        return shape
+
+    def imbalance(self, level: Level, matched: Matched) -> list[float]:
+        """For each level, the sum over categories of |treated - controls / ratio|."""
+        counts = np.where(level.treated[matched.items], self.ratio, -1)
+        sums = (np.bincount(codes[matched.items], counts) for codes in self._nested(level))
+        return [float(np.abs(excess).sum()) / self.ratio for excess in sums]

@@ -1,0 +1,62 @@
+"""SCIP, as bundled with OR-Tools."""
+
+import numpy as np
+
+from matchwright.solvers.backend import Capabilities, Limits, interruptible
+from matchwright.solvers.errors import SolverError
+from matchwright.solvers.network import Problem
+from matchwright.solvers.solution import Solution, Status
+
+_UNSOLVED: dict[str, Status] = {
+    "INFEASIBLE": "infeasible",
+    "UNBOUNDED": "unbounded",
+    "NOT_SOLVED": "unknown",
+    "UNKNOWN_STATUS": "unknown",
+    "CANCELLED_BY_USER": "unknown",
+}
+
+
+class Scip:
+    """SCIP, as bundled with OR-Tools."""
+
+    name = "scip"
+    requires = "ortools"
+    capabilities = Capabilities(integer=True, continuous=True)
+
+    def solve(self, problem: Problem, limits: Limits | None = None) -> Solution:
+        from ortools.linear_solver.python import model_builder_helper as helper
+        from scipy.sparse import csr_matrix
+
+        program, limits = self.capabilities.program(self.name, problem), limits or Limits()
+        model, solver = helper.ModelBuilderHelper(), helper.ModelSolverHelper("scip")
+        model.fill_model_from_sparse_data(
+            program.lower, program.upper, program.cost, program.row_lower, program.row_upper,
+            csr_matrix(program.matrix),
+        )  # fmt: skip
+        model.set_maximize(program.maximize)
+        for column in np.flatnonzero(program.integer).tolist():
+            model.set_var_integrality(column, True)
+        for column, value in enumerate([] if limits.start is None else limits.start.tolist()):
+            model.add_hint(column, value)
+        settings = {
+            "misc/catchctrlc": "FALSE",
+            "limits/gap": limits.gap,
+            "limits/totalnodes": -1 if limits.nodes is None else limits.nodes,
+            "randomization/randomseedshift": limits.seed % 2**30,
+        }
+        solver.set_solver_specific_parameters("\n".join(f"{k} = {v}" for k, v in settings.items()))
+        if limits.seconds is not None:
+            solver.set_time_limit_in_seconds(max(limits.seconds, 1e-3))
+        interruptible(lambda: solver.solve(model), limits, solver.interrupt_solve)
+        status = solver.status().name
+        if status == "INFEASIBLE" and program.open_ended and program.cost.any():
+            # It also says this where presolve cannot tell infeasible from unbounded.
+            feasible = self.solve(program.replace(cost=0.0), limits)
+            return Solution(feasible.status if feasible.x is None else "unbounded")
+        if status in _UNSOLVED:
+            return Solution(_UNSOLVED[status])
+        if status not in ("OPTIMAL", "FEASIBLE"):
+            raise SolverError(f"SCIP failed with {status}: {solver.status_string()}")
+        x = program.snapped(solver.variable_values())
+        bound = solver.best_objective_bound()
+        return Solution.bounded(x, float(program.cost @ x), bound if abs(bound) < 1e19 else None)

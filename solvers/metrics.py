@@ -1,0 +1,196 @@
+"""Distances bound to the items of a level."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from matchwright.solvers.arrays import Floats, Ints, Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """A metric in the form that a tree can search.
+
+    Each gate is values by item, a width, and the fine for a pair that differs by more.
+    """
+
+    coordinates: Floats
+    squared: bool
+    gates: tuple[tuple[Floats, float, float], ...] = ()
+
+
+class Metric(ABC):
+    """Distances between treated and control items, by position. `inf` forbids a pair."""
+
+    forbids: bool = False
+    """Whether any pair may be forbidden."""
+
+    @property
+    def noise(self) -> float:
+        """Distances up to this may be zero but for rounding."""
+        return 0.0
+
+    @property
+    def plain(self) -> "Metric":
+        """The distances to report: without the fines of calipers."""
+        return self
+
+    @property
+    def geometry(self) -> Geometry | None:
+        return None
+
+    @property
+    @abstractmethod
+    def ceiling(self) -> float:
+        """A number that no finite distance exceeds."""
+
+    @abstractmethod
+    def between(self, treated: Ints, control: Ints) -> Floats:
+        """The matrix of distances from each of `treated` to each of `control`."""
+
+    @abstractmethod
+    def paired(self, treated: Ints, control: Ints) -> Floats:
+        """The distance from `treated[k]` to `control[k]`, for each k."""
+
+
+@dataclass(eq=False)
+class Points(Metric):
+    """Euclidean distances, or their squares, between rows of coordinates."""
+
+    coordinates: Floats
+    squared: bool = False
+
+    @cached_property
+    def noise(self) -> float:
+        error = 1e-15 * max(self.coordinates.max(), -self.coordinates.min())
+        return float(error**2 if self.squared else error)
+
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry(self.coordinates, self.squared)
+
+    @cached_property
+    def ceiling(self) -> float:
+        diagonal = float(np.ptp(self.coordinates) * np.sqrt(self.coordinates.shape[1]))
+        return diagonal**2 if self.squared else diagonal
+
+    def between(self, treated: Ints, control: Ints) -> Floats:
+        from scipy.spatial.distance import cdist
+
+        kind = "sqeuclidean" if self.squared else "euclidean"
+        return cdist(self.coordinates[treated], self.coordinates[control], kind)
+
+    def paired(self, treated: Ints, control: Ints) -> Floats:
+        squares = ((self.coordinates[treated] - self.coordinates[control]) ** 2).sum(axis=1)
+        return squares if self.squared else np.sqrt(squares)
+
+
+class Lookup(Metric):
+    """Distances from a matrix; `place` gives each item's row or column.
+
+    In a sparse matrix, a pair with no stored entry is forbidden.
+    """
+
+    def __init__(self, matrix: Matrix, place: Ints) -> None:
+        self._place, self._width = place, matrix.shape[1]
+        self._keys: Ints | None = None
+        if isinstance(matrix, np.ndarray):
+            self._values = matrix.ravel()
+        else:
+            entries = matrix.tocoo()
+            keys = entries.row.astype(np.int64) * self._width + entries.col
+            order = np.argsort(keys)
+            self._keys, self._values = np.r_[keys[order], -1], np.r_[entries.data[order], np.inf]
+        self.forbids = bool(np.isinf(self._values).any())
+
+    @cached_property
+    def ceiling(self) -> float:
+        return float(self._values.max(where=np.isfinite(self._values), initial=0.0))
+
+    def between(self, treated: Ints, control: Ints) -> Floats:
+        return self.paired(treated[:, None], control[None, :])
+
+    def paired(self, treated: Ints, control: Ints) -> Floats:
+        keys = self._place[treated] * self._width + self._place[control]
+        if self._keys is None:
+            return self._values[keys]
+        at = np.searchsorted(self._keys[:-1], keys)
+        return np.where(self._keys[at] == keys, self._values[at], np.inf)
+
+
+class Without(Metric):
+    """Another metric, less the pairs `(treated[k], control[k])`."""
+
+    forbids = True
+
+    def __init__(self, metric: Metric, treated: Ints, control: Ints) -> None:
+        self._metric, self._keys = metric, (treated << 32) + control
+
+    @property
+    def plain(self) -> Metric:
+        return self._metric.plain
+
+    @property
+    def ceiling(self) -> float:
+        return self._metric.ceiling
+
+    def _open(self, treated: Ints, control: Ints) -> np.ndarray:
+        return ~np.isin((treated << 32) + control, self._keys)
+
+    def between(self, treated: Ints, control: Ints) -> Floats:
+        distances = self._metric.between(treated, control)
+        return np.where(self._open(treated[:, None], control[None, :]), distances, np.inf)
+
+    def paired(self, treated: Ints, control: Ints) -> Floats:
+        return np.where(self._open(treated, control), self._metric.paired(treated, control), np.inf)
+
+
+class Fined(Metric):
+    """Another metric, plus `fine` (which may be inf) where the metric `on` exceeds `width`."""
+
+    def __init__(self, metric: Metric, on: Metric, width: float, fine: float) -> None:
+        self._metric, self._on, self._width, self._fine = metric, on, width, fine
+        self.forbids = metric.forbids or fine == np.inf
+
+    @property
+    def plain(self) -> Metric:
+        return self._metric.plain
+
+    @property
+    def geometry(self) -> Geometry | None:
+        base, on = self._metric.geometry, self._on.geometry
+        if base is None or on is None or on.coordinates.shape[1] > 1 or on.squared:
+            return None
+        return replace(base, gates=(*base.gates, (on.coordinates[:, 0], self._width, self._fine)))
+
+    @property
+    def ceiling(self) -> float:
+        return self._metric.ceiling + (self._fine if self._fine < np.inf else 0.0)
+
+    def between(self, treated: Ints, control: Ints) -> Floats:
+        fines = np.where(self._on.between(treated, control) > self._width, self._fine, 0.0)
+        return self._metric.between(treated, control) + fines
+
+    def paired(self, treated: Ints, control: Ints) -> Floats:
+        fines = np.where(self._on.paired(treated, control) > self._width, self._fine, 0.0)
+        return self._metric.paired(treated, control) + fines
+
+
+class Sum(Metric):
+    """The sum of two metrics."""
+
+    def __init__(self, first: Metric, second: Metric) -> None:
+        self._first, self._second = first, second
+        self.forbids = first.forbids or second.forbids
+
+    @property
+    def ceiling(self) -> float:
+        return self._first.ceiling + self._second.ceiling
+
+    def between(self, treated: Ints, control: Ints) -> Floats:
+        return self._first.between(treated, control) + self._second.between(treated, control)
+
+    def paired(self, treated: Ints, control: Ints) -> Floats:
+        return self._first.paired(treated, control) + self._second.paired(treated, control)

@@ -1,0 +1,126 @@
+"""Minimum-cost flow by successive shortest paths, from any starting flow and potentials.
+
+The reduced cost of an arc is `cost + potential[tail] - potential[head]`. Each node's arcs are
+`slots[starts[node]:starts[node + 1]]`, where 2k is arc k leaving it and 2k + 1 is arc k entering.
+"""
+
+import numpy as np
+from numba import njit
+
+from matchwright.solvers.arrays import Floats, Ints
+
+SOLVED, INFEASIBLE, UNFINISHED = 0, 1, 2
+
+
+@njit("void(i8[::1], i8[::1], i8[::1], i8[::1])", cache=True, nogil=True)
+def adjacency(tails: Ints, heads: Ints, starts: Ints, slots: Ints) -> None:
+    """Fill `slots`, and `starts`, which must be zero and two longer than there are nodes."""
+    for k in range(len(tails)):
+        starts[tails[k] + 2] += 1
+        starts[heads[k] + 2] += 1
+    for node in range(2, len(starts)):
+        starts[node] += starts[node - 1]
+    for k in range(2 * len(tails)):
+        node = heads[k // 2] if k & 1 else tails[k // 2]
+        slots[starts[node + 1]] = k
+        starts[node + 1] += 1
+
+
+@njit("void(i8[::1], i8[::1], i8[::1], i8[::1], f8[::1], i8[::1], i8[::1], f8[::1], i8)",
+      cache=True, nogil=True)  # fmt: skip
+def settle(
+    starts: Ints, slots: Ints, tails: Ints, heads: Ints, cost: Floats, capacity: Ints, flow: Ints,
+    potential: Floats, budget: int,
+) -> None:  # fmt: skip
+    """Lower the potentials until they certify `flow`, or `budget` arcs have been looked at."""
+    n = len(potential)
+    queue, queued = np.empty(n, np.int64), np.empty(n, np.bool_)
+    for node in range(n):
+        queue[node], queued[node] = node, True
+    front, length = 0, n
+    while length > 0 and budget > 0:
+        node = queue[front]
+        front, length, queued[node] = (front + 1) % n, length - 1, False
+        budget -= starts[node + 1] - starts[node]
+        for at in range(starts[node], starts[node + 1]):
+            k, back = slots[at] >> 1, slots[at] & 1
+            if flow[k] == (0 if back else capacity[k]):
+                continue
+            other = tails[k] if back else heads[k]
+            reach = potential[node] + (-cost[k] if back else cost[k])
+            if reach < potential[other]:
+                potential[other] = reach
+                if not queued[other]:
+                    queue[(front + length) % n], queued[other] = other, True
+                    length += 1
+
+
+@njit("i8(i8[::1], i8[::1], i8[::1], i8[::1], f8[::1], i8[::1], i8[::1], f8[::1], i8[::1], i8)",
+      cache=True, nogil=True)  # fmt: skip
+def augment(
+    starts: Ints, slots: Ints, tails: Ints, heads: Ints, cost: Floats, capacity: Ints, flow: Ints,
+    potential: Floats, excess: Ints, budget: int,
+) -> int:  # fmt: skip
+    """Route all excess along shortest paths. No residual arc may have a negative reduced cost."""
+    n = len(potential)
+    distance, via = np.empty(n), np.empty(n, np.int64)
+    seen, scanned = np.zeros(n, np.int64), np.empty(n, np.int64)
+    keys, nodes = np.empty(len(slots) + 2), np.empty(len(slots) + 2, np.int64)
+    stamp = 0
+    for source in range(n):
+        while excess[source] > 0:
+            if budget < 0:
+                return UNFINISHED
+            stamp += 2  # seen[node] is stamp once it is reached, stamp + 1 once it is scanned
+            distance[source], seen[source] = 0.0, stamp
+            keys[1], nodes[1], size, count = 0.0, source, 1, 0
+            limit, target = np.inf, -1
+            while size > 0 and keys[1] < limit:
+                here, node = keys[1], nodes[1]
+                key, last = keys[size], nodes[size]
+                size, hole = size - 1, 1
+                while 2 * hole <= size:
+                    child = 2 * hole + (2 * hole < size and keys[2 * hole + 1] < keys[2 * hole])
+                    if keys[child] >= key:
+                        break
+                    keys[hole], nodes[hole], hole = keys[child], nodes[child], child
+                keys[hole], nodes[hole] = key, last
+                if seen[node] > stamp:
+                    continue
+                seen[node], scanned[count], count = stamp + 1, node, count + 1
+                budget -= starts[node + 1] - starts[node]
+                for at in range(starts[node], starts[node + 1]):
+                    k, back = slots[at] >> 1, slots[at] & 1
+                    if flow[k] == (0 if back else capacity[k]):
+                        continue
+                    other = tails[k] if back else heads[k]
+                    reduced = (-cost[k] if back else cost[k]) + potential[node] - potential[other]
+                    reach = here + max(reduced, 0.0)
+                    if reach >= limit or (seen[other] >= stamp and reach >= distance[other]):
+                        continue
+                    distance[other], via[other], seen[other] = reach, slots[at], stamp
+                    if excess[other] < 0:
+                        limit, target = reach, other
+                        continue
+                    size += 1
+                    hole = size
+                    while hole > 1 and keys[hole // 2] > reach:
+                        keys[hole], nodes[hole], hole = keys[hole // 2], nodes[hole // 2], hole // 2
+                    keys[hole], nodes[hole] = reach, other
+            if target < 0:
+                return INFEASIBLE
+            for at in range(count):
+                potential[scanned[at]] += distance[scanned[at]] - limit
+            amount, node = min(excess[source], -excess[target]), target
+            while node != source:
+                k, back = via[node] >> 1, via[node] & 1
+                amount = min(amount, flow[k] if back else capacity[k] - flow[k])
+                node = heads[k] if back else tails[k]
+            node = target
+            while node != source:
+                k, back = via[node] >> 1, via[node] & 1
+                flow[k] += -amount if back else amount
+                node = heads[k] if back else tails[k]
+            excess[source] -= amount
+            excess[target] += amount
+    return SOLVED

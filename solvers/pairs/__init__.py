@@ -1,0 +1,1 @@
+"""Least-cost pairing of treated and control items: dense, by priced flows, or as a program."""

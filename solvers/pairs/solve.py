@@ -1,0 +1,155 @@
+"""Choosing how to solve a pairing problem, and saying why one has no solution."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.backend import Kind
+from matchwright.solvers.backends.scipy_assignment import ScipyAssignment
+from matchwright.solvers.errors import SolverError
+from matchwright.solvers.metrics import Metric
+from matchwright.solvers.network import Problem
+from matchwright.solvers.pairs.dense import solve_dense
+from matchwright.solvers.pairs.integer import MOST_PAIRS, StagedProgram
+from matchwright.solvers.pairs.problem import RESOLUTION, PairProblem, Pairs
+from matchwright.solvers.pairs.staged import StagedFlow
+from matchwright.solvers.run import Run
+
+# A full matrix is fastest up to the first size; up to the second where a tree cannot help.
+_DENSE, _DENSE_WITHOUT_TREE, _TREE_DIMENSIONS = 6_000_000, 30_000_000, 20
+_MOST_DENSE = 500_000_000
+
+
+def solve_pairs(problem: PairProblem, run: Run) -> Pairs | None:
+    """The best pairs, or None if it is proven that there are none."""
+    run.require(problem.kind)
+    parts = problem.split()
+    if len(parts) == 1:
+        return _solve_part(problem, run)
+    # Many small strata share the workers; a large one keeps them for its own pricing.
+    small = [part for part in parts if len(part.cases) * len(part.controls) <= _DENSE]
+    large = [part for part in parts if len(part.cases) * len(part.controls) > _DENSE]
+    inner, aside = run.nested(), run.aside()
+    found = run.map(lambda part: _solve_part(part, inner), small)
+    found += [_solve_part(part, aside) for part in large]
+    solved = [pairs for pairs in found if pairs is not None]
+    if len(solved) < len(found):
+        return None
+    slacks = [pairs.slack for pairs in solved if pairs.slack is not None]
+    return Pairs(
+        np.concatenate([pairs.treated for pairs in solved]),
+        np.concatenate([pairs.control for pairs in solved]),
+        sum(slacks) if len(slacks) == len(solved) else None,
+    )
+
+
+def _solve_part(problem: PairProblem, run: Run) -> Pairs | None:
+    t, c = len(problem.cases), len(problem.controls)
+    if not t or not c:
+        needed = problem.degrees or problem.least or (t and problem.penalty is None)
+        return None if needed else Pairs(problem.cases[:0], problem.controls[:0])
+    if problem.penalty is None and problem.degrees is None and t * problem.ratio > c:
+        return None
+    unit = problem.unit()
+    while True:
+        found = _solve_with(problem, unit, run)
+        if found is None or run.stopped:
+            return found
+        # Rounding costs at most a unit for each pair. If that could show, go again with less.
+        total, count = problem.metric.paired(found.treated, found.control).sum(), len(found.treated)
+        rounding = RESOLUTION * 1e3 if problem.kind in (Kind.INTEGER, Kind.MIXED) else 1e-7
+        if count * unit <= rounding * total or total <= count * problem.metric.plain.noise:
+            return found
+        unit = RESOLUTION * total / count
+
+
+def is_dense(problem: PairProblem, cells: int, run: Run) -> bool:
+    """Whether a problem with this many cells goes to scipy as a full matrix."""
+    if problem.kind is not Kind.ASSIGNMENT:
+        return False
+    if run.backend is not None:
+        return isinstance(run.backend, ScipyAssignment)
+    geometry = problem.metric.geometry
+    tree = geometry is not None and geometry.coordinates.shape[1] <= _TREE_DIMENSIONS
+    return cells <= (_DENSE if tree else _DENSE_WITHOUT_TREE)
+
+
+def _solve_with(problem: PairProblem, unit: float, run: Run) -> Pairs | None:
+    cells = len(problem.cases) * len(problem.controls) * problem.ratio
+    if is_dense(problem, cells, run):
+        if cells > _MOST_DENSE:
+            raise SolverError(
+                f"scipy would need a {cells * 8 / 1e9:.0f} GB matrix of distances. Use solver='auto'."
+            )
+        run.used.add("scipy")
+        return solve_dense(problem, unit)
+    if problem.kind in (Kind.INTEGER, Kind.MIXED):
+        return StagedProgram(problem, unit, run).solve()
+    if run.backend is not None and not run.backend.capabilities.takes(Kind.FLOW):
+        # Pricing and priorities leave the form of an assignment, so only the last solve is its own.
+        compiled = written_out(problem, replace(run, backend=None))
+        x = None if compiled is None else run.solve_flow(compiled[0]).x  # type: ignore[arg-type]
+        return None if compiled is None or x is None else compiled[1](x)
+    return StagedFlow(problem, unit, run).solve()
+
+
+def written_out(problem: PairProblem, run: Run) -> tuple[Problem, Callable[[Floats], Pairs]] | None:
+    """The whole problem with true costs, and its decoder; None if its priorities are infeasible.
+
+    Earlier goals are solved, and held at their optimum.
+    """
+    if problem.cells > MOST_PAIRS:
+        raise SolverError(f"{problem.cells:,} pairs are too many to write out. Use a subset.")
+    if problem.kind is Kind.ASSIGNMENT and problem.most_pairs_first:
+        if (best := solve_pairs(problem, run)) is None:
+            return None
+        problem = replace(problem, penalty=0.0, least=len(best.treated), most=len(best.treated))
+    unit = problem.unit()
+    if problem.kind in (Kind.INTEGER, Kind.MIXED):
+        staged = StagedProgram(problem, unit, run)
+        if staged.settle_priorities() is None:
+            return None
+        cost = staged.costs(staged.goals[-1]) * (unit / RESOLUTION)
+        return staged.program.replace(cost=cost), staged.decode
+    flow = StagedFlow(problem, unit, run, explicit=True)
+    if flow.settle_priorities() is None:
+        return None
+    goal, network = flow.goals[-1], flow.network
+    ends = (problem.items[nodes[len(goal.arcs) :]] for nodes in (network.tails, network.heads))
+    penalties = np.where(goal.arcs > 0, problem.penalty or 0.0, 0.0)
+    return network.replace(cost=np.r_[penalties, problem.metric.paired(*ends)]), flow.decode
+
+
+def reachable(metric: Metric, strata: Ints, cases: Ints, controls: Ints) -> tuple[Ints, Ints]:
+    """Those of `cases` and of `controls` that have an allowed partner among the others."""
+    mine, theirs = np.zeros(len(cases), bool), np.zeros(len(controls), bool)
+    step = max(1, 2_000_000 // max(len(controls), 1))
+    for k in range(0, len(cases), step):
+        block = cases[k : k + step]
+        allowed = np.isfinite(metric.between(block, controls)) & (
+            strata[block, None] == strata[controls]
+        )
+        mine[k : k + step] = allowed.any(axis=1)
+        theirs |= allowed.any(axis=0)
+    return cases[mine], controls[theirs]
+
+
+def bottleneck(problem: PairProblem, run: Run) -> tuple[Ints, Ints]:
+    """Cases that together reach too few controls, and those controls (Hall's condition)."""
+    slots = np.repeat(problem.cases, problem.ratio)
+    loose = PairProblem(slots, problem.controls, problem.strata, problem.metric, penalty=np.inf)
+    best = solve_pairs(loose, replace(run.unhurried(), backend=None, used=set()))
+    assert best is not None
+    owner = np.full(len(problem.strata), -1)
+    owner[best.control] = best.treated
+    served = np.bincount(best.treated, minlength=len(owner))[problem.cases]
+    cases = frontier = problem.cases[served < problem.ratio]
+    controls = cases[:0]
+    while len(frontier):
+        rest = np.setdiff1d(problem.controls, controls)
+        reached = reachable(problem.metric, problem.strata, frontier, rest)[1]
+        frontier = np.setdiff1d(owner[reached], cases)
+        cases, controls = np.union1d(cases, frontier), np.union1d(controls, reached)
+    return cases, controls
