@@ -2,8 +2,8 @@
 
     python benchmarks/speed.py [CASE ...] [--data FOLDER]
 
-FOLDER holds data/rhc.csv, data/nsw_cps.csv and make_voucher.py, which are not distributed with the project. Each
-case runs in a process of its own, after a warm-up that loads the compiled kernels.
+FOLDER holds data/rhc.csv, data/nsw_cps.csv and make_voucher.py, which are not distributed.
+Each case runs in a process of its own, after a warm-up that loads the kernels.
 """
 
 import argparse

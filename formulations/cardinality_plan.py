@@ -145,8 +145,8 @@ class CardinalityPlan(SearchPlan):
     def written_out(self, run: Run) -> Compiled:
         if self._nonlinear:
             raise SpecError(
-                "Weighted or free means without a target, and KSBalance(grid=None), are solved as a "
-                "sequence of programs. To get one program, give a target or a grid."
+                "Weighted or free means without a target, and KSBalance(grid=None), are solved as "
+                "a sequence of programs. To get one program, give a target or a grid."
             )
         n, first, ratio = len(self.level), 0, self.design.ratio or 1
         if self.given.forbids:

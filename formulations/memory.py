@@ -25,7 +25,7 @@ def unit_memory(
         type(p).__module__.startswith(("matchwright.", "builtins")) for p in parts
     ):
         return {}
-    store = level.remember("unit results", dict)
+    store: dict[Any, dict[tuple[int, int], Any]] = level.remember("unit results", dict)
     key = kind, units, run.seed, run.backend and run.backend.name
     store[key] = results = store.pop(key, {})
     for old in list(store)[:-_DESIGNS_KEPT]:

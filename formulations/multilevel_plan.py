@@ -98,11 +98,10 @@ class Dynamic(Search):
         table, chosen, plan = self.table, self.best.edges, self.plan.clusters
         if not plan.prefers_pairs:
             return chosen
-        rivals = np.isin(table.tails, table.tails[chosen]) & np.isin(
-            table.heads, table.heads[chosen]
-        )
-        table.refine(np.flatnonzero(rivals), 1, run)
-        rivals = np.flatnonzero(rivals & (table.lower > 0))
+        among = np.isin(table.tails, table.tails[chosen])
+        among &= np.isin(table.heads, table.heads[chosen])
+        table.refine(np.flatnonzero(among), 1, run)
+        rivals = np.flatnonzero(among & (table.lower > 0))
         ends = self.items[table.tails[rivals]], self.items[table.heads[rivals]]
         # Each preference is scaled to matter less, in total, than one step of the one before.
         weight = max(table.grain, EPSILON)

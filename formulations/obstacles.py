@@ -44,7 +44,8 @@ def pair_obstacle(problem: PairProblem, level: Level, exact: Sequence[str], run:
             )
         if short:
             strata = (
-                f"{level.describe(problem.cases[t[0]], exact)} ({len(t):,} treated, {len(c):,} controls)"
+                f"{level.describe(problem.cases[t[0]], exact)} "
+                f"({len(t):,} treated, {len(c):,} controls)"
                 for t, c in short
             )
             return (
@@ -64,7 +65,8 @@ def pair_obstacle(problem: PairProblem, level: Level, exact: Sequence[str], run:
                 )
             return f"{' '.join(causes)} Widen the caliper or give it a penalty, or {_SUBSET}."
         return (
-            f"No choice of controls satisfies the balance constraints with all {len(problem.cases):,}"
+            "No choice of controls satisfies the balance constraints with all "
+            f"{len(problem.cases):,}"
             f" treated {noun} kept. Loosen a tolerance or a slack, or {_SUBSET}, or Cardinality."
         )
     best = solve_pairs(replace(bare, penalty=np.inf), run)

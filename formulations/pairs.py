@@ -56,7 +56,7 @@ class ByDistance(Planned):
 
     @abstractmethod
     def shape(self, level: Level, cases: int, controls: int) -> dict[str, Any]:
-        """The fields of its `PairProblem` for groups of these sizes; a penalty may be a Quantile."""
+        """The fields of its `PairProblem` for these group sizes; a penalty may be a Quantile."""
 
     def plan(self, level: Level, run: Run) -> "PairPlan":
         if self.distance is None:

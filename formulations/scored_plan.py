@@ -129,7 +129,7 @@ class ScoredPlan(DirectPlan):
             problem = self._problem(edges, scores)
             found = self.clusters.solve(problem, last)
             unknown = np.flatnonzero([isinstance(a, SolverError) for a in edges.attempts])
-            bound, suspects = found and found.bound, unknown
+            bound, suspects = None if found is None else found.bound, unknown
             if len(unknown):
                 bound = None
             elif found is not None and doubtful.any() and not self._whole:

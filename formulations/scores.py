@@ -70,7 +70,7 @@ class Scorer:
         ]
 
     def of_matches(self, matches: Sequence[Matched]) -> tuple[Floats, Floats]:
-        """Matches of units: their treated units, and their differences. Sets weigh as their treated."""
+        """Matches of units: their treated counts and differences. Sets weigh as their treated."""
         count, n = len(matches), len(self._x)
         if count and not len(matches[0].treated):
             sides = [match.sides(self.units.treated) for match in matches]

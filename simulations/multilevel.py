@@ -47,6 +47,9 @@ def designs() -> dict[str, mw.Multilevel]:
     return {
         "Design 1, myopic": mw.Multilevel(units, everyone, False, strategy="myopic"),
         "Design 1, dynamic": mw.Multilevel(units, everyone, False),
+        "Design 1, dynamic, score=distance": mw.Multilevel(
+            units, everyone, False, score="distance"
+        ),
         "Design 1, dynamic, 18 pairs": mw.Multilevel(units, subset, False),
         "Design 2, myopic": mw.Multilevel(units, everyone, strategy="myopic"),
         "Design 2, dynamic": mw.Multilevel(units, everyone),

@@ -29,7 +29,7 @@ class Priced:
 
 def _scrambled(edges: Ints) -> Floats:
     """Spreads ties, which would otherwise all go to the same few nodes."""
-    return (edges % 1_000_003) ** 2 * 0.6180339887498949 % 1.0
+    return np.asarray((edges % 1_000_003) ** 2 * 0.6180339887498949 % 1.0)
 
 
 def _best_per_node(ends: tuple[Ints, Ints], edges: Ints, score: Floats, count: int) -> Ints:

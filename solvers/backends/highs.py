@@ -35,6 +35,8 @@ def _load(problem: LinearProgram, limits: Limits) -> Any:
     highs = highspy.Highs()
     options = {
         "output_flag": False,
+        # The search for dependent equations takes minutes on a network that solves in a second.
+        "presolve_rule_off": 1 << 10,
         "random_seed": limits.seed % 2**31,
         "mip_rel_gap": float(limits.gap),
         "time_limit": None if limits.seconds is None else max(float(limits.seconds), 0.0),

@@ -1,5 +1,7 @@
 """SCIP, as bundled with OR-Tools."""
 
+from typing import Any
+
 import numpy as np
 
 from matchwright.solvers.backend import Capabilities, Limits, interruptible
@@ -28,7 +30,8 @@ class Scip:
         from scipy.sparse import csr_matrix
 
         program, limits = self.capabilities.program(self.name, problem), limits or Limits()
-        model, solver = helper.ModelBuilderHelper(), helper.ModelSolverHelper("scip")
+        model: Any = helper.ModelBuilderHelper()  # its stubs misdeclare arrays
+        solver: Any = helper.ModelSolverHelper("scip")
         model.fill_model_from_sparse_data(
             program.lower, program.upper, program.cost, program.row_lower, program.row_upper,
             csr_matrix(program.matrix),

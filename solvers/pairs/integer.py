@@ -149,6 +149,7 @@ class StagedProgram:
             if (slack := self._optimize(goal)) is None:
                 return None
             proven, costs = proven and slack == 0, self.costs(goal)
+            assert self._x is not None
             self.program = self.program.with_rows(costs[None], upper=float(costs @ self._x))
         return proven if self.skeleton.possible else None
 
@@ -159,7 +160,7 @@ class StagedProgram:
         )
 
     def _optimize(self, goal: Goal) -> float | None:
-        """Leave the best point in `_x` and return its distance from the bound; None if infeasible."""
+        """Leave the best point in `_x`; return its distance from the bound, None if infeasible."""
         costs, run = self.costs(goal), self.run
         priced, bound, step = None, 0.0, 0
         while True:

@@ -15,7 +15,7 @@ _BLOCK_CELLS, _QUERIES = 2_000_000, 512
 
 @dataclass(frozen=True, eq=False)
 class Agreement:
-    """A settled stage on pairs: a pair stays open only if `differs + shift[case] == shift[control]`."""
+    """A settled stage: a pair stays open only if `differs + shift[case] == shift[control]`."""
 
     codes: Ints
     shift: Floats

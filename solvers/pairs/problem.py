@@ -110,7 +110,7 @@ class PairProblem:
         real = np.isfinite(sample) & (sample > self.metric.plain.noise)
         shortest = np.sort(sample.min(axis=1, where=real, initial=np.inf)[real.any(axis=1)])
         typical = shortest[len(shortest) // 2] if len(shortest) else self.metric.ceiling
-        # The odd factor keeps simple ratios of distances away from halves, where rounding is fickle.
+        # The odd factor keeps simple ratios of distances off halves, where rounding is fickle.
         return RESOLUTION * 0.9876543 * (float(typical) or 1.0)
 
     @property
@@ -223,8 +223,10 @@ class Skeleton:
         problem = self.problem
         goals = [Goal(costs(arcs)) for arcs in self._overflow]
         first = problem.most_pairs_first
-        goals += [Goal(costs(self._drops))] if first else []
-        goals += [Goal(costs(slice(0)), codes=codes) for codes in problem.agree]
+        most = [Goal(costs(self._drops))] if first else []
+        agree = [Goal(costs(slice(0)), codes=codes) for codes in problem.agree]
+        # A finite penalty is part of the last goal, however large it is.
+        goals += most + agree if problem.penalty == np.inf else agree + most
         price = 0.0 if first else np.rint((problem.penalty or 0.0) / unit)
         return [*goals, Goal(costs(self._drops, price), distance=True)]
 

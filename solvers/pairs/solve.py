@@ -81,7 +81,7 @@ def _solve_with(problem: PairProblem, unit: float, run: Run) -> Pairs | None:
     if is_dense(problem, cells, run):
         if cells > _MOST_DENSE:
             raise SolverError(
-                f"scipy would need a {cells * 8 / 1e9:.0f} GB matrix of distances. Use solver='auto'."
+                f"scipy would need a {cells * 8 / 1e9:.0f} GB distance matrix. Use solver='auto'."
             )
         run.used.add("scipy")
         return solve_dense(problem, unit)

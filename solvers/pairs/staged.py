@@ -1,5 +1,7 @@
 """Pairing as a flow: one goal after another, on few pair arcs, pricing in the rest."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from matchwright.solvers.arrays import Floats, Ints
@@ -27,6 +29,9 @@ class StagedFlow:
         self.skeleton = Skeleton(problem)
         self.goals = self.skeleton.goals(unit)
         self._explicit = explicit or problem.cells <= EXPLICIT
+        # A backend of programs is too slow for round after round; it gets each goal's final arcs.
+        direct = self._explicit or run.backend is None or run.backend.capabilities.flow
+        self._rounds_run = run if direct else replace(run, backend=None)
         self._labels = np.unique(problem.strata[problem.items], return_inverse=True)[1]
         self._agreements: list[Agreement] = []
         self._pricers: dict[bool, Pricer] = {}
@@ -74,7 +79,7 @@ class StagedFlow:
     def _optimize(self, goal: Goal) -> tuple[Solution, float] | None:
         """The solution, and the most that arcs still left out could gain."""
         while True:
-            solution = self.run.solve_flow(self._priced(goal))
+            solution = self._rounds_run.solve_flow(self._priced(goal))
             if solution.x is None:
                 if self._explicit or not self._make_feasible():
                     return None
@@ -89,6 +94,10 @@ class StagedFlow:
             near = goal.distance and slack <= (self.run.gap or 0.0) * value
             if slack == 0 or near or self.run.stopped:
                 self.network, self._distances = before, kept
+                if self._rounds_run is not self.run:
+                    # Any optimal flow goes with any optimal duals, and only these are priced.
+                    own = self.run.solve_flow(self._priced(goal))
+                    solution = replace(own, duals=solution.duals)
                 return solution, slack
 
     def _make_feasible(self) -> bool:
@@ -108,7 +117,7 @@ class StagedFlow:
                 np.r_[network.capacity, np.abs(supply[nodes])],
                 np.r_[supply, 0],
             )
-            solution = self.run.solve_flow(elastic)
+            solution = self._rounds_run.solve_flow(elastic)
             if solution.objective == 0:
                 return True
             if self._price(free, solution.duals, 2) == 0:

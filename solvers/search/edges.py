@@ -12,7 +12,10 @@ from matchwright.solvers.search.table import EdgeTable
 from matchwright.solvers.sifting import Priced
 
 BUDGET = 2
-_MOVES_PER_EDGE, _MOVES_PER_CHAIN, _CHAINS = 1000, 4_000_000, 2
+_MOVES_PER_EDGE, _MOVES_PER_CHAIN = 1000, 4_000_000
+# First and last temperatures, in typical edge values. Tight side rows need the hot chains, and a
+# large graph the cold ones.
+_SCHEDULES = ((0.05, 0.003), (0.1, 0.02), (0.1, 0.02), (0.015, 0.003))
 
 
 class EdgeSearch(Search):
@@ -104,8 +107,10 @@ class EdgeSearch(Search):
         ranges = np.array([graph.rows.limits(size) for size in range(graph.most + 1)]) * scale
         low, high = (np.clip(ranges[:, side], -1e9, 1e9) for side in (0, 1))
         typical = float(values[edges].mean())
-        moves = work(_MOVES_PER_EDGE, effort) * len(edges) // (1 if effort else 10)
-        chains = max(len(starts), min(-(-moves // _MOVES_PER_CHAIN), 10_000))
+        moves = _MOVES_PER_EDGE * len(edges)
+        moves = max(moves, min(3 * moves, _MOVES_PER_CHAIN)) if run.top else moves
+        moves = work(moves, effort) // (1 if effort else 10)
+        chains = max(len(starts), 4 * effort * run.top, min(-(-moves // _MOVES_PER_CHAIN), 10_000))
 
         def chain(k: int) -> Ints:
             start, mate = starts[k % len(starts)], np.full(nodes, -1)
@@ -113,10 +118,10 @@ class EdgeSearch(Search):
                 return self._edges
             mate[graph.tails[start]] = graph.heads[start]
             mate[graph.heads[start]] = graph.tails[start]
-            seed, hot = run.seed_for(effort, k), typical * (0.05 if k % 4 < 2 else 0.015)
+            seed, (hot, cold) = run.seed_for(effort, k), _SCHEDULES[k % len(_SCHEDULES)]
             anneal(
                 first, owners, others, values[slot_edge], columns * scale, low, high, mate,
-                hot, typical * 0.003, min(moves // chains, _MOVES_PER_CHAIN), seed,
+                typical * hot, typical * cold, min(moves // chains, _MOVES_PER_CHAIN), seed,
             )  # fmt: skip
             return np.unique(slot_edge[mate[owners] == others])
 

@@ -161,7 +161,8 @@ def test_highspy_and_ortools_load_in_either_order(order):
 
 def test_third_parties_register_by_entry_point(tmp_path, monkeypatch, frame, capsys):
     (tmp_path / "their_solver.py").write_text(
-        "from matchwright.solvers.backends.highs import Highs\nclass Theirs(Highs):\n    name = 'theirs'\n"
+        "from matchwright.solvers.backends.highs import Highs\n"
+        "class Theirs(Highs):\n    name = 'theirs'\n"
     )
     info = tmp_path / "their_solver-1.dist-info"
     info.mkdir()
