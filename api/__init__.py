@@ -1,6 +1,7 @@
 """Matched designs for causal inference: every match checked, its optimality gap stated."""
 
 from matchwright import estimators, instances, solvers
+from matchwright.engine.assignment import randomize
 from matchwright.engine.distances import Euclidean, Mahalanobis, Precomputed, Propensity
 from matchwright.engine.level import Level
 from matchwright.engine.match import Match, load
@@ -14,6 +15,7 @@ from matchwright.formulations.counts import Exact, FineBalance, StrengthK
 from matchwright.formulations.ks_balance import KSBalance
 from matchwright.formulations.mean_balance import MeanBalance
 from matchwright.formulations.multilevel import Multilevel
+from matchwright.formulations.pairing import Pairing
 from matchwright.formulations.pairs import FullMatch, OptimalMatch, OptimalSubset, Quantile
 from matchwright.formulations.refined import Bins, RefinedBalance
 from matchwright.solvers.errors import (
@@ -51,6 +53,7 @@ __all__ = [
     "NearExact",
     "OptimalMatch",
     "OptimalSubset",
+    "Pairing",
     "Precomputed",
     "Propensity",
     "Quantile",
@@ -64,6 +67,7 @@ __all__ = [
     "estimators",
     "instances",
     "load",
+    "randomize",
     "solve",
     "solvers",
 ]

@@ -39,6 +39,13 @@ def number(name: str, value: Any, least: float = 0.0, strict: bool = False) -> f
     return int(value) if isinstance(value, Integral) else float(value)
 
 
+def share(name: str, value: Any) -> float:
+    """A number strictly between 0 and 1."""
+    if not 0 < number(name, value, -math.inf) < 1:
+        raise SpecError(f"{name} is {value}. Use a number above 0 and below 1.")
+    return float(value)
+
+
 def whole(name: str, value: Any, least: int = 1) -> int:
     """A whole number no smaller than `least`."""
     if number(name, value, least) != int(value):

@@ -32,14 +32,16 @@ def _malformed(level: Level, matched: Matched) -> Iterator[str]:
     items = matched.items
     if not len(items) or items[0] < 0 or items[-1] >= len(level) or (np.diff(items) <= 0).any():
         yield f"the matched {level.noun} are none, repeated or unknown"
-    elif not all(len(side) for side in matched.sides(level.treated)):
-        yield f"one group has no matched {level.noun}"
     elif not np.isin(np.r_[matched.treated, matched.control], items).all():
         yield f"some paired {level.noun} are not in the match"
-    elif not level.treated[matched.treated].all() or level.treated[matched.control].any():
-        yield f"some pairs of {level.noun} do not join a treated and a control"
     elif np.isinf(matched.distance).any():
         yield f"a forbidden pair of {level.noun} is used"
+    elif not level.has_treatment:
+        return
+    elif not all(len(side) for side in matched.sides(level.treated)):
+        yield f"one group has no matched {level.noun}"
+    elif not level.treated[matched.treated].all() or level.treated[matched.control].any():
+        yield f"some pairs of {level.noun} do not join a treated and a control"
 
 
 def set_faults(level: Level, matched: Matched, ratio: int) -> Iterator[str]:

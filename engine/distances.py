@@ -10,7 +10,7 @@ import pandas as pd
 from matchwright.engine.arguments import Columns, choice, column_names, flag
 from matchwright.engine.level import Level
 from matchwright.engine.spec import Spec
-from matchwright.solvers.arrays import Bools, Floats
+from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError, listing
 from matchwright.solvers.metrics import Lookup, Metric, Points
 
@@ -145,6 +145,8 @@ class Precomputed(Distance):
         return f"Precomputed(<{self.matrix.shape[0]:,} x {self.matrix.shape[1]:,}>)"
 
     def bind(self, level: Level) -> Metric:
+        if not level.has_treatment:
+            return self._within(level)
         sides = (level.treated, ~level.treated)
         place = np.empty(len(level), dtype=np.int64)
         if isinstance(self.matrix, pd.DataFrame):
@@ -164,11 +166,30 @@ class Precomputed(Distance):
                 f"Precomputed: matrix has shape {self.matrix.shape}, but it needs {shape}: "
                 f"the treated by the control {level.noun}."
             )
-        appears = np.full(len(level), len(level.rows))
-        np.minimum.at(appears, level.owner, level.rows)
+        appears = _first_rows(level)
         for side in sides:
             place[side] = np.argsort(np.argsort(appears[side]))
         return Lookup(self.matrix, place)
+
+    def _within(self, level: Level) -> Metric:
+        matrix, place = self.matrix, np.argsort(np.argsort(_first_rows(level)))
+        if isinstance(matrix, pd.DataFrame):
+            usable = all(axis.is_unique and level.ids.isin(axis).all() for axis in matrix.axes)
+            matrix = matrix.loc[level.ids, level.ids].to_numpy() if usable else np.zeros((0, 0))
+            place = np.arange(len(level))
+        if matrix.shape != (len(level),) * 2 or (matrix != matrix.T).sum():
+            raise DataError(
+                "Precomputed: before a treatment is assigned, matrix must be symmetric, with a row "
+                f"and a column for each of the {len(level):,} {level.noun}. If only rounding "
+                "stands in the way, pass (matrix + matrix.T) / 2."
+            )
+        return Lookup(matrix, place)
+
+
+def _first_rows(level: Level) -> Ints:
+    first = np.full(len(level), len(level.rows))
+    np.minimum.at(first, level.owner, level.rows)
+    return first
 
 
 def whiten(values: Floats, groups: Bools | None = None, unit_diagonal: bool = False) -> Floats:

@@ -125,7 +125,15 @@ class Level:
         return np.unique(self.owner[values != values[self._first][self.owner]])
 
     def variables(self, name: str) -> tuple[list[str], Floats]:
-        """Names and values, a row each: of the column itself, or of each category's indicator."""
+        """Names and values, a row each: of the column itself, or of each category's indicator.
+
+        Where the table has no column "size", that is the cluster's number of units.
+        """
+        if name == "size" and not self.has_column(name) and (self.depth or self.above):
+            sizes = (
+                self.sizes if self.depth or self.above is None else self.above.sizes[self.parent]
+            )
+            return [name], sizes[None].astype(np.float64)
         if ("variables", name) not in self._cache:
             values = column(self._frame, name)
             if (numbers := as_numbers(values)) is not None:
@@ -199,10 +207,15 @@ class Level:
 
     def sd(self, name: str, scale: str = "pooled") -> Floats:
         """The SD before matching of each variable of a column; NaN if a group has one item."""
-        values = self.variables(name)[1]
-        return self.remember(
-            (scale, name), lambda: standard_deviations(values, self.treated, scale)
-        )
+        return self.remember((scale, name), lambda: self.spread(self.variables(name)[1], scale))
+
+    def spread(self, values: Floats, scale: str) -> Floats:
+        """The SD of each row of `values`. Without a treatment, "pooled" is over all items."""
+        if not self.has_treatment and scale != "treated":
+            return standard_deviations(
+                values, np.ones(len(self), bool), scale.replace("pooled", "treated")
+            )
+        return standard_deviations(values, self.treated, scale)
 
     def quantiles(self, name: str, count: int) -> Floats:
         """`count` equally spaced quantiles of a column, without repeats."""

@@ -43,7 +43,8 @@ class Match:
         roles = {column, study.treatment, study.id, *study.cluster}
         others = [name for name in frame.columns if name not in roles and isinstance(name, str)]
         others = [name for name in others if frame[name].notna().all()]
-        return cls(study, layers, Record(f"sets in {column!r}", covariates=[others], notes=notes))
+        record = Record(f"sets in {column!r}", covariates=[others], notes=notes, sets_column=column)
+        return cls(study, layers, record)
 
     @property
     def study(self) -> Study:
@@ -100,16 +101,29 @@ class Match:
 
     @property
     def n_treated(self) -> int:
-        return int(self._study.level().treated[self._layers[0].items].sum())
+        return self._count(True)
 
     @property
     def n_control(self) -> int:
-        return len(self._layers[0].items) - self.n_treated
+        return self._count(False)
+
+    def _count(self, treated: bool) -> int:
+        units = self._study.level()
+        return (
+            int((units.treated[self._layers[0].items] == treated).sum())
+            if units.has_treatment
+            else 0
+        )
+
+    @property
+    def _before_treatment(self) -> bool:
+        """Whether the pairs come from `Pairing`, so that the outermost ones have a distance."""
+        return self._formulation is not None and not self._formulation.two_groups
 
     @property
     def total_distance(self) -> float:
-        """The sum over the pairs of units; NaN where there are none, or they have no distance."""
-        distance = self._layers[0].distance
+        """The sum over the pairs of units, or those of a `Pairing`; NaN if there is none."""
+        distance = self._layers[-1 if self._before_treatment else 0].distance
         return float(distance.sum()) if len(distance) else np.nan
 
     @property
@@ -126,7 +140,8 @@ class Match:
         keys = np.sort(level.owner[units.treated] * len(level) + level.owner[units.control])
         wanted = top.treated * len(level) + top.control
         counts = np.searchsorted(keys, wanted, "right") - np.searchsorted(keys, wanted, "left")
-        return self._pairs(level).assign(n_pairs=counts)
+        pairs = self._pairs(level).assign(n_pairs=counts)
+        return pairs.assign(distance=top.distance) if self._before_treatment else pairs
 
     def _pairs(self, level: Level) -> pd.DataFrame:
         layer = self._layers[level.depth]
@@ -178,6 +193,8 @@ class Match:
         in column `sd`, is that of the whole study before matching.
         """
         stage = self._study.level(level)
+        if not stage.has_treatment:
+            raise SpecError("These pairs have no groups yet. Call randomize(match, seed) first.")
         if stage.depth >= len(self._layers):
             raise SpecError(
                 f"This match pairs no clusters, so it has no balance at level {level!r}."
@@ -216,6 +233,10 @@ class Match:
         lines = [f"Match: {self.status}, {certificate(self.objective, self.bound)}"]
         for level in self._levels():
             layer = self._layers[level.depth]
+            if not level.has_treatment:
+                line = f"  {level.noun}: {len(layer.items):,} of {len(level):,}"
+                lines.append(line + f", in {len(layer.treated):,} pairs" * bool(len(layer.treated)))
+                continue
             cases, controls = map(len, layer.sides(level.treated))
             line = (
                 f"  {level.noun}: {cases:,} of {level.treated.sum():,} treated, "
@@ -229,6 +250,10 @@ class Match:
             lines.append(f"  imbalance by level: {', '.join(f'{v:g}' for v in self.imbalance)}")
         if self.solver is not None:
             lines.append(f"  solved by {self.solver} in {self.seconds:.2f} s")
+        if self._study.treatment is None:
+            lines.append(
+                "  not randomized yet: 'treated' and 'control' only name a pair's two sides"
+            )
         return "\n".join([*lines, *(f"  note: {note}" for note in record.notes)])
 
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -95,6 +96,9 @@ class Formulation(Spec, ABC):
     A formulation of your own implements `compile` and, for conditions beyond its `constraints`,
     `check`. The other methods are the engine's.
     """
+
+    two_groups: ClassVar[bool] = True
+    """False if it pairs the outermost level before any treatment is assigned."""
 
     @property
     def depth(self) -> int:

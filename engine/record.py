@@ -28,6 +28,8 @@ class Record:
     imbalance: list[float] | None = None
     unmatched_strata: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    sets_column: str | None = None
+    """The column that labelled the sets of a match made elsewhere."""
 
     @staticmethod
     def of(
@@ -47,6 +49,10 @@ class Record:
                     f"No {stage.noun} are matched in {len(empty):,} exact strata: "
                     f"{listing(row['stratum'] for row in empty)}. See unmatched_strata."
                 )
+        if not level.has_treatment:
+            left = level.ids[np.setdiff1d(np.arange(len(level)), result.layers[-1].items)].tolist()
+            notes += [f"In no pair: the {level.noun} {listing(left, 20)}."] * bool(left)
+        unmatched = stages[0][0].depth
         if run.stopped and result.objective != result.bound:
             cause = "interrupted" if run.interrupted.is_set() else "stopped by its time limit"
             notes.append(f"The search was {cause}; this is the best match found until then.")
@@ -56,8 +62,8 @@ class Record:
             None if result.bound is None else _plain(result.bound),
             run.backend.name if run.backend else "+".join(sorted(run.used)) or "native",
             seconds,
-            [list(part.covariates) for _, part in stages],
-            [_weights(part) for _, part in stages],
+            [[]] * unmatched + [list(part.covariates) for _, part in stages],
+            [{}] * unmatched + [_weights(part) for _, part in stages],
             _imbalance(*stages[-1], result.layers[-1]),
             strata,
             notes,
@@ -82,7 +88,7 @@ def _plain(value: float) -> float:
 def _unmatched_strata(
     level: Level, exact: tuple[str, ...], matched: Matched
 ) -> list[dict[str, Any]]:
-    if not exact:
+    if not exact or not level.has_treatment:
         return []
     strata = level.strata(exact)
     first = np.unique(strata, return_index=True)[1]

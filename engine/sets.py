@@ -22,7 +22,7 @@ def labels_and_weights(level: Level, layers: Layers) -> tuple[Ints, Floats]:
     labels, weights = np.full(len(level), -1), np.zeros(len(level))
     items = matched.items
     if len(matched.treated):
-        sets, treated = matched.sets(), level.treated[items]
+        sets, treated = matched.sets(), np.isin(items, matched.treated)
         share = (np.bincount(sets, treated) / np.bincount(sets, ~treated))[sets]
         labels[items], weights[items] = sets, np.where(treated, 1.0, share / share[~treated].mean())
     elif level.above is not None and level.above.depth < len(layers):
@@ -69,7 +69,8 @@ def read_sets(level: Level, column: pd.Series) -> tuple[Layers, list[str]]:
     if len(lopsided := np.setdiff1d(codes, sets[cases])):
         notes.append(
             f"Left out for lack of a treated or a control member: {len(lopsided):,} set(s) of "
-            f"{column.name!r}, {listing(labels[lopsided].tolist(), 20)}."
+            f"{column.name!r}, {listing(labels[lopsided].tolist(), 20)}, with the {level.noun} "
+            f"{listing(level.ids[np.isin(sets, lopsided)].tolist(), 20)}."
         )
         warnings.warn(notes[0], stacklevel=3)
     top = Matched.of_pairs(cases, controls)

@@ -42,7 +42,7 @@ def solve(
 
     Raises `InfeasibleError` if no non-empty match exists, and `SolverError` if none was found.
     """
-    level = _top_level(formulation, study)
+    given, (study, level) = study, _top_level(formulation, study)
     run = Run(
         backend=None if solver == "auto" else get_backend(solver),
         seed=whole("seed", seed, 0),
@@ -61,6 +61,8 @@ def solve(
         verify(formulation, level, result)
     layers = formulation.finish(level, result.layers)
     record = Record.of(formulation, level, result, run, time.monotonic() - began)
+    if study is not given:
+        record.notes.append(f"The pairs were formed without regard to {given.treatment!r}.")
     return Match(study, layers, record, formulation)
 
 
@@ -69,11 +71,11 @@ def compile(formulation: Formulation, study: Study) -> Compiled:
 
     Goals that come before the objective are solved, and held at their optimum.
     """
-    level = _top_level(formulation, study)
-    return formulation.compile(level)
+    return formulation.compile(_top_level(formulation, study)[1])
 
 
-def _top_level(formulation: Formulation, study: Study) -> Level:
+def _top_level(formulation: Formulation, study: Study) -> tuple[Study, Level]:
+    """The study as the formulation sees it, and the outermost level that it matches."""
     if not isinstance(formulation, Formulation):
         raise SpecError(
             "The first argument of solve must be a formulation, such as Cardinality([...]), "
@@ -81,16 +83,17 @@ def _top_level(formulation: Formulation, study: Study) -> Level:
         )
     if not isinstance(study, Study):
         raise SpecError("The second argument of solve must be a Study: Study(data, treatment).")
-    level = study.level()
+    if not formulation.two_groups:
+        if study.treatment is not None:
+            study = Study(study._frame, cluster=study.cluster, id=study.id)
+        return study, study._levels[-1]
     if formulation.depth not in (0, len(study.cluster)):
         raise SpecError(
             f"The design has {formulation.depth} level(s) of clusters and the study has "
             f"{len(study.cluster)}. Give Study(cluster=...) one column for each Multilevel, "
             "outermost first."
         )
-    while level.depth < formulation.depth and level.above is not None:
-        level = level.above
-    return level
+    return study, study._levels[formulation.depth]
 
 
 @contextmanager

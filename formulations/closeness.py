@@ -7,9 +7,11 @@ import numpy as np
 
 from matchwright.engine.arguments import Columns, choice, column_names, number
 from matchwright.engine.distances import Distance, Propensity
-from matchwright.engine.level import SCALES, Level, standard_deviations
+from matchwright.engine.level import SCALES, Level
 from matchwright.engine.matched import Matched
 from matchwright.engine.protocols import Constraint
+from matchwright.formulations.counts import Exact
+from matchwright.formulations.plans import constraint_list
 from matchwright.solvers.errors import DataError, SpecError
 from matchwright.solvers.metrics import Fined, Metric, Points
 from matchwright.solvers.rows import Rows
@@ -53,7 +55,7 @@ class Caliper(Constraint):
             metric = Points(level.numbers(on)[:, None]) if isinstance(on, str) else on.bind(level)
             width = float(self.width)
             if isinstance(on, str | Propensity) and isinstance(metric, Points):
-                width *= standard_deviations(metric.coordinates.T, level.treated, self.scale)[0]
+                width *= level.spread(metric.coordinates.T, self.scale)[0]
             if np.isnan(width):
                 raise DataError(
                     "Caliper needs two or more in a group to take an SD. Use scale='raw'."
@@ -87,3 +89,16 @@ class NearExact(Constraint):
 
     def compile(self, level: Level, ratio: int | None) -> list[Rows]:
         return []  # a goal, which formulations pursue; it rules out no match
+
+
+def pair_constraints(owner: str, constraints: object, *others: type) -> tuple[Constraint, ...]:
+    """The constraints of a design that judges pairs one by one, and so cannot balance a sample."""
+    kinds, items = (Exact, Caliper, *others), constraint_list(owner, constraints)
+    for item in items:
+        own = type(item).restrict is not Constraint.restrict or item.exact
+        if not own and not isinstance(item, kinds):
+            raise SpecError(
+                f"{owner} cannot honour {type(item).__name__}. It takes "
+                f"{', '.join(kind.__name__ for kind in kinds)}; put other columns in the distance."
+            )
+    return items

@@ -62,6 +62,5 @@ def test_the_wheel_holds_every_file_and_runs_elsewhere(tmp_path):
 def test_heavy_libraries_wait_until_needed():
     code = "import sys, matchwright; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"numba", "scipy", "highspy", "ortools", "networkx", "pulp", "rich", "joblib"} & set(
-        loaded
-    )
+    heavy = "numba scipy highspy ortools networkx pulp rich joblib rustworkx matplotlib sklearn"
+    assert not set(heavy.split()) & set(loaded)

@@ -1,0 +1,123 @@
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+import rustworkx
+from pytest import approx
+from scipy.spatial.distance import cdist
+
+import matchwright as mw
+from support import SEEDS
+
+
+def best_totals(costs):
+    """The least cost of each number of pairs, over all matchings."""
+
+    @functools.cache
+    def best(rest):
+        if not rest:
+            return {0: 0.0}
+        totals = dict(best(rest[1:]))
+        for other in rest[1:]:
+            for k, total in best(tuple(i for i in rest[1:] if i != other)).items():
+                totals[k + 1] = min(totals.get(k + 1, np.inf), total + costs[rest[0], other])
+        return totals
+
+    return {k: v for k, v in best(tuple(range(len(costs)))).items() if v < np.inf}
+
+
+@pytest.mark.parametrize("seed", range(48 * SEEDS))
+def test_brute_force(seed):
+    rng = np.random.default_rng(seed)
+    n, solver = rng.integers(5, 12), ["auto", "auto", "auto", "highs", "scip", "cpsat"][seed % 6]
+    frame = pd.DataFrame(rng.integers(0, 5, (n, 2)), columns=["x", "y"])
+    frame["g"] = g = rng.integers(0, 3, n)
+    costs, constraints = cdist(frame[["x", "y"]], frame[["x", "y"]]), []
+    if rng.random() < 0.4:
+        constraints.append(mw.Caliper("x", 1, scale="raw"))
+        costs[cdist(frame[["x"]], frame[["x"]]) > 1] = np.inf
+    if kind := rng.choice([None, mw.Exact, mw.NearExact]):
+        constraints.append(kind("g"))
+        costs[g[:, None] != g] += np.inf if kind is mw.Exact else 1000
+    totals, wanted = best_totals(costs), rng.choice([None, None, 2, 3])
+    design = mw.Pairing(mw.Euclidean(["x", "y"]), constraints, wanted)
+    if max(totals) < (wanted or 1):
+        with pytest.raises(mw.InfeasibleError, match=f"at most {max(totals)} pairs"):
+            mw.solve(design, mw.Study(frame), solver=solver)
+        return
+    match = mw.solve(design, mw.Study(frame), solver=solver)
+    assert len(match.pairs) == (wanted or max(totals))
+    assert costs[match.pairs["treated"], match.pairs["control"]].sum() == approx(
+        totals[len(match.pairs)]
+    )
+    assert match.status == "optimal" or solver == "cpsat"
+
+
+@pytest.mark.parametrize("seed", range(15 * SEEDS))
+def test_priced_equals_the_complete_graph(seed):
+    rng = np.random.default_rng(seed)
+    n, scale = rng.integers(160, 220), rng.choice([1e-9, 1, 1e9])
+    x = rng.normal(size=(n, rng.integers(1, 5))) + 20 * rng.integers(0, 1 + seed % 4, (n, 1))
+    x = x.round() if seed % 5 == 0 else x
+    costs = cdist(x, x)
+    if seed % 3 == 1:
+        costs[costs > np.quantile(costs, 0.05)] = np.inf
+    wanted = 50 if seed % 3 == 2 else None
+    spare = n - 2 * wanted if wanted else 0
+    graph = rustworkx.PyGraph()
+    graph.add_nodes_from(range(n + spare))
+    allowed = np.argwhere(np.triu(np.isfinite(costs), 1)).tolist()
+    graph.add_edges_from([(i, j, int(1e12 - 1e9 * costs[i, j])) for i, j in allowed])
+    graph.add_edges_from([(i, n + k, 1) for i in range(n) for k in range(spare)])
+    pairs = [p for p in rustworkx.max_weight_matching(graph, True, int) if max(p) < n]
+    design = mw.Pairing(mw.Precomputed(costs * scale), n_pairs=wanted)
+    match = mw.solve(design, mw.Study(pd.DataFrame(x)))
+    assert (match.status, len(match.pairs)) == ("optimal", len(pairs))
+    assert match.total_distance / scale == approx(sum(costs[p] for p in pairs), abs=1e-6)
+
+
+def test_high_school_and_beyond():
+    """The total is that of networkx's min_weight_matching."""
+    study, _ = mw.instances.load("hsb")
+    match = mw.solve(mw.Pairing(mw.Mahalanobis(["size", "acad", "discrm", "ses_mean"])), study)
+    assert (match.status, len(match.cluster_pairs)) == ("optimal", 80)
+    assert match.total_distance == approx(64.859716885) == match.cluster_pairs["distance"].sum()
+    assert "without regard to 'sector'" in repr(match) and "not randomized" in repr(match)
+
+
+def test_from_pairs_to_an_estimate(schools, tmp_path):
+    frame = schools[["school", "s", "r"]]
+    design = mw.Pairing(mw.Mahalanobis(["s", "size"]), [mw.Caliper("r", 3)])
+    mw.solve(design, mw.Study(frame, cluster="school")).save(tmp_path / "pairs.zip")
+    pairs = mw.load(tmp_path / "pairs.zip")
+    assert "In no pair" in pairs.notes[0] and pairs.matched_data()["cluster_pair"].nunique() == 7
+    for early in (pairs.balance, lambda: mw.estimators.paired_cluster_effect(pairs, "s")):
+        with pytest.raises(mw.SpecError, match="randomize"):
+            early()
+    trial = mw.randomize(pairs, 1)
+    data = trial.matched_data()
+    assert (data.groupby(["cluster_pair", "treated"])["school"].nunique().unstack() == 1).all(
+        axis=None
+    )
+    assert "size" in trial.balance(level="cluster").index and "worst" in repr(trial)
+    trial = trial.join((3.0 * data["treated"]).to_frame("y"))
+    assert mw.estimators.paired_cluster_effect(trial, "y").estimate == approx(3)
+    shuffled = mw.solve(design, mw.Study(frame.sample(frac=1, random_state=0), cluster="school"))
+    assert mw.randomize(shuffled, 1).cluster_pairs.equals(trial.cluster_pairs)
+    first = pairs.cluster_pairs["treated"]
+    kept = [first.isin(mw.randomize(pairs, s).cluster_pairs["treated"]) for s in range(100)]
+    assert np.abs(np.mean(kept, axis=0) - 0.5).max() < 0.2
+    with pytest.raises(mw.SpecError, match="no treatment yet"):
+        mw.randomize(trial, 2)
+    with pytest.raises(mw.DataError, match="column="):
+        mw.randomize(pairs, 2, column="s")
+
+
+def test_what_pairing_refuses(frame):
+    with pytest.raises(mw.SpecError, match="cannot honour MeanBalance"):
+        mw.Pairing(mw.Euclidean("x"), [mw.MeanBalance("x")])
+    with pytest.raises(mw.SpecError, match="'highs'"):
+        mw.solve(mw.Pairing(mw.Euclidean("x")), mw.Study(frame), solver="ortools")
+    with pytest.raises(mw.DataError, match="symmetric"):
+        mw.solve(mw.Pairing(mw.Precomputed([[0, 1], [2, 0]])), mw.Study(frame[:2]))
