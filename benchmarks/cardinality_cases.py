@@ -70,14 +70,18 @@ def rhc(data: Path) -> None:
     report("ratio", seconds / baseline, most=6)
 
 
-def voucher(data: Path) -> None:
-    source = runpy.run_path(str(need(data / "make_voucher.py")))
-    frame = source["make"]()
+def voucher_design(source: dict) -> mw.Multilevel:
     means, fine, ks = (source[f"STUDENT_{name}"] for name in ("MEANS", "FINE", "KS"))
-    design = mw.Multilevel(
+    return mw.Multilevel(
         mw.Cardinality([mw.MeanBalance(means), mw.FineBalance(fine, 1), mw.KSBalance(ks, 0.1)]),
         mw.Cardinality([mw.Exact("region"), mw.MeanBalance(source["SCHOOL_MEANS"])]),
     )
+
+
+def voucher(data: Path) -> None:
+    source = runpy.run_path(str(need(data / "make_voucher.py")))
+    frame, design = source["make"](), voucher_design(source)
+    means, fine, ks = (source[f"STUDENT_{name}"] for name in ("MEANS", "FINE", "KS"))
     warm_up()
     match, seconds = timed(
         lambda: mw.solve(design, mw.Study(frame, "private", cluster="school"), progress=False)

@@ -14,8 +14,9 @@ from pathlib import Path
 
 import cardinality_cases
 import flow_cases
+import inference_cases
 
-CASES = cardinality_cases.CASES | flow_cases.CASES
+CASES = cardinality_cases.CASES | flow_cases.CASES | inference_cases.CASES
 
 
 def main() -> None:

@@ -14,3 +14,9 @@ def test_dynamic_matching_keeps_more_students_and_a_subset_lowers_bias():
     bias, students = table["bias"], table["students"]
     assert bias["None"] > bias["Design 1, dynamic"] > bias["Design 1, dynamic, 18 pairs"] > 0
     assert students["Design 2, dynamic"] > students["Design 2, myopic"]
+
+
+def test_tests_hold_their_level_and_intervals_their_coverage():
+    rates = simulation("inference")["simulate"](100)
+    assert rates.filter(like="level").max() <= 0.11 and rates.filter(like="coverage").min() >= 0.87
+    assert abs(rates["power: simulated"] - rates["power: formula"]) < 0.13

@@ -1,0 +1,158 @@
+"""Tests, estimates and intervals that rest on chance assignment within matched sets."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import numpy as np
+
+from matchwright.engine.arguments import Columns, choice, number, share
+from matchwright.engine.level import SCALES, standard_deviations
+from matchwright.engine.match import Match
+from matchwright.estimators.inversion import boundary
+from matchwright.estimators.results import Estimate, shown
+from matchwright.estimators.statistic import SIDES, Options, Statistic
+from matchwright.solvers.errors import DataError, SpecError
+
+_AGAINST = {"greater": "larger", "less": "smaller", "two-sided": "different"}
+
+
+def randomization_test(
+    match: Match,
+    outcome: str,
+    effect: float = 0,
+    alternative: str = "greater",
+    gamma: float = 1,
+    scores: str | None = None,
+    weights: str = "equal",
+    adjust: Columns | None = None,
+    method: str = "auto",
+    *,
+    draws: int = 10_000,
+    seed: int = 0,
+    missing: str = "error",
+) -> Estimate:
+    """Test that the treatment adds `effect` to every unit's outcome.
+
+    With `gamma` above 1, the p-value is the largest that a hidden bias of that size could give.
+    Matched clusters are analysed as clusters.
+    """
+    effect, gamma = number("effect", effect, -np.inf), bias(gamma)
+    statistic = Statistic(match, outcome, scores, weights, adjust, method, draws, seed, missing)
+    p_value = statistic.tested(effect, alternative, gamma)
+    null = statistic.nulls(effect, 1, 1.0)[0]
+    return Estimate(
+        estimand=f"Test of an effect of {effect:g} on {outcome!r}, "
+        f"against a {_AGAINST[alternative]} one",
+        method=statistic.description,
+        p_value=p_value,
+        details={"statistic": null.observed, "gamma": gamma},
+        notes=(*statistic.notes, *_bounded(gamma)),
+    )
+
+
+def hodges_lehmann(
+    match: Match,
+    outcome: str,
+    level: float = 0.95,
+    *,
+    gamma: float = 1,
+    alternative: str = "two-sided",
+    **options: Unpack[Options],
+) -> Estimate:
+    """The constant effect that fits best, and the interval of effects that the test accepts.
+
+    With `gamma` above 1 the interval allows for that bias, and `details` has the range of
+    estimates. The other options are those of `randomization_test`.
+    """
+    level, gamma = share("level", level), bias(gamma)
+    sides = SIDES[choice("alternative", alternative, SIDES)]
+    statistic = Statistic(match, outcome, **options)
+    y, z = statistic.y, statistic.z
+    start = float(y[z].mean() - y[~z].mean())
+    spread, size = float(np.std(y - start * z)), float(np.abs(y).max())
+    step = spread if spread > 1e-12 * size else size or 1.0
+
+    def balanced(side: int, gamma: float) -> float:
+        """The middle of the effects at which T equals its expectation."""
+
+        def excess(effect: float) -> float:
+            return sum(null.deviate for null in statistic.nulls(effect, side, gamma))
+
+        first = boundary(lambda effect: excess(effect) > 1e-10, start, side * step)
+        if excess(first + side * step * 1e-7) < -1e-10:
+            return first
+        return (first + boundary(lambda effect: excess(effect) >= -1e-10, start, side * step)) / 2
+
+    def accepted(side: int) -> Callable[[float], bool]:
+        tail = (1 - level) / len(sides) * (1 + 1e-9)
+        return lambda effect: statistic.p_value(effect, side, gamma) > tail
+
+    estimate = balanced(1, 1.0)
+    low, high = (
+        boundary(accepted(side), estimate, -side * step) if side in sides else -side * np.inf
+        for side in (1, -1)
+    )
+    notes, details = [*statistic.notes, *_bounded(gamma)], dict[str, Any](gamma=gamma)
+    if np.isinf([low, high]).sum() > 2 - len(sides):
+        notes.append(
+            f"The interval is unbounded: {statistic.sample.description} are too few to reject any "
+            f"effect at the level {level:g}. Lower the level."
+        )
+    if gamma > 1:
+        details |= {"estimate_low": balanced(1, gamma), "estimate_high": balanced(-1, gamma)}
+    return Estimate(
+        estimand=f"Constant additive effect on {outcome!r} among the matched units",
+        method=f"Hodges-Lehmann: {statistic.description}",
+        estimate=estimate,
+        ci_low=low,
+        ci_high=high,
+        p_value=statistic.tested(0.0, alternative, gamma),
+        level=level,
+        details=details,
+        notes=tuple(notes),
+    )
+
+
+def equivalence_test(
+    match: Match,
+    outcome: str,
+    margin: float,
+    *,
+    scale: str = "raw",
+    gamma: float = 1,
+    **options: Unpack[Options],
+) -> Estimate:
+    """Test that the effect is at least `margin` from zero; a small p-value shows that it is less.
+
+    `margin` is in the outcome's units or, with `scale="pooled"`, in SDs of the matched outcomes.
+    The other options are those of `randomization_test`.
+    """
+    gamma, statistic = bias(gamma), Statistic(match, outcome, **options)
+    margin = raw_margin(statistic, margin, scale)
+    return Estimate(
+        estimand=f"Test of an effect on {outcome!r} of {shown(margin)} or more in either direction",
+        method=f"two one-sided tests: {statistic.description}",
+        p_value=statistic.equivalence(margin, gamma),
+        details={"margin": margin, "gamma": gamma},
+        notes=(*statistic.notes, *_bounded(gamma)),
+    )
+
+
+def raw_margin(statistic: Statistic, margin: float, scale: str) -> float:
+    sd = standard_deviations(statistic.y[None], statistic.z, choice("scale", scale, SCALES))[0]
+    if not sd > 0:
+        raise DataError("The outcome has no SD to measure the margin in. Use scale='raw'.")
+    return float(number("margin", margin, strict=True) * sd)
+
+
+def bias(gamma: float) -> float:
+    if number("gamma", gamma, -np.inf) < 1:
+        raise SpecError(
+            f"gamma is {gamma}, but it bounds an odds ratio both ways. Use 1 for no hidden bias, "
+            "or more."
+        )
+    return float(gamma)
+
+
+def _bounded(gamma: float) -> list[str]:
+    return [f"These are bounds, for a hidden bias of up to Gamma = {gamma:g}."] * (gamma > 1)

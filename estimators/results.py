@@ -1,0 +1,106 @@
+"""What the estimators return."""
+
+import textwrap
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from matchwright.solvers.arrays import Floats
+
+_COLUMNS = ("estimate", "std_error", "ci_low", "ci_high", "p_value")
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Estimate:
+    """An effect, a test, or both. What a method does not give is None.
+
+    `details` holds the method's own figures, and `notes` whatever qualifies the result.
+    """
+
+    estimand: str
+    method: str
+    estimate: float | None = None
+    std_error: float | None = None
+    ci_low: float | None = None
+    ci_high: float | None = None
+    p_value: float | None = None
+    level: float | None = None
+    details: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def tidy(self) -> pd.DataFrame:
+        """One row: the estimand, the five figures, the level, the method and the details."""
+        figures = {name: getattr(self, name) for name in (*_COLUMNS, "level")}
+        figures = {name: np.nan if value is None else value for name, value in figures.items()}
+        row = {"estimand": self.estimand, **figures, "method": self.method, **self.details}
+        return pd.DataFrame([row | {"notes": " ".join(self.notes)}])
+
+    def _figures(self) -> list[tuple[str, str]]:
+        interval = f"{shown(self.ci_low)} to {shown(self.ci_high)}"
+        rows = [
+            ("estimate", self.estimate),
+            ("standard error", self.std_error),
+            (f"{100 * (self.level or 0):g}% interval", None if self.ci_low is None else interval),
+            ("p-value", self.p_value),
+            ("method", self.method),
+            *self.details.items(),
+        ]
+        return [(name, shown(value)) for name, value in rows if value is not None]
+
+    def __repr__(self) -> str:
+        return summary(self.estimand, self._figures(), self.notes)
+
+
+class Value(float):
+    """A number that says what it is. It computes as a float."""
+
+    name: str
+    description: str
+    notes: tuple[str, ...]
+
+    def __new__(
+        cls, value: float, name: str = "value", description: str = "", notes: Iterable[str] = ()
+    ) -> "Value":
+        self = super().__new__(cls, value)
+        self.name, self.description, self.notes = name, description, tuple(notes)
+        return self
+
+    def tidy(self) -> pd.DataFrame:
+        row = {"description": self.description, self.name: float(self)}
+        return pd.DataFrame([row | {"notes": " ".join(self.notes)}])
+
+    def __repr__(self) -> str:
+        return summary(self.description, [(self.name, shown(float(self)))], self.notes)
+
+
+def shown(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}"
+    return f"{value:,}" if type(value) is int else str(value)
+
+
+def summary(title: str, figures: list[tuple[str, str]], notes: Iterable[str]) -> str:
+    width = max(len(name) for name, _ in figures)
+    lines = [title, *(f"  {name:<{width}}  {value}" for name, value in figures)]
+    for note in notes:
+        lines += textwrap.wrap(note, 100, initial_indent="  note: ", subsequent_indent="    ")
+    return "\n".join(lines)
+
+
+def wald(estimate: float, variance: float, freedom: float, level: float) -> dict[str, Any]:
+    """An `Estimate`'s figures from a t distribution; `freedom` may be inf."""
+    from scipy.special import stdtr, stdtrit
+
+    error = float(np.sqrt(max(variance, 0.0)))
+    half = float(stdtrit(freedom, (1 + level) / 2)) * error
+    p = 2 * float(stdtr(freedom, -abs(estimate) / error)) if error else float(estimate == 0)
+    figures = (float(estimate), error, float(estimate - half), float(estimate + half), p)
+    return dict(zip(_COLUMNS, figures, strict=True)) | {"level": level}
+
+
+def variance_of_sum(terms: Floats) -> float:
+    """Of a sum of independent terms: unbiased if their means are equal, otherwise too large."""
+    return float(len(terms) * terms.var(ddof=1))

@@ -1,0 +1,117 @@
+"""How much hidden bias it takes to change a conclusion."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from matchwright.engine.arguments import number, share
+from matchwright.engine.match import Match
+from matchwright.engine.plotting import axes
+from matchwright.estimators.inversion import boundary
+from matchwright.estimators.randomization import bias, raw_margin
+from matchwright.estimators.results import Value, shown
+from matchwright.estimators.statistic import Options, Statistic
+from matchwright.solvers.errors import SpecError
+
+
+class SensitivityValue(Value):
+    @property
+    def gamma(self) -> float:
+        return float(self)
+
+
+class _Claim:
+    """An effect, or with a margin an equivalence, and its p-value as a function of Gamma."""
+
+    p_value: Callable[[float], float]
+
+    def __init__(
+        self,
+        statistic: Statistic,
+        margin: float | None,
+        scale: str,
+        effect: float,
+        alternative: str,
+    ) -> None:
+        self.statistic, effect = statistic, number("effect", effect, -np.inf)
+        if margin is None and scale != "raw":
+            raise SpecError("scale is the unit of margin. Give a margin, or leave scale out.")
+        if margin is None:
+            relation = {"greater": "above", "less": "below"}.get(alternative, "other than")
+            self.words = f"an effect {relation} {effect:g}"
+            self.p_value = lambda gamma: statistic.tested(effect, alternative, gamma)
+        elif effect or alternative != "greater":
+            raise SpecError(
+                "A margin is tested on both sides of 0. Leave effect and alternative out."
+            )
+        else:
+            width = raw_margin(statistic, margin, scale)
+            self.words = f"an effect within {shown(width)} of 0"
+            self.p_value = lambda gamma: statistic.equivalence(width, gamma)
+
+    def tipping_point(self, alpha: float) -> float:
+        if self.p_value(1.0) > alpha:
+            return 1.0
+        return 1 + boundary(lambda excess: self.p_value(1 + excess) <= alpha, 0.0, 1.0)
+
+
+def sensitivity_value(
+    match: Match,
+    outcome: str,
+    alpha: float = 0.05,
+    margin: float | None = None,
+    *,
+    scale: str = "raw",
+    effect: float = 0,
+    alternative: str = "greater",
+    **options: Unpack[Options],
+) -> SensitivityValue:
+    """The Gamma at which the p-value can first exceed `alpha`; 1 if it does so with no bias.
+
+    With `margin`, it is the p-value of `equivalence_test`; otherwise that of `randomization_test`.
+    """
+    alpha = share("alpha", alpha)
+    claim = _Claim(Statistic(match, outcome, **options), margin, scale, effect, alternative)
+    notes = claim.statistic.notes
+    if (unbiased := claim.p_value(1.0)) > alpha:
+        notes.append(
+            f"The p-value is {shown(unbiased)}, above {alpha:g}, even with no hidden bias."
+        )
+    description = f"Hidden bias that could explain the finding of {claim.words} on {outcome!r}"
+    return SensitivityValue(claim.tipping_point(alpha), "gamma", description, notes)
+
+
+def sensitivity_table(
+    match: Match,
+    outcome: str,
+    gammas: Iterable[float] | None = None,
+    margin: float | None = None,
+    *,
+    scale: str = "raw",
+    effect: float = 0,
+    alternative: str = "greater",
+    **options: Unpack[Options],
+) -> pd.DataFrame:
+    """`gamma` and the largest `p_value` under it; by default until the p-value passes 0.2."""
+    claim = _Claim(Statistic(match, outcome, **options), margin, scale, effect, alternative)
+    if gammas is None:
+        span = min(max(claim.tipping_point(0.2) - 1, 0.5), 1e6)
+        steps = np.outer(10.0 ** np.arange(-2, 6), [1, 2, 5]).ravel()
+        step = steps[steps >= span / 25][0]
+        gammas = (1 + step * np.arange(np.ceil(span / step) + 1)).round(2).tolist()
+    values = [bias(gamma) for gamma in (gammas if isinstance(gammas, Iterable) else [gammas])]
+    return pd.DataFrame({"gamma": values, "p_value": [claim.p_value(gamma) for gamma in values]})
+
+
+def plot_sensitivity(table: pd.DataFrame, alpha: float = 0.05, ax: Any = None) -> Any:
+    """Draw a `sensitivity_table`, and return the matplotlib axes."""
+    if not isinstance(table, pd.DataFrame) or not {"gamma", "p_value"} <= set(table.columns):
+        raise SpecError("plot_sensitivity takes the frame from sensitivity_table(match, outcome).")
+    ax, table = axes(ax), table.sort_values("gamma")
+    ax.plot(table["gamma"], table["p_value"], marker="o", markersize=3)
+    ax.axhline(share("alpha", alpha), color="grey", linestyle="--", label=f"Level {alpha:g}")
+    ax.set(xlabel="Hidden bias Γ", ylabel="Largest p-value", ylim=(0, None))
+    ax.legend(frameon=False)
+    return ax
