@@ -15,6 +15,7 @@ from matchwright.formulations.counts import Exact, FineBalance, StrengthK
 from matchwright.formulations.ks_balance import KSBalance
 from matchwright.formulations.mean_balance import MeanBalance
 from matchwright.formulations.multilevel import Multilevel
+from matchwright.formulations.neighbors import NearestNeighbors
 from matchwright.formulations.pairing import Pairing
 from matchwright.formulations.pairs import FullMatch, OptimalMatch, OptimalSubset, Quantile
 from matchwright.formulations.refined import Bins, RefinedBalance
@@ -51,6 +52,7 @@ __all__ = [
     "MeanBalance",
     "Multilevel",
     "NearExact",
+    "NearestNeighbors",
     "OptimalMatch",
     "OptimalSubset",
     "Pairing",

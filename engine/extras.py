@@ -5,13 +5,15 @@ from typing import Any
 
 from matchwright.solvers.errors import SpecError
 
+_PACKAGES = {"sklearn": "scikit-learn"}
 
-def optional(module: str, extra: str) -> Any:
+
+def optional(module: str) -> Any:
     """The module, or an error that says how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        top = module.partition(".")[0]
         raise SpecError(
-            f"This needs {module.partition('.')[0]} ({error}). Install it with: "
-            f"pip install 'matchwright[{extra}]'"
+            f"This needs a library ({error}). Install it: pip install {_PACKAGES.get(top, top)}"
         ) from None

@@ -10,13 +10,15 @@ from matchwright.engine import storage
 from matchwright.engine.arguments import Columns, choice, column_names
 from matchwright.engine.balance import balance_table
 from matchwright.engine.level import SCALES, Level
-from matchwright.engine.matched import Layers
+from matchwright.engine.matched import Layers, Shared
 from matchwright.engine.progress import certificate, relative_gap
 from matchwright.engine.protocols import Formulation
 from matchwright.engine.record import Record
 from matchwright.engine.sets import labels_and_weights, read_sets
 from matchwright.engine.study import Study, Table
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest
+
+_MOST_PAIRS = 50_000_000
 
 
 class Match:
@@ -123,13 +125,38 @@ class Match:
     @property
     def total_distance(self) -> float:
         """The sum over the pairs of units, or those of a `Pairing`; NaN if there is none."""
-        distance = self._layers[-1 if self._before_treatment else 0].distance
+        layer = self._layers[-1 if self._before_treatment else 0]
+        distance = layer.distance * (layer.multiples if isinstance(layer, Shared) else 1)
         return float(distance.sum()) if len(distance) else np.nan
 
     @property
     def pairs(self) -> pd.DataFrame:
-        """`treated`, `control` and `distance`: a row for each pair of units."""
-        return self._pairs(self._study.level()).assign(distance=self._layers[0].distance)
+        """`treated`, `control` and `distance`: a row for each pair of units.
+
+        With replacement, `for_treated` says whose neighbour the other is, and `weight` its share.
+        """
+        level, layer = self._study.level(), self._layers[0]
+        if not isinstance(layer, Shared):
+            return self._pairs(level).assign(distance=layer.distance)
+        if (count := layer.multiples.sum()) > _MOST_PAIRS:
+            raise DataError(
+                f"Ties make {count:,} pairs, too many to list. Use the weights of matched_data()."
+            )
+        treated, control, source = layer.expanded()
+        order = np.lexsort((control, treated))
+        return pd.DataFrame(
+            {
+                "treated": level.ids[treated[order]],
+                "control": level.ids[control[order]],
+                "distance": layer.distance[source[order]],
+                "for_treated": layer.for_treated[source[order]],
+                "weight": 1 / layer.neighbours()[layer.seekers[source[order]]],
+            }
+        )
+
+    @property
+    def _with_replacement(self) -> bool:
+        return isinstance(self._layers[0], Shared)
 
     @property
     def cluster_pairs(self) -> pd.DataFrame | None:

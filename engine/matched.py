@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from matchwright.solvers.arrays import Bools, Floats, Ints
+from matchwright.solvers.arrays import Bools, Floats, Ints, ranks_within
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,75 @@ class Matched:
         label = np.full(n, -1)
         label[used[np.argsort(first)]] = np.arange(len(used))
         return label[component]
+
+
+@dataclass(frozen=True, eq=False)
+class Shared(Matched):
+    """A match with replacement.
+
+    Interchangeable items are *twins*, and only the first of them appears in the pairs, each of
+    which stands for all pairs between two sets of twins. So ties take no more room than one pair.
+    """
+
+    twins: Ints
+    """For each of `items`, its first twin."""
+    for_treated: Bools
+    """For each pair, whether the control is the treated item's neighbour, or the reverse."""
+
+    @property
+    def seekers(self) -> Ints:
+        return np.where(self.for_treated, self.treated, self.control)
+
+    @property
+    def donors(self) -> Ints:
+        return np.where(self.for_treated, self.control, self.treated)
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """By first twin, the number of twins."""
+        return np.bincount(self.twins)
+
+    def neighbours(self) -> Floats:
+        """By first twin, the number of neighbours that each twin has."""
+        return np.asarray(np.bincount(self.seekers, self.sizes[self.donors], len(self.sizes)))
+
+    def flows(self) -> Floats:
+        """The weight on each pair, when each item spreads 1 over its neighbours."""
+        seekers = self.seekers
+        return self.sizes[seekers] * self.sizes[self.donors] / self.neighbours()[seekers]
+
+    def roles(self) -> tuple[Bools, Floats]:
+        """For each of `items`, whether it has neighbours, and its weight as one."""
+        uses = np.bincount(self.donors, self.flows(), len(self.sizes))
+        return self.neighbours()[self.twins] > 0, uses[self.twins] / self.sizes[self.twins]
+
+    def among(self, keep: Bools) -> "Shared":
+        """The match on some of `items`, less those that then have no partner."""
+        if keep.all():
+            return self
+        pairs = np.isin(self.treated, self.twins[keep]) & np.isin(self.control, self.twins[keep])
+        keep = keep & np.isin(self.twins, np.r_[self.treated[pairs], self.control[pairs]])
+        part = self.where(keep, pairs)
+        return Shared(**vars(part), twins=self.twins[keep], for_treated=self.for_treated[pairs])
+
+    @property
+    def multiples(self) -> Ints:
+        """How many pairs of items each pair stands for."""
+        return self.sizes[self.treated] * self.sizes[self.control]
+
+    def expanded(self) -> tuple[Ints, Ints, Ints]:
+        """Every pair of items, with the pair that stands for it."""
+        members, starts = (
+            self.items[np.argsort(self.twins, kind="stable")],
+            np.cumsum(self.sizes) - self.sizes,
+        )
+        source = np.repeat(np.arange(len(self.treated)), self.multiples)
+        row, column = np.divmod(ranks_within(source), self.sizes[self.control[source]])
+        return (
+            members[starts[self.treated[source]] + row],
+            members[starts[self.control[source]] + column],
+            source,
+        )
 
 
 Layers = tuple[Matched, ...]

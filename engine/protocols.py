@@ -169,6 +169,10 @@ class Formulation(Spec, ABC):
         """`check` at every level, for a match that was to be made among the items `scope`."""
         return self.check(level, layers[-1])
 
+    def remarks(self, level: Level, matched: Matched) -> Iterable[str]:
+        """What the user should know about the match."""
+        return ()
+
     def finish(self, level: Level, layers: Layers) -> Layers:
         """The match to hand to the user, given the checked one."""
         return layers

@@ -49,9 +49,7 @@ class Record:
                     f"No {stage.noun} are matched in {len(empty):,} exact strata: "
                     f"{listing(row['stratum'] for row in empty)}. See unmatched_strata."
                 )
-        if not level.has_treatment:
-            left = level.ids[np.setdiff1d(np.arange(len(level)), result.layers[-1].items)].tolist()
-            notes += [f"In no pair: the {level.noun} {listing(left, 20)}."] * bool(left)
+        notes += formulation.remarks(level, result.layers[-1])
         unmatched = stages[0][0].depth
         if run.stopped and result.objective != result.bound:
             cause = "interrupted" if run.interrupted.is_set() else "stopped by its time limit"

@@ -7,7 +7,7 @@ import pandas as pd
 
 from matchwright.engine.columns import as_codes
 from matchwright.engine.level import Level
-from matchwright.engine.matched import Layers, Matched
+from matchwright.engine.matched import Layers, Matched, Shared
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import DataError, listing
 
@@ -16,12 +16,16 @@ def labels_and_weights(level: Level, layers: Layers) -> tuple[Ints, Floats]:
     """Each item's set (-1 for none) and weight (0 if unmatched).
 
     Treated items weigh 1. A set's controls share its treated items' weight, and are then scaled to
-    average 1. Items that are matched but not paired take both from their cluster.
+    average 1. Items that are matched but not paired take both from their cluster. With
+    replacement there are no sets, and the weights average 1 in each group.
     """
     matched = layers[level.depth]
     labels, weights = np.full(len(level), -1), np.zeros(len(level))
     items = matched.items
-    if len(matched.treated):
+    if isinstance(matched, Shared):
+        own, treated = np.add(*matched.roles()), level.treated[items]
+        weights[items] = own / np.where(treated, own[treated].mean(), own[~treated].mean())
+    elif len(matched.treated):
         sets, treated = matched.sets(), np.isin(items, matched.treated)
         share = (np.bincount(sets, treated) / np.bincount(sets, ~treated))[sets]
         labels[items], weights[items] = sets, np.where(treated, 1.0, share / share[~treated].mean())

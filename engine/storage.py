@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from matchwright.engine.codec import Decoder, Encoder
-from matchwright.engine.matched import Layers, Matched
+from matchwright.engine.matched import Layers, Matched, Shared
 from matchwright.engine.protocols import Formulation
 from matchwright.engine.record import Record
 from matchwright.engine.spec import from_data, to_data
@@ -20,7 +20,6 @@ from matchwright.solvers.errors import DataError, MatchError
 from matchwright.solvers.files import replacing
 
 FORMAT, VERSION = "matchwright.match", 1
-_FIELDS = ("items", "treated", "control", "distance")
 
 
 def save(
@@ -45,7 +44,10 @@ def save(
             "id": study.id,
         },
         "data": encoder.frame(study._frame),
-        "layers": [{k: encoder.array(getattr(layer, k)) for k in _FIELDS} for layer in layers],
+        "layers": [
+            {f.name: encoder.array(getattr(layer, f.name)) for f in dataclasses.fields(layer)}
+            for layer in layers
+        ],
         "record": dataclasses.asdict(record),
         "design": design,
     }
@@ -88,7 +90,12 @@ def _restore(
     design = document["design"]
     return (
         Study(decoder.frame(document["data"]), **roles),
-        tuple(Matched(*(decoder.array(layer[k]) for k in _FIELDS)) for layer in document["layers"]),
+        tuple(
+            (Shared if "twins" in layer else Matched)(
+                **{k: decoder.array(v) for k, v in layer.items()}
+            )
+            for layer in document["layers"]
+        ),
         Record(**document["record"]),
         None if design is None else from_data(design, "design", decoder.matrix),
     )

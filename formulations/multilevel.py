@@ -42,7 +42,8 @@ class Multilevel(Planned):
     def __post_init__(self) -> None:
         if not isinstance(self.units, Planned):
             raise SpecError(
-                f"Multilevel: units must be a built-in formulation, not {self.units!r}."
+                "Multilevel: units must be a built-in formulation that matches two groups without "
+                f"replacement, not {self.units!r}."
             )
         if not isinstance(self.clusters, Cardinality | ByDistance) or isinstance(
             self.clusters, FullMatch

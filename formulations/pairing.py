@@ -10,13 +10,14 @@ from matchwright.engine.arguments import whole
 from matchwright.engine.distances import Distance
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Matched, Result
-from matchwright.engine.protocols import Compiled, Formulation, restricted
+from matchwright.engine.protocols import Compiled, Constraint, Formulation, restricted
 from matchwright.engine.sets import whole_clusters
 from matchwright.formulations.closeness import NearExact, pair_constraints
 from matchwright.formulations.pairs import Constraints
+from matchwright.formulations.plans import constraint_list
 from matchwright.solvers.arrays import Ints, groups
 from matchwright.solvers.backend import Kind
-from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError
+from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError, listing
 from matchwright.solvers.metrics import Fined, Metric, Points
 from matchwright.solvers.run import Run
 
@@ -52,8 +53,8 @@ class Pairing(Formulation):
         return restricted(self._rules, level, self.distance.bind(level))
 
     @property
-    def _rules(self) -> tuple:
-        return tuple(self.constraints)  # type: ignore[arg-type]
+    def _rules(self) -> tuple[Constraint, ...]:
+        return constraint_list("Pairing", self.constraints)
 
     def _starts(self, level: Level, metric: Metric, split: bool) -> list[tuple["Graph", Ints]]:
         """The independent parts, each with a matching of the size wanted."""
@@ -101,6 +102,10 @@ class Pairing(Formulation):
         objective = float(metric.paired(top.treated, top.control).sum())
         bound = max(objective - sum(slack for _, slack in found), 0.0)
         return Result(whole_clusters(level, top), objective, bound)
+
+    def remarks(self, level: Level, matched: Matched) -> Iterator[str]:
+        if left := level.ids.delete(matched.items).tolist():
+            yield f"In no pair: the {level.noun} {listing(left, 20)}."
 
     def check(self, level: Level, matched: Matched) -> Iterator[str]:
         if not np.array_equal(np.sort(np.r_[matched.treated, matched.control]), matched.items):
