@@ -1,5 +1,10 @@
 """Effects and inference from a match."""
 
+from matchwright.estimators.interference.allocations import Allocation
+from matchwright.estimators.interference.effects import interference_effects
+from matchwright.estimators.interference.propensity import ClusterPropensity
+from matchwright.estimators.interference.ward import ward_clusters
+from matchwright.estimators.matching import matching_effect
 from matchwright.estimators.paired import (
     pair_effects,
     paired_cluster_effect,
@@ -25,11 +30,15 @@ from matchwright.estimators.sensitivity import (
 )
 
 __all__ = [
+    "Allocation",
+    "ClusterPropensity",
     "Estimate",
     "break_even_correlation",
     "detectable_effect",
     "equivalence_test",
     "hodges_lehmann",
+    "interference_effects",
+    "matching_effect",
     "pair_effects",
     "paired_cluster_effect",
     "pairs_needed",
@@ -40,4 +49,5 @@ __all__ = [
     "sensitivity_table",
     "sensitivity_value",
     "subgroup_effects",
+    "ward_clusters",
 ]

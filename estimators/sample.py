@@ -35,12 +35,12 @@ def absent(study: Study, units: Ints, names: Sequence[str]) -> Bools:
     for name in names:
         if not isinstance(name, str):
             raise SpecError(f"Expected the name of one column, not {name!r}.")
-        if name not in frame.columns:
+        if name not in frame.columns and not (name == "size" and study.cluster):
             raise DataError(
                 f"The data have no column {name!r}. {suggest(name, frame.columns)} "
                 "Outcomes that are in another table can be added with join."
             )
-    gaps = frame[list(dict.fromkeys(names))].isna().to_numpy()
+    gaps = frame[[name for name in dict.fromkeys(names) if name in frame]].isna().to_numpy()
     return gaps.any(axis=1)[study.level().rows[units]]
 
 
@@ -55,8 +55,10 @@ def missing_error(study: Study, units: Ints, names: Sequence[str], remedy: str) 
 
 def columns_of(study: Study, units: Ints, names: Sequence[str]) -> Level:
     """These columns on these units alone, so that gaps elsewhere do not matter."""
-    level = study.level()
-    frame = study._frame[list(dict.fromkeys(names))].iloc[level.rows[units]]
+    level, frame = study.level(), study._frame
+    frame = frame[[name for name in dict.fromkeys(names) if name in frame]].iloc[level.rows[units]]
+    if "size" in names and "size" not in frame:
+        frame = frame.assign(size=level.numbers("size")[units])
     return Level(frame, np.arange(len(units)), level.ids[units], None, None)
 
 
@@ -197,6 +199,10 @@ class Sample:
 
 def _require_sets(match: Match, level: Level) -> None:
     study = match.study
+    if match._with_replacement:
+        raise SpecError(
+            "This match reuses units, so it has no independent sets. Use matching_effect."
+        )
     if not len(match._layers[-1].treated):
         raise SpecError("This match has no pairs or sets to analyse. Use matching_effect.")
     if level.depth == 0 and (clusters := assigned_clusters(study)) is not None:

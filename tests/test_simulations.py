@@ -20,3 +20,13 @@ def test_tests_hold_their_level_and_intervals_their_coverage():
     rates = simulation("inference")["simulate"](100)
     assert rates.filter(like="level").max() <= 0.11 and rates.filter(like="coverage").min() >= 0.87
     assert abs(rates["power: simulated"] - rates["power: formula"]) < 0.13
+
+
+def test_only_the_cluster_bootstrap_covers():
+    table = simulation("neighbors")["simulate"](20, ["sieve"]).mean()
+    assert table["covers, corrected"] >= max(table["covers, cluster"], 88)
+    assert table["covers, unit"] < 70
+
+
+def test_intervals_under_interference_cover():
+    assert simulation("interference")["simulate"](40, 300).to_numpy().mean() >= 88

@@ -1,4 +1,4 @@
-"""Against R's stats, sensitivitymv, matchMulti and experiment."""
+"""Against R's stats, sensitivitymv, matchMulti, experiment, Matching, lme4 and Interference."""
 
 import pytest
 from pytest import approx
@@ -56,3 +56,50 @@ def test_a_set_of_three_schools_is_named():
     with pytest.raises(mw.DataError, match=r"pair 7 holds 3 clusters.*randomization_test"):
         est.paired_cluster_effect(match, "Bagrut_status")
     assert 0 < est.randomization_test(match, "Bagrut_status").p_value < 1
+
+
+@pytest.mark.parametrize(
+    ("estimand", "k", "estimate", "error"),
+    [
+        ("ATT", 1, 262.2400783, 1252.830443),
+        ("ATT", 3, 1111.568527, 988.9875777),
+        ("ATE", 3, -266.8594892, 853.2490289),
+    ],
+)
+def test_lalonde_neighbors(lalonde, estimand, k, estimate, error):
+    columns = ["age", "educ", "race", "married", "nodegree", "re74", "re75"]
+    design = mw.NearestNeighbors(mw.Mahalanobis(columns, covariance="total"), k, estimand)
+    found = est.matching_effect(mw.solve(design, lalonde), "re78", None, "abadie_imbens")
+    assert (found.estimate, found.std_error) == approx((estimate, error), rel=1e-8)
+
+
+VACCINE = {
+    "covariate": [
+        [0.3351612934, 0.2566575128, 0.1986214126],
+        [0.1823737846, 0.1312938892, 0.09046752365],
+        [0.02045086865, 0.0167113312, 0.01938797164],
+        [0.02456478817, 0.0173529125, 0.01973432584],
+    ],
+    "bernoulli": [
+        [0.3305407471, 0.2541755747, 0.1994109524],
+        [0.179993154, 0.132373854, 0.0918971505],
+        [0.02050755312, 0.01691474711, 0.02002395823],
+        [0.02463412676, 0.01750764154, 0.02038412704],
+    ],
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("allocation", VACCINE)
+def test_vaccinesim(allocation):
+    study = mw.Study(reference_file("data/vaccinesim.csv"), "A", cluster="group")
+    arguments = study, "Y", ["X1", "X2"], [0.3, 0.45, 0.6], allocation
+    fitted = est.interference_effects(*arguments)
+    model = fitted.propensity
+    found = model.intercept, *model.coefficients.values(), model.intercept_sd
+    assert found == approx((-0.6671983568, -0.03279897172, 0.1997900282, 0.6500977294), rel=1e-4)
+    means = fitted.potential_outcomes.pivot(index="alpha", columns="treatment", values="estimate")
+    known = est.interference_effects(*arguments, model)
+    found = means[0], means[1], fitted.direct["std_error"], known.direct["std_error"]
+    for ours, theirs in zip(found, VACCINE[allocation], strict=True):
+        assert ours.tolist() == approx(theirs, rel=1e-3)

@@ -1,0 +1,1 @@
+"""Effects under interference within clusters (Papadogeorgou, Mealli and Zigler, 2019)."""

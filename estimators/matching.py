@@ -1,0 +1,199 @@
+"""Matching estimators with bias correction, for clustered data (Cui et al., 2022)."""
+
+from typing import Any
+
+import numpy as np
+
+from matchwright.engine.arguments import Columns, choice, column_names, flag, share, whole
+from matchwright.engine.match import Match
+from matchwright.estimators import outcome_models, variances
+from matchwright.estimators.contrast import Contrast
+from matchwright.estimators.results import Estimate, wald
+from matchwright.estimators.sample import analysable, columns_of
+from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.errors import DataError, SpecError
+
+_VARIANCES = {
+    "cluster": "cluster-weighted bootstrap",
+    "unit": "unit-weighted bootstrap",
+    "abadie_imbens": "Abadie and Imbens's variance",
+}
+
+
+def matching_effect(
+    match: Match,
+    outcome: str,
+    outcome_model: Any = "auto",
+    variance: str = "auto",
+    n_boot: int = 1000,
+    seed: int = 0,
+    *,
+    covariates: Columns | None = None,
+    select: bool = False,
+    box_cox: bool = False,
+    small_sample: bool = True,
+    level: float = 0.95,
+    missing: str = "error",
+) -> Estimate:
+    """The weighted difference in matched outcomes, less the bias that a regression finds in it.
+
+    `outcome_model` is None, "linear", "sieve", "spline", "forest" or a scikit-learn regressor, on
+    `covariates` (by default the design's). "auto" is "linear" for `NearestNeighbors` and None for
+    a match without replacement. `select` keeps the terms that a lasso chooses.
+
+    `variance` is "cluster" (the default with clusters), "unit" or "abadie_imbens". Without
+    replacement, it comes from the matched sets and the clusters.
+    """
+    level, n_boot, seed = share("level", level), whole("n_boot", n_boot, 2), whole("seed", seed, 0)
+    select, box_cox = flag("select", select), flag("box_cox", box_cox)
+    small_sample, reused = flag("small_sample", small_sample), analysable(match)._with_replacement
+    if isinstance(outcome_model, str) and outcome_model == "auto":
+        outcome_model = "linear" if reused else None
+    variance = _variance_kind(match, variance)
+    # The bootstrap resamples residuals, so it needs a regression even for the plain estimate.
+    regress = outcome_model is not None or variance in ("cluster", "unit")
+    if not regress and (covariates is not None or select or box_cox):
+        raise SpecError("covariates, select and box_cox need an outcome_model, such as 'linear'.")
+    names = _covariates(match, outcome, covariates, outcome_model is not None) if regress else ()
+    contrast = Contrast.of(
+        match, [outcome, *names], choice("missing", missing, ("error", "drop")) == "drop"
+    )
+    table = columns_of(match.study, contrast.units, [outcome, *names])
+    y, x = table.numbers(outcome), table.matrix(names) if names else np.zeros((len(table), 0))
+    blocks = _blocks(match, contrast, variance)
+    model = outcome_models.OutcomeModel(
+        "linear" if outcome_model is None else outcome_model,
+        outcome_models.box_cox(x) if box_cox else x, blocks, select, seed,
+    )  # fmt: skip
+    form = _LinearForm(contrast, model, y, outcome_model is not None, small_sample and regress)
+
+    terms, freedom = form.terms, variances.effective_freedom(form.weights, blocks)
+    if variance == "abadie_imbens":
+        assert contrast.shared is not None
+        spread = variances.abadie_imbens(
+            contrast.shared, contrast.weights, form.compared, form.estimate
+        )
+        freedom, words = np.inf, _VARIANCES[variance]
+    elif variance != "sets":
+        spread, words = (
+            variances.bootstrap(terms, blocks, n_boot, seed),
+            _VARIANCES[variance],
+        )
+    elif contrast.sets is not None and blocks is not contrast.sets:
+        spread, words = (
+            variances.two_way(terms, contrast.sets, blocks),
+            "variance by set and cluster",
+        )
+    else:
+        kind = "set" if contrast.sets is not None else "cluster" if match.study.cluster else "unit"
+        spread, words = variances.sandwich(terms, blocks), f"variance by {kind}"
+    freedom = freedom if small_sample else np.inf
+    notes = [*contrast.notes, *(match.notes if reused else ())]
+    if match.study.cluster and variance in ("unit", "abadie_imbens"):
+        notes.append("This variance ignores the clusters, so the interval may be far too short.")
+    if spread == 0:
+        notes.append("Nothing varies beyond the fit, so the standard error is 0.")
+    name = outcome_model if isinstance(outcome_model, str) else type(outcome_model).__name__
+    correction = "no bias correction" if outcome_model is None else f"{name} bias correction"
+    details = {"uncorrected": form.uncorrected} if outcome_model is not None else {}
+    return Estimate(
+        estimand=_estimand(contrast, outcome),
+        method=f"weighted difference in means, {correction}, {words}",
+        details=details | {"degrees_of_freedom": freedom},
+        notes=tuple(notes),
+        **wald(form.estimate, spread, freedom, level),
+    )
+
+
+class _LinearForm:
+    """The estimate's error as a sum of `terms`, one for each unit."""
+
+    def __init__(
+        self,
+        contrast: Contrast,
+        model: outcome_models.OutcomeModel,
+        y: Floats,
+        corrected: bool,
+        small_sample: bool,
+    ) -> None:
+        y = y - y[0]
+        plain, focal = contrast.weights, contrast.focal / contrast.focal.sum()
+        self.weights, residuals, means = plain.copy(), np.zeros(len(y)), []
+        self.uncorrected = estimate = float(plain @ y)
+        for sign, rows in ((-1, ~contrast.treated), (1, contrast.treated)):
+            # A group that serves nobody as a match needs no model: it cancels from the form.
+            if not contrast.uses[rows].any():
+                means.append(y)
+                continue
+            fit = model.fit(y, rows)
+            imbalance = sign * focal - plain * rows
+            estimate += float(imbalance @ fit.predicted)
+            residuals[rows] = y[rows] - fit.predicted[rows]
+            if small_sample:
+                # Residuals are too small where they were fitted, and too large where held out.
+                residuals[rows] = (residuals[rows] + y[rows] - fit.held_out) / 2
+                if corrected and fit.basis is not None:
+                    self.weights[rows] += fit.basis[rows] @ (imbalance @ fit.basis)
+            means.append(fit.predicted)
+        self.estimate = estimate if corrected else self.uncorrected
+        self.terms = focal * (means[1] - means[0] - estimate) + self.weights * residuals
+        self.compared = [y - mean * corrected for mean in means[::-1]]
+
+
+def _variance_kind(match: Match, variance: str) -> str:
+    clustered = bool(match.study.cluster)
+    if choice("variance", variance, ("auto", *_VARIANCES)) == "cluster" and not clustered:
+        raise SpecError("variance='cluster' needs clusters. Pass cluster= to Study.")
+    if match._with_replacement:
+        return variance if variance != "auto" else "cluster" if clustered else "unit"
+    if variance not in ("auto", "cluster"):
+        raise SpecError(
+            f"variance={variance!r} is for NearestNeighbors. For matched sets, use 'auto'."
+        )
+    return "sets"
+
+
+def _covariates(match: Match, outcome: str, given: Columns | None, needed: bool) -> tuple[str, ...]:
+    if given is not None:
+        names = column_names("covariates", given)
+    else:
+        used = [] if match.solver is None else match._record.covariates
+        names = tuple(dict.fromkeys(name for level in used for name in level))
+    if needed and not names:
+        raise SpecError(
+            "This match has no covariates of its own. Name them with covariates=, or pass "
+            "outcome_model=None."
+        )
+    if {outcome, match.study.treatment} & set(names):
+        raise SpecError(
+            "The covariates include the outcome or the treatment. Name others with covariates=."
+        )
+    return names
+
+
+def _blocks(match: Match, contrast: Contrast, variance: str) -> Ints:
+    """The coarsest groups of units that are taken to be independent."""
+    blocks, noun = np.arange(len(contrast.units)), "units"
+    if contrast.sets is not None and (contrast.clusters is None or len(match._layers) > 1):
+        blocks, noun = contrast.sets, "sets"
+    elif contrast.clusters is not None and variance in ("cluster", "sets"):
+        blocks, noun = contrast.clusters, "clusters"
+    if any(np.ptp(blocks[side]) == 0 for side in (contrast.treated, ~contrast.treated)):
+        raise DataError(
+            f"Too few {noun} for a variance: one group of the match lies in just one. "
+            f"Match more {noun}."
+        )
+    return blocks
+
+
+def _estimand(contrast: Contrast, outcome: str) -> str:
+    sides = {bool(side) for side in np.unique(contrast.treated[contrast.focal])}
+    name, whom = (
+        ("ATE", "")
+        if len(sides) == 2
+        else ("ATT", "treated ")
+        if True in sides
+        else ("ATC", "control ")
+    )
+    count = contrast.focal.sum()
+    return f"{name}: average effect on {outcome!r} for the {count:,} matched {whom}units"
