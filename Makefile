@@ -8,7 +8,7 @@ run: $(VENV)/.base
 	$(BIN)/matchwright solve hsb
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
 
 # mypy cannot follow an editable install's folder mapping, so it checks a regular copy.
 lint: $(VENV)/.dev

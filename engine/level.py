@@ -16,6 +16,7 @@ from matchwright.engine.columns import (
     warn_of_near_twins,
 )
 from matchwright.solvers.arrays import Bools, Floats, Ints, groups
+from matchwright.solvers.capacity import require
 from matchwright.solvers.errors import DataError, SpecError, listing
 
 SCALES = ("pooled", "treated", "raw")
@@ -160,6 +161,8 @@ class Level:
                 f"Column {name!r} has {len(labels):,} categories, too many to use one by one. "
                 "Group them, or use the column in FineBalance or Exact."
             )
+        what = f"An indicator for each of the {len(labels):,} categories of {name!r}"
+        require(16 * len(labels) * len(self), what, "Group them, or use FineBalance or Exact.")
         counts = np.bincount(
             codes[self.rows] * len(self) + self.owner, minlength=len(labels) * len(self)
         )
@@ -237,6 +240,10 @@ class Level:
                 f"{listing(self.ids[weights <= 0].tolist())}. Drop those rows, or mend the weights."
             )
         return weights
+
+    def is_text(self, name: str) -> bool:
+        """Whether the column holds categories, not numbers."""
+        return self.has_column(name) and as_numbers(column(self._frame, name)) is None
 
     def has_column(self, name: str) -> bool:
         return name in self._frame.columns

@@ -9,6 +9,7 @@ import numpy as np
 
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Layers, Matched, Result
+from matchwright.engine.sets import whole_clusters
 from matchwright.engine.spec import Spec
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.backend import Kind
@@ -162,7 +163,9 @@ class Formulation(Spec, ABC):
             raise InfeasibleError(f"The best solution of {name} matches nobody.")
         objective = float(problem.cost @ solution.x)
         return Result(
-            (matched,), objective, objective if solution.status == "optimal" else solution.bound
+            whole_clusters(level, matched),
+            objective,
+            objective if solution.status == "optimal" else solution.bound,
         )
 
     def audit(self, level: Level, layers: Layers, scope: Ints) -> Iterable[str]:

@@ -1,14 +1,18 @@
 """The one way from a design and a study to a checked match."""
 
+import os
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from matchwright.engine.arguments import number, whole
 from matchwright.engine.checking import verify
+from matchwright.engine.checkpoint import opened
+from matchwright.engine.distributed import cluster_of, is_client
 from matchwright.engine.level import Level
 from matchwright.engine.match import Match
 from matchwright.engine.progress import Listener, Progress, display
@@ -16,6 +20,7 @@ from matchwright.engine.protocols import Compiled, Formulation
 from matchwright.engine.record import Record
 from matchwright.engine.study import Study
 from matchwright.solvers.backend import Backend
+from matchwright.solvers.capacity import TooLargeError
 from matchwright.solvers.errors import SolverError, SpecError
 from matchwright.solvers.registry import get_backend
 from matchwright.solvers.run import Run
@@ -29,20 +34,22 @@ def solve(
     time_limit: float | None = None,
     gap: float | None = None,
     seed: int = 0,
-    workers: int | None = None,
+    workers: Any = None,
     progress: bool | Callable[[Progress], object] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Match:
     """Find the best match that the design allows, check it, and say how good it is.
 
     By default it stops at a proof or when a fixed budget of work is spent. With `time_limit`
     (seconds) or `gap` (0.01 is 1%) it goes on until one of them is met. Ctrl-C returns the best
-    match so far. `workers` threads share the work (default: all cores) and do not affect the
-    result. `progress` is True, False or a function of a `Progress`; by default a terminal gets a
-    bar.
+    match so far. `workers` is a number of threads (default: all cores) or a Dask client, and does
+    not affect the result. `progress` is True, False or a function of a `Progress`; by default a
+    terminal gets a bar. A `Multilevel` solve keeps its work in the file `checkpoint`, and resumes
+    from it.
 
     Raises `InfeasibleError` if no non-empty match exists, and `SolverError` if none was found.
     """
-    given, (study, level) = study, _top_level(formulation, study)
+    given, (study, level) = study, top_level(formulation, study)
     run = Run(
         backend=None if solver == "auto" else get_backend(solver),
         seed=whole("seed", seed, 0),
@@ -50,7 +57,13 @@ def solve(
         time_limit=None if time_limit is None else number("time_limit", time_limit, strict=True),
     )
     began = time.monotonic()
-    with display(progress) as listener, _interruptible(run), _pool(workers, run) as run.pool:
+    with ExitStack() as stack:
+        run.checkpoint = stack.enter_context(opened(checkpoint, formulation, level, run))
+        if is_client(workers):
+            run.cluster, workers = stack.enter_context(cluster_of(workers)), None
+        listener = stack.enter_context(display(progress))
+        stack.enter_context(_interruptible(run))
+        run.pool = stack.enter_context(_pool(workers, run))
         run.listener = listener and _guarded(listener, run)
         try:
             result = formulation.solve(level, run)
@@ -58,6 +71,10 @@ def solve(
             if run.interrupted.is_set():
                 raise KeyboardInterrupt from None
             raise
+        except MemoryError as error:
+            raise TooLargeError(
+                f"Memory ran out ({error}). Split the problem with Exact, or sample the controls."
+            ) from None
         verify(formulation, level, result)
     layers = formulation.finish(level, result.layers)
     record = Record.of(formulation, level, result, run, time.monotonic() - began)
@@ -71,10 +88,10 @@ def compile(formulation: Formulation, study: Study) -> Compiled:
 
     Goals that come before the objective are solved, and held at their optimum.
     """
-    return formulation.compile(_top_level(formulation, study)[1])
+    return formulation.compile(top_level(formulation, study)[1])
 
 
-def _top_level(formulation: Formulation, study: Study) -> tuple[Study, Level]:
+def top_level(formulation: Formulation, study: Study) -> tuple[Study, Level]:
     """The study as the formulation sees it, and the outermost level that it matches."""
     if not isinstance(formulation, Formulation):
         raise SpecError(

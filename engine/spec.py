@@ -84,6 +84,13 @@ def from_data(data: Any, where: str, fetch: Callable[[Any], Any]) -> Any:
         raise SpecError(f"[{where}]: {error}") from None
 
 
+def default_values(name: Any) -> dict[str, Any]:
+    """The defaults of the built-in class of that name, if there is one."""
+    cls = _BUILT_IN.get(name) if isinstance(name, str) else None
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    return {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+
+
 def reject_unknown(data: Mapping[str, Any], known: list[str], where: str) -> None:
     for key in data:
         if key not in known:

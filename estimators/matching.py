@@ -75,6 +75,7 @@ def matching_effect(
         )
         freedom, words = np.inf, _VARIANCES[variance]
     elif variance != "sets":
+        freedom = variances.observed_freedom(terms, blocks)
         spread, words = (
             variances.bootstrap(terms, blocks, n_boot, seed),
             _VARIANCES[variance],

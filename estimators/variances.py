@@ -39,6 +39,13 @@ def effective_freedom(weights: Floats, blocks: Ints) -> float:
     return max(min(float(v.sum() ** 2 / (v @ v)) for v in shares) - 1, 1.0)
 
 
+def observed_freedom(terms: Floats, blocks: Ints) -> float:
+    """Satterthwaite's, from the fourth moments of the blocks' sums, as if those were normal."""
+    sums = np.bincount(blocks, terms)
+    squares = (sums / (np.abs(sums).max() or 1.0)) ** 2
+    return float(np.clip(3 * squares.sum() ** 2 / (squares @ squares or 1.0) - 2, 1, len(sums) - 1))
+
+
 def abadie_imbens(shared: Shared, weights: Floats, sides: list[Floats], estimate: float) -> float:
     """Homoskedastic, for the effect in the population.
 

@@ -4,7 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from matchwright.engine.arguments import whole
+import numpy as np
+
+from matchwright.engine.arguments import flag, whole
 from matchwright.engine.checking import set_faults
 from matchwright.engine.distances import Distance
 from matchwright.engine.level import Level
@@ -26,27 +28,31 @@ class Cardinality(Planned):
 
     Each treated unit gets `ratio` controls, and the objective counts treated units. `ratio=None`
     frees the group sizes and pairs nothing (profile matching); the objective then counts all
-    units. `distance` defaults to Mahalanobis on the constrained columns.
+    units. `distance` defaults to Mahalanobis on the constrained columns. `pair=False` returns
+    the sample without pairing it.
     """
 
     constraints: Sequence[Constraint] | Constraint
     distance: Distance | None = None
     ratio: int | None = 1
+    pair: bool = True
 
     def __post_init__(self) -> None:
         constraints = constraint_list("Cardinality", self.constraints)
-        self._set(constraints=constraints)
+        self._set(constraints=constraints, pair=flag("Cardinality: pair", self.pair))
         if not isinstance(self.distance, Distance | None):
             raise SpecError(
                 f"Cardinality: distance must be such as Mahalanobis([...]), not {self.distance!r}."
             )
+        on_pairs = any(isinstance(c, Caliper | NearExact) for c in constraints)
+        if not self.pair and (on_pairs or self.distance is not None):
+            raise SpecError(
+                "Cardinality: pair=False forms no pairs, so it takes no distance, NearExact or "
+                "Caliper. Drop them, or leave pair out."
+            )
         if self.ratio is not None:
             self._set(ratio=whole("Cardinality: ratio", self.ratio))
-        elif (
-            self.distance is not None
-            or self.exact
-            or any(isinstance(c, Caliper | NearExact) for c in constraints)
-        ):
+        elif self.distance is not None or self.exact or on_pairs:
             raise SpecError(
                 "Cardinality: ratio=None forms no pairs, so it takes no distance, Exact, NearExact "
                 "or Caliper. Drop them, or set a ratio."
@@ -67,6 +73,10 @@ class Cardinality(Planned):
         if not all(len(side) for side in matched.sides(level.treated)):
             yield f"one group has no matched {level.noun}"
             return
-        if self.ratio is not None:
+        if self.ratio is not None and self.pair:
             yield from set_faults(level, matched, self.ratio)
+        elif self.ratio is not None:
+            counts = np.where(level.treated[matched.items], self.ratio, -1)
+            if np.bincount(level.strata(self.exact)[matched.items], counts).any():
+                yield f"there are not {self.ratio} control(s) for each treated one in every stratum"
         yield from self.check(level, matched)

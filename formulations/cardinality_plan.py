@@ -125,7 +125,7 @@ class CardinalityPlan(SearchPlan):
         )
 
     def _matched(self, chosen: Ints, run: Run) -> Matched:
-        if self.design.ratio is None or not len(chosen):
+        if self.design.ratio is None or not self.design.pair or not len(chosen):
             return Matched.unpaired(chosen)
         matched = self.pair(chosen, self.metric, run)
         assert matched is not None, "the search chooses only samples that can be paired"

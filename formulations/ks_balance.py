@@ -10,6 +10,7 @@ from matchwright.engine.arguments import Columns, column_names, number, whole
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Matched
 from matchwright.engine.protocols import Constraint
+from matchwright.formulations.plans import room_for_rows
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.rows import MeanGaps, Requirement, Rows
@@ -42,6 +43,9 @@ class KSBalance(Constraint):
             raise SpecError(
                 "KSBalance with ratio=None needs a grid. Set grid to a number, such as 19."
             )
+        room_for_rows(
+            len(self.covariates) * min(self.grid or _FIRST_POINTS, len(level)), level, "KSBalance"
+        )
         for name in self.covariates:
             values, points = level.numbers(name), level.quantiles(name, self.grid or _FIRST_POINTS)
             if ratio is None:

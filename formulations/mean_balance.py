@@ -10,6 +10,7 @@ from matchwright.engine.arguments import Columns, FrozenDict, choice, column_nam
 from matchwright.engine.level import SCALES, Level
 from matchwright.engine.matched import Matched
 from matchwright.engine.protocols import Constraint
+from matchwright.formulations.plans import room_for_rows
 from matchwright.solvers.arrays import Floats
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest
 from matchwright.solvers.rows import MeanGaps, Requirement, Rows
@@ -82,6 +83,7 @@ class MeanBalance(Constraint):
 
     def compile(self, level: Level, ratio: int | None) -> Iterator[Requirement]:
         _, tolerance, target = self._limits(level)
+        room_for_rows(len(tolerance), level, "MeanBalance")
         values, treated = level.matrix(self.covariates).T, level.treated
         weights = level.weights(self.weights)
         weights = weights / weights.mean()

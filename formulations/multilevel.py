@@ -52,8 +52,10 @@ class Multilevel(Planned):
                 "Multilevel: clusters must be a Cardinality, OptimalMatch, OptimalSubset or "
                 f"RefinedBalance, not {self.clusters!r}."
             )
-        if getattr(self.clusters, "ratio", 1) != 1:
-            raise SpecError("Multilevel: clusters are matched in pairs. Leave their ratio at 1.")
+        if getattr(self.clusters, "ratio", 1) != 1 or not getattr(self.clusters, "pair", True):
+            raise SpecError(
+                "Multilevel: clusters are matched in pairs. Leave out their ratio and pair."
+            )
         choice("Multilevel: strategy", self.strategy, ("dynamic", "myopic"))
         self._set(
             pair_units=flag("Multilevel: pair_units", self.pair_units),
@@ -68,8 +70,11 @@ class Multilevel(Planned):
             )
         if self.score is not None and not callable(self.score):
             choice("Multilevel: score", self.score, ("distance",))
-            if getattr(self.units, "ratio", 1) is None:
-                raise SpecError("Multilevel: score='distance' needs pairs. Give the units a ratio.")
+            if getattr(self.units, "ratio", 1) is None or not getattr(self.units, "pair", True):
+                raise SpecError(
+                    "Multilevel: score='distance' needs pairs. Give the units a ratio, and leave "
+                    "pair out."
+                )
 
     @property
     def depth(self) -> int:

@@ -10,10 +10,10 @@ import numpy as np
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Layers, Matched
 from matchwright.formulations.cardinality import Cardinality
-from matchwright.formulations.memory import History, Replay, unit_memory
-from matchwright.formulations.multilevel import Multilevel, below
+from matchwright.formulations.multilevel import Multilevel
 from matchwright.formulations.obstacles import count_obstacle
 from matchwright.formulations.plans import SearchPlan
+from matchwright.formulations.subproblems import Subproblems
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.metrics import Lookup, Without
 from matchwright.solvers.pairs.solve import solve_pairs
@@ -30,25 +30,26 @@ class MultilevelPlan(SearchPlan):
         assert isinstance(design.clusters, Cardinality)
         self.design, self.level = design, level
         self.clusters = design.clusters.plan(level, run)
-        self.units = design.units.plan(below(level), run)
+        self.within = Subproblems(design.units, level, run)
+        self.units = self.within.plan
         self.grain = _common_grain(self.units.grain, design.cluster_bonus)
-        self._memory = unit_memory("searches", design.units, level, run)
 
     def start(self, items: Ints) -> Search:
         tails, heads = self.clusters.edges(items, self.clusters.given)
         members = [self.level.children[item] for item in items]
 
-        def start_pair(edge: int) -> Search:
-            both = np.sort(np.concatenate([members[tails[edge]], members[heads[edge]]]))
-            if self.design.units.depth:
-                return self.units.start(both)
-            key = int(items[tails[edge]]), int(items[heads[edge]])
-            if key not in self._memory:
-                self._memory[key] = History(partial(self.units.start, both))
-            return Replay(self._memory[key])
+        def pair(edge: int) -> tuple[int, int]:
+            return int(items[tails[edge]]), int(items[heads[edge]])
 
-        upper = self.units.ceiling(members, tails, heads)
-        table = EdgeTable(tails, heads, upper, start_pair, self.design.cluster_bonus, self.grain)
+        table = EdgeTable(
+            tails,
+            heads,
+            self.units.ceiling(members, tails, heads),
+            lambda edge: self.within.search(pair(edge)),
+            self.design.cluster_bonus,
+            self.grain,
+            lambda edges, effort, run: self.within.prepare([*map(pair, edges)], effort, run),
+        )
         return (Myopic if self.design.strategy == "myopic" else Dynamic)(self, items, table)
 
     def ceiling(self, members: Sequence[Ints], tails: Ints, heads: Ints) -> np.ndarray:
@@ -72,7 +73,9 @@ class MultilevelPlan(SearchPlan):
     def decode(self, search: Search, run: Run) -> Layers:
         assert isinstance(search, Dynamic)
         table, chosen = search.table, search.final_edges(run)
-        parts = [self.units.decode(table.searches[edge], run.nested()) for edge in chosen]
+        parts = run.map(
+            partial(self.within.decode, run=run.nested()), [table.searches[e] for e in chosen]
+        )
         top = Matched.of_pairs(search.items[table.tails[chosen]], search.items[table.heads[chosen]])
         return (*(Matched.union(layer) for layer in zip(*parts, strict=True)), top)
 

@@ -14,6 +14,7 @@ from matchwright.engine.level import Level
 from matchwright.engine.matched import Layers, Result
 from matchwright.engine.protocols import Constraint, Formulation
 from matchwright.solvers.arrays import Ints
+from matchwright.solvers.capacity import TooLargeError, require
 from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError
 from matchwright.solvers.run import Run
 from matchwright.solvers.search.base import EPSILON, Choice, Search, drive
@@ -64,6 +65,8 @@ class Plan(ABC):
                 if inner.stopped:
                     raise SolverError("The run was stopped.")
                 return self.attempt(np.sort(np.r_[members[tails[k]], members[heads[k]]]), inner)
+            except TooLargeError:
+                raise
             except SolverError as error:
                 return error
 
@@ -137,6 +140,12 @@ class Planned(Formulation):
         if (result := plan.attempt(items, run)) is None:
             raise InfeasibleError(plan.obstacle(items, run))
         return result
+
+
+def room_for_rows(count: int, level: Level, owner: str) -> None:
+    """Refuse dense rows that would not fit, with the copies that a search makes of them."""
+    what = f"{owner}, with {count:,} rows on {len(level):,} {level.noun},"
+    require(32 * count * len(level), what, "Balance fewer variables, or sample the controls.")
 
 
 def counts(members: Sequence[Ints], tails: Ints, heads: Ints) -> tuple[Ints, Ints]:

@@ -10,12 +10,12 @@ from matchwright.engine.level import Level
 from matchwright.engine.matched import Layers, Matched, Result
 from matchwright.engine.protocols import restricted
 from matchwright.engine.sets import whole_clusters
-from matchwright.formulations.memory import unit_memory
-from matchwright.formulations.multilevel import Multilevel, below
+from matchwright.formulations.multilevel import Multilevel
 from matchwright.formulations.obstacles import pair_obstacle
 from matchwright.formulations.pairs import ByDistance
 from matchwright.formulations.plans import Attempt, DirectPlan, SearchPlan, constraint_list
 from matchwright.formulations.scores import ClusterPair, Scorer, checked_score
+from matchwright.formulations.subproblems import Subproblems
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.metrics import Fined, Lookup, Metric, Points, Sum
@@ -50,11 +50,11 @@ class ScoredPlan(DirectPlan):
         assert isinstance(design.clusters, ByDistance)
         self.design, self.level = design, level
         self.clusters = design.clusters.plan_for_scores(level, run)
-        self.units = design.units.plan(below(level), run)
+        self._within = Subproblems(design.units, level, run)
+        self.units = self._within.plan
         self.grain = self.units.grain if design.pair_units else 1.0
         innermost, part = list(design.stages(level))[-1]
         self.scorer = Scorer(innermost, part.covariates)
-        self._memory = unit_memory("attempts", design.units, level, run)
         # The default score of whole clusters needs no match of units, unless one may be impossible.
         self._whole = design.scores_whole_clusters
         self._skip = (
@@ -68,18 +68,8 @@ class ScoredPlan(DirectPlan):
         treated, control = problem.cases[tails[order]], problem.controls[heads[order]]
         if self._skip:
             return _Edges(items, treated, control, [])
-        keys = list(zip(treated.tolist(), control.tolist(), strict=True))
-        todo = np.array(
-            [k for k, key in enumerate(keys) if key not in self._memory], dtype=np.int64
-        )
-        fresh = self.units.attempts(
-            self.level.children, treated[todo], control[todo], replace(run, gap=None)
-        )
-        found = dict(zip((keys[k] for k in todo), fresh, strict=True))
-        if not run.stopped:
-            self._memory.update(found)
         return _Edges(
-            items, treated, control, [found[k] if k in found else self._memory[k] for k in keys]
+            items, treated, control, self._within.attempts(treated, control, replace(run, gap=None))
         )
 
     def _scores(self, edges: _Edges) -> Floats:
@@ -141,12 +131,8 @@ class ScoredPlan(DirectPlan):
             )
             if near or not len(suspects) or not run.open_ended or run.stopped:
                 break
-            exact = self.units.attempts(
-                self.level.children,
-                edges.treated[suspects],
-                edges.control[suspects],
-                replace(run, gap=0.0),
-            )
+            ends = edges.treated[suspects], edges.control[suspects]
+            exact = self._within.attempts(*ends, replace(run, gap=0.0))
             for k, attempt in zip(suspects, exact, strict=True):
                 if not isinstance(attempt, SolverError):
                     edges.attempts[k] = attempt

@@ -1,27 +1,64 @@
-"""The instances that ship with the package."""
+"""Instances by name: those that ship with the package, and those in the user's folders."""
 
+import os
+from collections.abc import Iterable
 from pathlib import Path
+
+import pandas as pd
 
 from matchwright.engine.protocols import Formulation
 from matchwright.engine.study import Study
 from matchwright.instances.design_file import DesignFile
 from matchwright.solvers.errors import SpecError, suggest
 
-_FOLDER = Path(__file__).parent
+FOLDERS_VARIABLE = "MATCHWRIGHT_INSTANCES"
+STORED = Path(__file__).resolve().parent / "stored"
+Folders = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 
-def names() -> list[str]:
-    """The names of the stored instances."""
-    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+def _paths(folders: Folders) -> dict[str, Path]:
+    given = [folders] if isinstance(folders, str | os.PathLike) else list(folders)
+    listed = filter(None, os.environ.get(FOLDERS_VARIABLE, "").split(os.pathsep))
+    paths: dict[str, Path] = {}
+    for folder in map(Path, [STORED, *listed, *given]):
+        if not folder.is_dir():
+            raise SpecError(f"The folder of instances {folder} does not exist. Check the path.")
+        for path in folder.resolve().glob("*.toml"):
+            if paths.setdefault(path.stem, path) != path:
+                raise SpecError(f"{path} has the same name as {paths[path.stem]}. Rename it.")
+    return dict(sorted(paths.items()))
 
 
-def find(name: str) -> DesignFile:
-    if name not in names():
-        raise SpecError(f"There is no stored instance {name!r}. {suggest(name, names())}")
-    return DesignFile.read(_FOLDER / f"{name}.toml")
+def names(folders: Folders = ()) -> list[str]:
+    """The names of the stored instances, and of those in `folders`."""
+    return list(_paths(folders))
 
 
-def load(name: str) -> tuple[Study, Formulation]:
-    """The study and the formulation of a stored instance."""
-    file = find(name)
+def find(name: str | os.PathLike[str], folders: Folders = ()) -> DesignFile:
+    """The instance of that name, or in that TOML file."""
+    if str(name).lower().endswith(".toml"):
+        return DesignFile.read(Path(name))
+    if str(name) not in (paths := _paths(folders)):
+        raise SpecError(f"There is no stored instance {name!r}. {suggest(name, paths)}")
+    return DesignFile.read(paths[str(name)])
+
+
+def load(name: str | os.PathLike[str], folders: Folders = ()) -> tuple[Study, Formulation]:
+    """The study and the formulation of an instance, given its name or its TOML file."""
+    file = find(name, folders)
     return file.study(), file.formulation
+
+
+def table(folders: Folders = ()) -> pd.DataFrame:
+    """A row for each instance: what it is, and the best objective and bound known."""
+    rows = {}
+    for name, path in _paths(folders).items():
+        file = DesignFile.read(path)
+        rows[name] = {
+            "formulation": type(file.formulation).__name__,
+            "large": file.about.get("large", False),
+            **{key: file.best.get(key, float("nan")) for key in ("objective", "bound")},
+            **{key: file.about.get(key, "") for key in ("title", "credit")},
+            "how": file.best.get("how", ""),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("instance")

@@ -1,19 +1,27 @@
 """TOML design files, which mirror the Python classes one to one."""
 
+import inspect
 import tomllib
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from matchwright.engine.arguments import choice, flag, number
 from matchwright.engine.protocols import Formulation
 from matchwright.engine.reading import read_table, read_text
 from matchwright.engine.spec import from_data, reject_unknown
 from matchwright.engine.study import Study
+from matchwright.instances.generators import GENERATORS
 from matchwright.solvers.errors import SpecError
 
 VERSION = 1
 _KEYS = {
-    "about": ["title", "credit"],
+    "about": ["title", "credit", "large"],
+    "best": ["objective", "bound", "how"],
     "study": ["data", "treatment", "treated", "cluster", "id"],
     "solve": ["solver", "time_limit", "gap", "seed", "workers"],
 }
@@ -28,7 +36,9 @@ class DesignFile:
     roles: dict[str, Any]
     options: dict[str, Any]
     about: dict[str, Any]
+    best: dict[str, Any]
     data: Path | None
+    generator: Callable[[], pd.DataFrame] | None
     inputs: list[Path]
     """Every file that it reads, itself included."""
 
@@ -49,7 +59,7 @@ class DesignFile:
         version = document.get("format", VERSION)
         if version != VERSION:
             raise SpecError(f"format is {version!r}; this matchwright reads {VERSION}. Upgrade it.")
-        reject_unknown(document, ["format", "design", *_KEYS], "The file")
+        reject_unknown(document, ["format", "design", "generate", *_KEYS], "The file")
         for section, keys in _KEYS.items():
             if not isinstance(document.setdefault(section, {}), dict):
                 raise SpecError(f"{section} must be a table: write [{section}] above its keys.")
@@ -70,19 +80,38 @@ class DesignFile:
             raise SpecError("[design] must be a formulation, such as type = 'Cardinality'.")
         roles = document["study"]
         data = locate(roles.pop("data")) if "data" in roles else None
-        return DesignFile(
-            path, formulation, roles, document["solve"], document["about"], data, inputs
-        )
+        about, best = document["about"], document["best"]
+        about["large"] = flag("[about] large", about.get("large", False))
+        for key in {"objective", "bound"} & set(best):
+            number(f"[best] {key}", best[key])
+        generator = _generator(document["generate"]) if "generate" in document else None
+        if data and generator:
+            raise SpecError("The data come from both [study] data and [generate]. Keep one.")
+        options = document["solve"]
+        return DesignFile(path, formulation, roles, options, about, best, data, generator, inputs)
 
     def study(self, data: Path | None = None) -> Study:
         """The study on `data`, or on the data that the file names."""
-        source = data or self.data
+        source = data or self.data or (self.generator and self.generator())
         if source is None:
             raise SpecError(
                 f"{self.path} names no data. Set data under [study], or give the data file first: "
                 "matchwright solve DATA --design DESIGN."
             )
         return Study(source, **self.roles)
+
+
+def _generator(table: Any) -> Callable[[], pd.DataFrame]:
+    if not isinstance(table, dict):
+        raise SpecError("generate must be a table: write [generate] above its keys.")
+    function = GENERATORS[choice("[generate] name", table.pop("name", None), GENERATORS)]
+    signature = inspect.signature(function)
+    reject_unknown(table, list(signature.parameters), "[generate]")
+    try:
+        signature.bind(**table)
+    except TypeError as error:
+        raise SpecError(f"[generate] is {error}.") from None
+    return partial(function, **table)
 
 
 def _read_matrix(path: Path) -> Any:

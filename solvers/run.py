@@ -2,10 +2,10 @@
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,23 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
+class Cluster(Protocol):
+    """Other machines."""
+
+    def map(
+        self, function: Callable[..., R], shared: Any, items: Sequence[Any], run: "Run"
+    ) -> list[R | None]:
+        """`function(shared, item, run)` for each item; None for those that a stop cut off."""
+
+
+class Store(Protocol):
+    """Lists of arrays by key, which outlive the process."""
+
+    def get(self, key: str) -> list[np.ndarray] | None: ...
+
+    def put(self, entries: Mapping[str, Sequence[np.ndarray]]) -> None: ...
+
+
 @dataclass(eq=False)
 class Run:
     """Passed down through a solve: backend, seed, limits, threads and progress."""
@@ -35,6 +52,8 @@ class Run:
     time_limit: float | None = None
     deadline: float | None = None
     pool: Executor | None = None
+    cluster: Cluster | None = None
+    checkpoint: Store | None = None
     listener: Callable[[float | None, float | None], None] | None = None
     top: bool = True
     """False within one of many subproblems, which get less work each."""
@@ -61,7 +80,8 @@ class Run:
 
     def nested(self) -> "Run":
         """The run as a subproblem sees it."""
-        return replace(self, pool=None, listener=None, gap=None, top=False, anytime=False)
+        alone: dict[str, Any] = dict.fromkeys(("pool", "cluster", "checkpoint", "listener", "gap"))
+        return replace(self, **alone, top=False, anytime=False)
 
     def aside(self) -> "Run":
         """For a helper search: its values are not the real ones, and it needs no early match."""

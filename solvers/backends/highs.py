@@ -21,7 +21,7 @@ class Highs:
 
     def solve(self, problem: Problem, limits: Limits | None = None) -> Solution:
         problem, limits = self.capabilities.program(self.name, problem), limits or Limits()
-        highs = _load(problem, limits)
+        highs = loaded(problem, limits)
         highs.run()
         if highs.getModelStatus().name == "kUnboundedOrInfeasible":
             feasible = self.solve(problem.replace(cost=0.0), limits)
@@ -29,7 +29,7 @@ class Highs:
         return _read(highs, problem)
 
 
-def _load(problem: LinearProgram, limits: Limits) -> Any:
+def loaded(problem: LinearProgram, limits: Limits) -> Any:
     import highspy
 
     highs = highspy.Highs()
@@ -46,13 +46,13 @@ def _load(problem: LinearProgram, limits: Limits) -> Any:
         if value is not None:
             highs.setOptionValue(key, value)
     matrix = problem.matrix
-    loaded = highs.passModel(
+    status = highs.passModel(
         matrix.shape[1], matrix.shape[0], matrix.nnz, int(highspy.MatrixFormat.kColwise),
         -1 if problem.maximize else 1, 0.0, problem.cost, problem.lower, problem.upper,
         problem.row_lower, problem.row_upper, matrix.indptr.astype(np.int32),
         matrix.indices.astype(np.int32), matrix.data, problem.integer.astype(np.int32),
     )  # fmt: skip
-    if loaded.name == "kError":
+    if status.name == "kError":
         raise SolverError("HiGHS refused the program. Check it for coefficients beyond 1e15.")
     if limits.start is not None:
         start = highspy.HighsSolution()

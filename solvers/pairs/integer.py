@@ -11,7 +11,6 @@ from matchwright.solvers.rows import MeanGaps, Rows, stack
 from matchwright.solvers.run import Run
 from matchwright.solvers.sifting import sift, with_edges
 
-MOST_PAIRS = 20_000_000
 _ROUNDS, _EXTRA_ROUNDS = 3, 2
 
 
@@ -19,11 +18,6 @@ class StagedProgram:
     """Variables: the pairs, the skeleton's arcs, a 0/1 for each item, the size, then helpers."""
 
     def __init__(self, problem: PairProblem, unit: float, run: Run) -> None:
-        if problem.cells > MOST_PAIRS and not problem.metric.forbids:
-            raise SolverError(
-                f"This design is an integer program with a variable for each of {problem.cells:,} "
-                "pairs, which is too many. Add a Caliper or Exact, or use Cardinality."
-            )
         self.problem, self.unit, self.run = problem, unit, run
         self.skeleton = Skeleton(problem, count_apart=True)
         self.goals = self.skeleton.goals(unit)

@@ -7,6 +7,7 @@ import numpy as np
 
 from matchwright.solvers.arrays import Floats, Ints, groups
 from matchwright.solvers.backend import Kind
+from matchwright.solvers.capacity import require
 from matchwright.solvers.metrics import Metric
 from matchwright.solvers.network import FlowNetwork
 from matchwright.solvers.rows import MeanGaps, Requirement
@@ -14,6 +15,7 @@ from matchwright.solvers.rows import MeanGaps, Requirement
 # Costs are whole multiples of a unit this far below a typical distance. They are then exact in
 # sums, and the same whatever the distances' own scale, so ties are always broken the same way.
 RESOLUTION = 2.0**-33
+_BYTES_PER_PAIR = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +84,13 @@ class PairProblem:
 
     def all_pairs(self) -> tuple[Ints, Ints]:
         """Every allowed pair, as positions in `cases` and `controls`."""
+        count = self._allowed()
+        require(
+            _BYTES_PER_PAIR * count,
+            f"A variable for each of about {count:,} allowed pairs",
+            "Allow fewer pairs with Exact or a narrower Caliper; or use Cardinality without a "
+            "Caliper, or OptimalMatch without balance constraints, which list no pairs.",
+        )
         tails, heads = [self.cases[:0]], [self.cases[:0]]
         for cases, controls in self.blocks():
             step = max(1, 4_000_000 // max(len(controls), 1))
@@ -95,6 +104,21 @@ class PairProblem:
                 tails.append(block[rows])
                 heads.append(controls[columns])
         return np.concatenate(tails), np.concatenate(heads)
+
+    def _allowed(self) -> int:
+        """About how many pairs are allowed."""
+        if (cells := self.cells) < 100_000 or not self.metric.forbids:
+            return cells
+        rng, count = np.random.default_rng(0), 0.0
+        for cases, controls in self.blocks():
+            if size := len(cases) * len(controls):
+                draws = 1 + 100_000 * size // cells
+                ends = (
+                    self.cases[rng.choice(cases, draws)],
+                    self.controls[rng.choice(controls, draws)],
+                )
+                count += size * np.isfinite(self.metric.paired(*ends)).mean()
+        return int(count)
 
     @property
     def cells(self) -> int:

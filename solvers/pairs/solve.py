@@ -8,18 +8,18 @@ import numpy as np
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.backend import Kind
 from matchwright.solvers.backends.scipy_assignment import ScipyAssignment
+from matchwright.solvers.capacity import require
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.metrics import Metric
 from matchwright.solvers.network import Problem
 from matchwright.solvers.pairs.dense import solve_dense
-from matchwright.solvers.pairs.integer import MOST_PAIRS, StagedProgram
+from matchwright.solvers.pairs.integer import StagedProgram
 from matchwright.solvers.pairs.problem import RESOLUTION, PairProblem, Pairs
 from matchwright.solvers.pairs.staged import StagedFlow
 from matchwright.solvers.run import Run
 
 # A full matrix is fastest up to the first size; up to the second where a tree cannot help.
 _DENSE, _DENSE_WITHOUT_TREE, _TREE_DIMENSIONS = 6_000_000, 30_000_000, 20
-_MOST_DENSE = 500_000_000
 
 
 def solve_pairs(problem: PairProblem, run: Run) -> Pairs | None:
@@ -32,8 +32,16 @@ def solve_pairs(problem: PairProblem, run: Run) -> Pairs | None:
     small = [part for part in parts if len(part.cases) * len(part.controls) <= _DENSE]
     large = [part for part in parts if len(part.cases) * len(part.controls) > _DENSE]
     inner, aside = run.nested(), run.aside()
-    found = run.map(lambda part: _solve_part(part, inner), small)
-    found += [_solve_part(part, aside) for part in large]
+    found: list[Pairs | None] = []
+    if run.cluster is not None and run.deadline is None:
+        tasks = [(k, k >= len(small)) for k in range(len(parts))]
+        sent = run.cluster.map(_solve_stratum, small + large, tasks, aside)
+        if None in sent:
+            raise SolverError("The run was stopped before every stratum was solved.")
+        found = [result[0] for result in sent if result]
+    else:
+        found += run.map(lambda part: _solve_part(part, inner), small)
+        found += [_solve_part(part, aside) for part in large]
     solved = [pairs for pairs in found if pairs is not None]
     if len(solved) < len(found):
         return None
@@ -43,6 +51,12 @@ def solve_pairs(problem: PairProblem, run: Run) -> Pairs | None:
         np.concatenate([pairs.control for pairs in solved]),
         sum(slacks) if len(slacks) == len(solved) else None,
     )
+
+
+def _solve_stratum(
+    parts: list[PairProblem], task: tuple[int, bool], run: Run
+) -> list[Pairs | None]:
+    return [_solve_part(parts[task[0]], run if task[1] else run.nested())]
 
 
 def _solve_part(problem: PairProblem, run: Run) -> Pairs | None:
@@ -79,10 +93,7 @@ def is_dense(problem: PairProblem, cells: int, run: Run) -> bool:
 def _solve_with(problem: PairProblem, unit: float, run: Run) -> Pairs | None:
     cells = len(problem.cases) * len(problem.controls) * problem.ratio
     if is_dense(problem, cells, run):
-        if cells > _MOST_DENSE:
-            raise SolverError(
-                f"scipy would need a {cells * 8 / 1e9:.0f} GB distance matrix. Use solver='auto'."
-            )
+        require(17 * cells, f"A full matrix of {cells:,} distances", "Use solver='auto'.")
         run.used.add("scipy")
         return solve_dense(problem, unit)
     if problem.kind in (Kind.INTEGER, Kind.MIXED):
@@ -100,8 +111,6 @@ def written_out(problem: PairProblem, run: Run) -> tuple[Problem, Callable[[Floa
 
     Earlier goals are solved, and held at their optimum.
     """
-    if problem.cells > MOST_PAIRS:
-        raise SolverError(f"{problem.cells:,} pairs are too many to write out. Use a subset.")
     if problem.kind is Kind.ASSIGNMENT and problem.most_pairs_first:
         if (best := solve_pairs(problem, run)) is None:
             return None

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.capacity import require
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.network import FlowNetwork
 from matchwright.solvers.pairs.pricing import Agreement, Pricer
@@ -26,6 +27,12 @@ class StagedFlow:
 
     def __init__(self, problem: PairProblem, unit: float, run: Run, explicit: bool = False) -> None:
         self.problem, self.unit, self.run = problem, unit, run
+        arcs = len(problem.cases) * (_FIRST + _ADDED + problem.ratio)
+        require(
+            200 * arcs + 450 * len(problem.items),
+            f"Pairing {len(problem.cases):,} treated with {len(problem.controls):,} controls",
+            "Split the problem with Exact, or sample the controls.",
+        )
         self.skeleton = Skeleton(problem)
         self.goals = self.skeleton.goals(unit)
         self._explicit = explicit or problem.cells <= EXPLICIT

@@ -23,6 +23,10 @@ class Choice:
     """Whatever else its maker needs in order to decode it."""
 
 
+State = tuple[float, float, Choice | None]
+"""A search's lower value, upper value and best choice."""
+
+
 class Search(ABC):
     """A maximization that holds its best choice, worth `lower`, and a proven bound `upper`.
 
@@ -53,6 +57,10 @@ class Search(ABC):
 
     def rest(self) -> None:  # noqa: B027
         """Free whatever can be rebuilt."""
+
+    def resume(self, lower: float, upper: float, best: Choice | None) -> bool:
+        """Take up a state, if that is all that the search knows at rest; say if it is."""
+        return False
 
     def adopt(self, other: "Search") -> None:
         """Take the choice of `other` if it is better."""

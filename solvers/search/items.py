@@ -32,6 +32,10 @@ class ItemSearch(Search):
     def rest(self) -> None:
         self._state = None
 
+    def resume(self, lower: float, upper: float, best: Choice | None) -> bool:
+        self.lower, self.upper, self.best = lower, upper, best
+        return True
+
     def improve(self, effort: int, run: Run) -> None:
         if self.done(run):
             return

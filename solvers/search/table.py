@@ -14,6 +14,7 @@ class EdgeTable:
 
     It is worth between `lower[e]` and `upper[e]`, plus `bonus`; an edge worth 0 cannot be used.
     `start(e)` opens its search when first needed. Without `start` the upper values are exact.
+    `prepare(edges, effort, run)` is told of each batch before its searches are improved.
     """
 
     def __init__(
@@ -24,6 +25,7 @@ class EdgeTable:
         start: Callable[[int], Search] | None = None,
         bonus: float = 0.0,
         grain: float = 1.0,
+        prepare: Callable[[list[int], int, Run], None] | None = None,
     ) -> None:
         self.tails, self.heads, self.upper = tails, heads, upper.astype(np.float64)
         self.lower = self.upper.copy() if start is None else np.zeros(len(tails))
@@ -32,7 +34,7 @@ class EdgeTable:
         self.grain = grain
         """Every total is a multiple of this; 0 if there is no such number."""
         self.searches: dict[int, Search] = {}
-        self._start = start
+        self._start, self._prepare = start, prepare
 
     def __len__(self) -> int:
         return len(self.tails)
@@ -48,6 +50,8 @@ class EdgeTable:
     def refine(self, edges: Ints, effort: int, run: Run) -> int:
         """Bring `edges` up to `effort`, on all workers; return how many needed it."""
         todo = edges[self.pending(effort)[edges]].tolist()
+        if self._prepare is not None:
+            self._prepare(todo, effort, run)
         inner, start = run.nested(), self._start
 
         def advance(edge: int) -> Search | None:

@@ -1,0 +1,64 @@
+"""What the commands share: messages, JSON, and guarding the user's files."""
+
+import argparse
+import json
+import math
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from matchwright.solvers.errors import SpecError
+
+
+def new_command(
+    commands: Any, name: str, action: Callable[[argparse.Namespace], None], summary: str
+) -> Any:
+    """Add a command with --json; return its `add_argument`."""
+    command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+    command.set_defaults(command=action)
+    command.add_argument("--json", action="store_true", help="print JSON instead of text")
+    return command.add_argument
+
+
+def say(text: str) -> None:
+    print(f"matchwright: {text}", file=sys.stderr)
+
+
+def show(arguments: argparse.Namespace, text: str, data: Any) -> None:
+    print(json.dumps(_plain(data), indent=1, allow_nan=False) if arguments.json else text)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity: they become null, and "Infinity" or "-Infinity"."""
+    if isinstance(value, pd.DataFrame):
+        value = value.to_dict("records")
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[Path]) -> None:
+    """Refuse, before any work, an output that cannot be written or would overwrite another file."""
+    taken = list(inputs)
+    for flag, path in outputs.items():
+        if path is None:
+            continue
+        if any(_same(path, other) for other in taken):
+            raise SpecError(f"{flag} {path} would overwrite a file in use. Choose another name.")
+        if path.is_dir() or not path.parent.is_dir():
+            raise SpecError(f"{flag} {path} must be a file in a folder that exists.")
+        taken.append(path)
+
+
+def _same(a: Path, b: Path) -> bool:
+    return a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()

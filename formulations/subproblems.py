@@ -1,0 +1,251 @@
+"""The matches within cluster pairs: remembered on the study, kept in a checkpoint, or sent away.
+
+Each depends only on its pair, the design of the units and the seed, so where and when it was
+computed cannot change the result.
+"""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from matchwright.engine.level import Level
+from matchwright.engine.matched import Layers
+from matchwright.engine.protocols import Formulation
+from matchwright.formulations import packing
+from matchwright.formulations.plans import Attempt, Plan, Planned
+from matchwright.solvers.arrays import Ints
+from matchwright.solvers.errors import SolverError
+from matchwright.solvers.run import Run
+from matchwright.solvers.search.base import Choice, Search, State
+
+Pair = tuple[int, int]
+
+_DESIGNS_KEPT, _SAVED_TOGETHER, _SENT_TOGETHER = 2, 256, 32
+
+
+def _memory(units: Formulation, level: Level, run: Run) -> dict[str, dict[Pair, Any]]:
+    """Results by kind and pair, for this design of units, seed and backend.
+
+    A user's own classes may change between solves, so designs that hold any are not remembered.
+    """
+    parts = [part for _, stage in units.stages(level.below or level) for part in _parts(stage)]
+    parts += [run.backend, getattr(units, "score", None)]
+    if units.depth or not all(
+        type(p).__module__.startswith(("matchwright.", "builtins")) for p in parts
+    ):
+        return {}
+    store: dict[Any, Any] = level.remember("unit results", dict)
+    key = units, run.seed, run.backend and run.backend.name
+    store[key] = results = store.pop(key, {})
+    for old in list(store)[:-_DESIGNS_KEPT]:
+        store.pop(old, None)
+    return results
+
+
+def _parts(stage: Formulation) -> list[object]:
+    constraints = getattr(stage, "constraints", ())
+    own = [stage, getattr(stage, "distance", None), *constraints]
+    return own + [getattr(constraint, "on", None) for constraint in constraints]
+
+
+class History:
+    """A search's state after each effort."""
+
+    def __init__(
+        self, start: Callable[[], Search], freeze: Callable[[Search, Run], Choice | None]
+    ) -> None:
+        self._start, self._freeze, self._lock = start, freeze, threading.Lock()
+        self._search: Search | None = None
+        self.states: list[State] = []
+
+    def adopt(self, states: list[State]) -> None:
+        if len(states) > len(self.states):
+            self._search, self.states = None, states
+
+    def after(self, effort: int, run: Run) -> State:
+        with self._lock:
+            while len(self.states) <= effort:
+                search, self._search = self._search or self._rebuilt(run), None
+                state = self._step(search, len(self.states), run)
+                if run.stopped:  # work that was cut short is not what a later run would get
+                    return state
+                self._search = search
+                self.states.append(state)
+            return self.states[effort]
+
+    def _step(self, search: Search, effort: int, run: Run) -> State:
+        search.improve(effort, run)
+        search.rest()
+        return (
+            search.lower,
+            search.lower if search.settled else search.upper,
+            self._freeze(search, run),
+        )
+
+    def _rebuilt(self, run: Run) -> Search:
+        search = self._start()
+        if self.states and not search.resume(*self.states[-1]):
+            for effort in range(len(self.states)):
+                self._step(search, effort, run)
+        return search
+
+
+class Replay(Search):
+    """Steps through a `History`, so that a reused result is exactly what a fresh one would be."""
+
+    upper = np.inf
+
+    def __init__(self, history: History) -> None:
+        self._history = history
+
+    def improve(self, effort: int, run: Run) -> None:
+        if not self.done(run):
+            lower, upper, best = self._history.after(effort, run)
+            self.upper = min(self.upper, upper)
+            if lower > self.lower:
+                self.lower, self.best = lower, best
+
+
+@dataclass(eq=False)
+class _Units:
+    """All that a worker needs in order to match within any pair of `level`."""
+
+    design: Planned
+    level: Level
+    _plan: Plan | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Units, (self.design, self.level)
+
+    def plan(self, run: Run) -> Plan:
+        if self._plan is None:
+            assert self.level.below is not None
+            self._plan = self.design.plan(self.level.below, run)
+        return self._plan
+
+    def history(self, pair: Pair, run: Run) -> History:
+        plan = self.plan(run)
+
+        def freeze(search: Search, run: Run) -> Choice | None:
+            if search.best is None or not self.design.depth or search.best.payload is not None:
+                return search.best
+            return Choice(search.best.items, payload=plan.decode(search, run))
+
+        members = np.sort(np.concatenate([self.level.children[end] for end in pair]))
+        return History(partial(plan.start, members), freeze)
+
+
+class Subproblems:
+    """The matches of `design` within the pairs of clusters of `level`."""
+
+    def __init__(self, design: Planned, level: Level, run: Run) -> None:
+        self._units = _Units(design, level)
+        self.plan = self._units.plan(run)
+        self._histories, self._attempts = (
+            _memory(design, level, run).setdefault(kind, {}) for kind in ("searches", "attempts")
+        )
+        self._run, self._saved = run, dict[Pair, int]()
+
+    def _history(self, pair: Pair) -> History:
+        if pair not in self._histories:
+            self._histories[pair] = self._units.history(pair, self._run)
+        return self._histories[pair]
+
+    def search(self, pair: Pair) -> Search:
+        return Replay(self._history(pair))
+
+    def decode(self, search: Search, run: Run) -> Layers:
+        assert search.best is not None
+        return search.best.payload or self.plan.decode(search, run)
+
+    def prepare(self, pairs: list[Pair], effort: int, run: Run) -> None:
+        """Bring these searches up to `effort`, where a checkpoint or a cluster has a part in it."""
+        for chunk in _chunks(pairs, run) if run.checkpoint or run.cluster else []:
+            for pair in chunk:
+                if run.checkpoint and pair not in self._saved:
+                    states = packing.read_states(run.checkpoint.get(_key("search", pair)) or [])
+                    self._history(pair).adopt(states)
+                    self._saved[pair] = len(states)
+            todo = [
+                (p, self._history(p).states, effort)
+                for p in chunk
+                if len(self._history(p).states) <= effort
+            ]
+            if run.cluster and todo:
+                found = run.cluster.map(_advance, self._units, todo, run.nested())
+                for (pair, _, _), advanced in zip(todo, found, strict=True):
+                    self._history(pair).adopt(advanced or [])
+            else:
+                run.map(partial(self._advance_here, run=run.nested()), todo)
+            if run.checkpoint:
+                news = {p: s for p in chunk if len(s := self._history(p).states) > self._saved[p]}
+                run.checkpoint.put(
+                    {_key("search", p): packing.state_arrays(s) for p, s in news.items()}
+                )
+                self._saved |= {pair: len(states) for pair, states in news.items()}
+
+    def _advance_here(self, task: tuple[Pair, list[State], int], run: Run) -> None:
+        if not run.stopped:
+            self._history(task[0]).after(task[2], run)
+
+    def attempts(self, treated: Ints, control: Ints, run: Run) -> list[Attempt]:
+        """The match within each pair: with the default work or, if the run has a gap, to that."""
+        known = self._attempts if run.gap is None else {}
+        kind, pairs = (
+            "attempt" if run.gap is None else "proof",
+            list(zip(treated.tolist(), control.tolist(), strict=True)),
+        )
+        found: dict[Pair, Attempt] = {pair: known[pair] for pair in pairs if pair in known}
+        for chunk in _chunks(pairs, run):
+            unsaved = []
+            for pair in chunk if run.checkpoint else []:
+                if run.checkpoint and (arrays := run.checkpoint.get(_key(kind, pair))) is not None:
+                    found[pair] = packing.read_attempt(arrays)
+                else:
+                    unsaved.append(pair)
+            todo = [pair for pair in chunk if pair not in found]
+            found |= zip(todo, self._attempt_all(todo, run), strict=True)
+            if run.checkpoint and not run.stopped:
+                done = {p: a for p in unsaved if not isinstance(a := found[p], SolverError)}
+                run.checkpoint.put(
+                    {_key(kind, p): packing.attempt_arrays(a) for p, a in done.items()}
+                )
+        if not run.stopped:
+            known.update(found)
+        return [found[pair] for pair in pairs]
+
+    def _attempt_all(self, pairs: list[Pair], run: Run) -> list[Attempt]:
+        if not pairs or run.cluster is None:
+            return _attempts(self._units, pairs, run)
+        parts = [pairs[k : k + _SENT_TOGETHER] for k in range(0, len(pairs), _SENT_TOGETHER)]
+        results = run.cluster.map(_attempts, self._units, parts, run)
+        stopped: list[Attempt] = [SolverError("The run was stopped.")]
+        return [
+            a for part, got in zip(parts, results, strict=True) for a in got or stopped * len(part)
+        ]
+
+
+def _chunks(pairs: list[Pair], run: Run) -> Iterator[list[Pair]]:
+    size = _SAVED_TOGETHER * (16 if run.cluster else 1) if run.checkpoint else max(len(pairs), 1)
+    return (pairs[k : k + size] for k in range(0, len(pairs), size))
+
+
+def _advance(units: _Units, task: tuple[Pair, list[State], int], run: Run) -> list[State]:
+    history = units.history(task[0], run)
+    history.adopt(list(task[1]))
+    if not run.stopped:
+        history.after(task[2], run)
+    return history.states
+
+
+def _attempts(units: _Units, pairs: Sequence[Pair], run: Run) -> list[Attempt]:
+    ends = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+    return units.plan(run).attempts(units.level.children, ends[0], ends[1], run)
+
+
+def _key(kind: str, pair: Pair) -> str:
+    return f"{kind} {pair[0]} {pair[1]}"

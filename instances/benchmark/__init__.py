@@ -1,0 +1,1 @@
+"""Instances by solvers by seeds, each run in a process of its own."""

@@ -1,0 +1,97 @@
+"""The file of benchmark results, as CSV or JSON."""
+
+import csv
+import io
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from matchwright.engine.reading import read_text
+from matchwright.engine.writing import write_table
+from matchwright.solvers.errors import DataError, SpecError
+from matchwright.solvers.files import replacing
+
+FORMAT = "matchwright.bench/1"
+Row = dict[str, Any]
+_TEXT = (
+    "instance",
+    "solver",
+    "mode",
+    "status",
+    "sense",
+    "ran",
+    "message",
+    "versions",
+    "hardware",
+    "key",
+)
+COLUMNS = [
+    "instance", "solver", "mode", "seed", "status", "objective", "bound", "gap", "seconds",
+    "peak_gb", "checked", "sense", "best_known", "ran", "message", "threads", "time_limit",
+    "timeout", "memory_gb", "trace", "versions", "hardware", "key", "format",
+]  # fmt: skip
+
+
+def as_frame(rows: list[Row]) -> pd.DataFrame:
+    frame = pd.DataFrame(rows, columns=COLUMNS)
+    numbers = ["objective", "bound", "gap", "seconds", "peak_gb", "best_known"]
+    return frame.astype(dict.fromkeys(numbers, float))
+
+
+def _is_json(path: str | os.PathLike[str]) -> bool:
+    if (suffix := Path(path).suffix.lower()) not in (".csv", ".json"):
+        raise SpecError(
+            f"Results are kept as CSV or JSON, not {path}. End the name in .csv or .json."
+        )
+    return suffix == ".json"
+
+
+def write(rows: list[Row], path: str | os.PathLike[str]) -> None:
+    """Outside the text columns, a CSV cell holds JSON."""
+    if _is_json(path):
+        with replacing(path) as file:
+            file.write(("[\n" + ",\n".join(map(json.dumps, rows)) + "\n]\n").encode())
+        return
+    cells = [
+        [
+            row[k] if k in (*_TEXT, "format") or row[k] is None else json.dumps(row[k])
+            for k in COLUMNS
+        ]
+        for row in rows
+    ]
+    write_table(pd.DataFrame(cells, columns=COLUMNS, dtype=object), path)
+
+
+def read(path: str | os.PathLike[str]) -> list[Row]:
+    def value(name: str, cell: str) -> Any:
+        if name not in (*_TEXT, "format"):
+            return json.loads(cell or "null")
+        return cell[1:] if cell[:1] == "'" and cell[1:].lstrip()[:1] in tuple("=+-@") else cell
+
+    is_json, text = _is_json(path), read_text(path)
+    try:
+        if is_json:
+            rows = json.loads(text)
+        else:
+            reader = csv.DictReader(io.StringIO(text))
+            if set(reader.fieldnames or ()) != set(COLUMNS):
+                raise ValueError("its columns are others")
+            rows = [{name: value(name, row[name]) for name in COLUMNS} for row in reader]
+        if not isinstance(rows, list) or any(
+            r["format"] != FORMAT or set(r) != set(COLUMNS) for r in rows
+        ):
+            raise ValueError(f"its rows are not all {FORMAT}")
+    except (ValueError, TypeError, KeyError, csv.Error) as error:
+        raise DataError(
+            f"{path} is not a file of results as this matchwright writes them ({error}). Name "
+            "another."
+        ) from None
+    return rows
+
+
+def read_results(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """The rows that `bench` wrote."""
+    return as_frame(read(path))

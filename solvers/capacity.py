@@ -1,0 +1,47 @@
+"""Refusing a problem that would not fit in memory, before any of it is allocated."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+from matchwright.solvers.errors import SolverError
+
+LIMIT_VARIABLE = "MATCHWRIGHT_MEMORY_GB"
+_SMALL = 50e6
+
+
+class TooLargeError(SolverError):
+    """The problem needs more memory than there is."""
+
+
+def require(size: float, what: str, remedy: str) -> None:
+    """Raise unless `size` more bytes are free."""
+    if size > _SMALL and size > (free := _free()):
+        raise TooLargeError(
+            f"{what} would take about {size / 1e9:,.1f} GB of memory, and "
+            f"{max(free, 0) / 1e9:,.1f} GB are free. {remedy}"
+        )
+
+
+def _free() -> float:
+    """The least that the machine, a container, the process's limit and the user allow."""
+    import psutil
+
+    used, rooms = psutil.Process().memory_info(), [float(psutil.virtual_memory().available)]
+    with contextlib.suppress(OSError, ValueError):
+        rooms.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - used.rss)
+    if sys.platform == "linux":
+        import resource
+
+        for kind, held in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                rooms.append(limit - held)
+    if text := os.environ.get(LIMIT_VARIABLE):
+        try:
+            rooms.append(float(text) * 1e9 - used.rss)
+        except ValueError:
+            raise SolverError(
+                f"{LIMIT_VARIABLE} is {text!r}. Set it to a number, such as 8."
+            ) from None
+    return min(rooms)
