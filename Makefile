@@ -18,8 +18,8 @@ lint: $(VENV)/.dev
 	$(BIN)/python -m pip install -q --no-deps --no-build-isolation --target $(VENV)/typed .
 	cd $(VENV)/typed && ../bin/mypy --config-file "$(CURDIR)/pyproject.toml" -p matchwright
 
-bench: $(VENV)/.base
-	$(BIN)/python benchmarks/speed.py
+bench: $(VENV)/.dev
+	$(BIN)/python benchmarks/targets.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -86,6 +86,8 @@ class Limits:
     seed: int = 0
     start: Floats | None = None
     """A feasible point, which a backend is free to ignore."""
+    presolve: bool = True
+    """False advises that the program is already lean."""
     stop: Callable[[], bool] | None = None
     """Turns true when the user interrupts."""
 

@@ -75,7 +75,7 @@ class Rows:
 
     def limits(self, size: int) -> tuple[Floats, Floats]:
         """The range of each row in a match of `size`. It never narrows as the size grows."""
-        from matchwright.solvers.native.sizes import limits
+        from matchwright.solvers.native.simplex import limits
 
         low, high = np.empty(len(self)), np.empty(len(self))
         limits(self.lower, self.upper, self.margin, self.step, size, TOLERANCE, low, high)

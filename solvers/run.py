@@ -107,8 +107,12 @@ class Run:
         """`function` of each item, in order, on all workers."""
         if self.pool is None or len(items) < 2:
             return [function(item) for item in items]
-        size = max(1, min(len(items) // 32, 16))
-        batches = [items[k : k + size] for k in range(0, len(items), size)]
+        # Batches shrink toward the end, so that no worker is left with a long last one.
+        batches, first = [], 0
+        while first < len(items):
+            size = max(1, min((len(items) - first) // 16, 32))
+            batches.append(items[first : first + size])
+            first += size
         results: list[R] = []
         for batch in self.pool.map(lambda batch: [function(item) for item in batch], batches):
             results += batch
@@ -137,7 +141,8 @@ class Run:
         """Solve without integrality, on a backend that gives duals."""
         can = self.backend and self.backend.capabilities
         able = can and can.duals and can.continuous
-        return self._call(self.backend if able else None, program.relaxed(), self.limits())
+        limits = replace(self.limits(), presolve=False)
+        return self._call(self.backend if able else None, program.relaxed(), limits)
 
     def solve_flow(self, network: FlowNetwork) -> Solution:
         """The exact optimum with its duals, or "infeasible". No limit cuts it short."""

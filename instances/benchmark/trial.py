@@ -47,6 +47,8 @@ def run(job: Row) -> Row:
     ]
     for module in (*_PRELOADED, *(kernels if job["mode"] != "peer" else ())):
         importlib.import_module(module)
+    for name in ("tiny_pairs", "tiny_multilevel") if job["mode"] != "peer" else ():
+        solve(*catalog.load(name)[::-1], progress=False)
     maximize, began = isinstance(getattr(design, "clusters", design), Cardinality), time.monotonic()
     try:
         row = {"engine": _engine, "alone": _alone, "peer": _peer}[job["mode"]](job, study, design)

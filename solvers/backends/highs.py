@@ -37,6 +37,7 @@ def loaded(problem: LinearProgram, limits: Limits) -> Any:
         "output_flag": False,
         # The search for dependent equations takes minutes on a network that solves in a second.
         "presolve_rule_off": 1 << 10,
+        "presolve": "choose" if limits.presolve else "off",
         "random_seed": limits.seed % 2**31,
         "mip_rel_gap": float(limits.gap),
         "time_limit": None if limits.seconds is None else max(float(limits.seconds), 0.0),

@@ -279,3 +279,71 @@ def branch(
         last, side = int(made[depth, 0]), int(made[depth, 1])
         distance, parent = made[depth, 2], made[depth, 3]
     return UNFINISHED
+
+
+@njit("void(f8[::1], f8[::1], f8[::1], f8[::1], i8, f8, f8[::1], f8[::1])", cache=True)
+def limits(
+    lower: Floats, upper: Floats, margin: Floats, step: Floats, size: int, tolerance: float,
+    low: Floats, high: Floats,
+) -> None:  # fmt: skip
+    """Fill `low` and `high` with the ranges at `size`, rounded inward to multiples of `step`."""
+    for r in range(len(lower)):
+        a, b = lower[r] - margin[r] * size, upper[r] + margin[r] * size
+        if step[r] > 0.0:
+            a = np.ceil((a - tolerance) / step[r]) * step[r]
+            b = np.floor((b + tolerance) / step[r]) * step[r]
+        low[r], high[r] = a - tolerance, b + tolerance
+
+
+@njit("i8(f8[::1], f8[::1], f8[::1], f8[::1], i8, f8, f8[::1], f8)", cache=True)
+def largest_size(
+    lower: Floats, upper: Floats, margin: Floats, step: Floats, size: int, tolerance: float,
+    duals: Floats, bound: float,
+) -> int:  # fmt: skip
+    """The largest size not ruled out by `duals`, which prove `bound` with the ranges at `size`."""
+    m = len(duals)
+    low, high = np.empty(m), np.empty(m)
+    rest = 0.0
+    for candidate in range(size, 0, -1):
+        limits(lower, upper, margin, step, candidate, tolerance, low, high)
+        total = 0.0
+        for r in range(m):
+            limit = high[r] if duals[r] > 0.0 else low[r]
+            if np.isfinite(limit):
+                total += duals[r] * limit
+        if candidate == size:
+            rest = bound - total
+        if rest + total >= candidate:
+            return candidate
+    return 0
+
+
+@njit("Tuple((i8, f8))(f8[:,::1], f8[::1], f8[::1], f8[::1], i8[::1], f8[:,::1], f8[::1], f8[::1], "
+      "f8[::1], f8[::1], UniTuple(f8[::1], 4), i8, f8)", cache=True, nogil=True)  # fmt: skip
+def descend(
+    matrix: Floats, cost: Floats, lower: Floats, upper: Floats, basis: Ints, inverse: Floats,
+    reduced: Floats, x: Floats, duals: Floats, exact: Floats,
+    rows: tuple[Floats, Floats, Floats, Floats], size: int, tolerance: float,
+) -> tuple[int, float]:  # fmt: skip
+    """Solve at `size`, and at each size that the duals leave, until one stands; with its bound.
+
+    `rows` are the arguments of `limits`, all finite. The reduced costs are left in `exact`.
+    """
+    m, n = matrix.shape
+    bound = -1.0
+    while size > 0:
+        limits(rows[0], rows[1], rows[2], rows[3], size, tolerance, lower[n:], upper[n:])
+        for r in range(m):
+            if lower[n + r] > upper[n + r]:
+                return 0, -1.0
+        pivot(
+            matrix, lower, upper, basis, inverse, reduced, x, duals, 0.9 * size - 1, 100 * m + 1000
+        )
+        bound = lagrangian(matrix, cost, lower, upper, duals, exact)
+        smaller = largest_size(
+            rows[0], rows[1], rows[2], rows[3], size, tolerance, duals, bound + SAFETY
+        )
+        if smaller == size:
+            break
+        size = smaller
+    return size, bound

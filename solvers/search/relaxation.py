@@ -3,13 +3,13 @@
 import numpy as np
 
 from matchwright.solvers.arrays import Floats
-from matchwright.solvers.native import simplex, sizes
+from matchwright.solvers.native import simplex
 from matchwright.solvers.program import LinearProgram
 from matchwright.solvers.rows import TOLERANCE, Rows
 from matchwright.solvers.run import Run
 
 # Matrix entries that one call to a kernel may touch, so that a stop is noticed in time.
-_SLICE = 300_000_000
+_SLICE, _BRIEF = 300_000_000, 100_000
 
 
 class Simplex:
@@ -102,11 +102,20 @@ class Relaxation:
 
     def largest(self, size: int, run: Run) -> int:
         """The largest size up to `size` that the relaxation, with rounded ranges, reaches."""
-        rows = self.rows
+        rows, state = self.rows, self._simplex
+        if state and state.matrix.size <= _BRIEF and np.isfinite(rows.upper - rows.lower).all():
+            # One call without the GIL, since there are thousands of such small problems.
+            size, self.bound = simplex.descend(
+                state.matrix, state.cost, state.lower, state.upper, state.basis, state.inverse,
+                state.reduced, state.x, state.duals, self.reduced,
+                (rows.lower, rows.upper, rows.margin, rows.step), size, TOLERANCE,
+            )  # fmt: skip
+            self._solved_at = size if self.bound >= size > 0 else -1
+            return size
         while size > 0:
             # Solving far past the point that rules this size out would be wasted.
             self.solve(size, run, cutoff=0.9 * size - 1)
-            smaller = sizes.largest_size(
+            smaller = simplex.largest_size(
                 rows.lower, rows.upper, rows.margin, rows.step, size, TOLERANCE,
                 self.duals, self.bound + simplex.SAFETY,
             )  # fmt: skip

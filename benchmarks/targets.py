@@ -1,0 +1,176 @@
+"""The speed targets, as ratios to baselines in the same run.
+
+    python benchmarks/targets.py [CASE ...]
+
+Solves go through `matchwright.instances.bench`, and give the median over seeds. The instances in
+benchmarks/external need data that the project does not distribute, and are skipped without them.
+"""
+
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import matchwright as mw
+from matchwright import estimators as est
+
+EXTERNAL = Path(__file__).parent / "external"
+
+
+def run(name: str, solver: str = "auto", seeds: int = 3, **options: object) -> pd.Series:
+    rows = mw.instances.bench(name, solver, range(seeds), folders=EXTERNAL, timeout=1500, **options)
+    if len(failed := rows[~rows["status"].isin(["optimal", "feasible", "baseline"])]):
+        raise LookupError(
+            f"{name}, {solver}: {failed['status'].iloc[0]}. {failed['message'].iloc[0]}"
+        )
+    row = rows[["objective", "bound", "gap", "seconds", "peak_gb"]].median()
+    print(
+        f"  {name}, {solver} {options or ''}:",
+        ", ".join(f"{k} {v:,.7g}" for k, v in row.dropna().items()),
+    )
+    return row
+
+
+def target(name: str, value: float, least: float = -np.inf, most: float = np.inf) -> None:
+    goal = f">= {least:g}" if most == np.inf else f"<= {most:g}"
+    print(
+        f"    {name} {value:,.5g}, target {goal}: {'met' if least <= value <= most else 'MISSED'}",
+        flush=True,
+    )
+
+
+def versus(
+    name: str,
+    peer: str,
+    most: float,
+    seeds: int = 3,
+    gb: float | None = None,
+    on: str | None = None,
+) -> pd.Series:
+    ours = run(name, seeds=seeds)
+    target("time ratio", ours["seconds"] / run(on or name, peer, seeds)["seconds"], most=most)
+    if gb is not None:
+        target("GB", ours["peak_gb"], most=gb)
+    return ours
+
+
+def rhc() -> None:
+    target("pairs", versus("rhc", "peer:lp", 6)["objective"], least=2086)
+
+
+def voucher(name: str, pairs: int = 0) -> None:
+    two = versus(name, "peer:lp", 0.25, gb=2)
+    target("gap", two["gap"], most=0.04)
+    if pairs:
+        target("pairs", two["objective"], least=pairs)
+        target("speed-up", run(name, threads=1)["seconds"] / two["seconds"], least=1.7)
+        large = run(f"{name}_x10", seeds=1)
+        target("time ratio", large["seconds"] / two["seconds"], most=12)
+        target("memory ratio", large["peak_gb"] / two["peak_gb"], most=10)
+
+
+def cardinality() -> None:
+    lp = run("cardinality_100k", "peer:lp", 1)["seconds"]
+    for name, most in (("cardinality_100k", 1), ("cardinality_1m", 15)):
+        ours = run(name, seeds=1)
+        target("gap", ours["gap"], most=0.0005)
+        target("time ratio", ours["seconds"] / lp, most=most)
+        target("GB", ours["peak_gb"], most=4)
+    run("cardinality_100k_paired", seeds=1)
+
+
+def million_controls() -> None:
+    for name in ("pairs_100k", "pairs_100k_apart", "pairs_100k_ties"):
+        ours = run(name, seeds=1)
+        target("gap", ours["gap"], most=0)
+        target("GB", ours["peak_gb"], most=4)
+
+
+def seconds(function: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    function()
+    return time.perf_counter() - began
+
+
+def inference() -> None:
+    study, design = mw.instances.load("voucher")
+    match = mw.solve(design, study, progress=False)
+    steps = (est.randomization_test, est.hodges_lehmann, est.sensitivity_value)
+    for adjust in (None, ["test0", "test1", "test2", "test3"]):
+        took = sum(seconds(partial(step, match, "y", adjust=adjust)) for step in steps)
+        print(f"  adjust={adjust}: {took:.2f} s, after a match of {match.seconds:.1f} s")
+        target("time ratio", took / match.seconds, most=0.25)
+
+
+def interference() -> None:
+    times, rng = [], np.random.default_rng(0)
+    for clusters in (200, 2000, 20_000):  # the first loads the libraries
+        c = np.repeat(np.arange(clusters), 16)
+        frame = pd.DataFrame(rng.normal(size=(len(c), 5)), columns=list("abdey")).assign(c=c)
+        frame["z"] = rng.logistic(size=len(c)) < 0.3 * frame["a"] + rng.normal(0, 0.5, clusters)[c]
+        study, alphas = mw.Study(frame, "z", cluster="c"), np.linspace(0.35, 0.65, 20)
+        times.append(
+            seconds(lambda: est.interference_effects(study, "y", list("abde"), alphas).tidy())
+        )
+    print(f"  2,000 clusters: {times[1]:.2f} s; 20,000: {times[2]:.2f} s")
+    target("time ratio", times[2] / times[1], most=12)
+
+
+def dask() -> None:
+    from distributed import Client
+
+    def solve(workers: object) -> mw.Match:
+        study, design = mw.instances.load("voucher")
+        return mw.solve(design, study, workers=workers, progress=False)
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=2, threads_per_worker=1, **local) as client:
+        mw.solve(*mw.instances.load("districts")[::-1], workers=client, progress=False)
+        waited, dask_map = [], mw.engine.distributed.DaskCluster.map
+
+        def counted(*arguments: object) -> object:
+            began, found = time.perf_counter(), dask_map(*arguments)
+            waited.append(time.perf_counter() - began)
+            return found
+
+        mw.engine.distributed.DaskCluster.map = counted
+        spread = solve(client)
+    threads = solve(2)
+    assert spread.pairs.equals(threads.pairs)
+    print(
+        f"  two threads {threads.seconds:.1f} s; two Dask workers {spread.seconds:.1f} s, of which "
+        f"{sum(waited):.1f} s in {len(waited)} rounds on the workers"
+    )
+
+
+CASES: dict[str, Callable[[], object]] = {
+    "rhc": rhc,
+    "voucher": partial(voucher, "voucher"),
+    "voucher_reference": partial(voucher, "voucher_reference", 10_150),
+    "cardinality": cardinality,
+    "pairs_5k": partial(versus, "pairs_5k", "peer:scipy", 1 / 3),
+    "pairs_20k": partial(versus, "pairs_20k", "peer:scipy", 4, gb=1, on="pairs_5k"),
+    "nsw_cps_pairs": partial(versus, "nsw_cps_pairs", "peer:scipy", 1.5, 5),
+    "rhc_pairs": partial(versus, "rhc_pairs", "peer:scipy", 1.5),
+    "hsb_design2": partial(versus, "hsb_design2", "peer:scipy", 3),
+    "million_controls": million_controls,
+    "neighbors_1m": partial(versus, "neighbors_1m", "peer:scipy", 2, 1, gb=2),
+    "inference": inference,
+    "interference": interference,
+    "dask": dask,
+    "pairing_1k": partial(versus, "pairing_1k", "peer:networkx", 0.1, 1),
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(CASES):
+        sys.exit(f"Unknown cases {sorted(unknown)}. Choose from {', '.join(CASES)}.")
+    for case in sys.argv[1:] or CASES:
+        print(case, flush=True)
+        try:
+            CASES[case]()
+        except LookupError as error:
+            print(f"  not measured: {error}")
