@@ -113,9 +113,7 @@ def interference() -> None:
         frame = pd.DataFrame(rng.normal(size=(len(c), 5)), columns=list("abdey")).assign(c=c)
         frame["z"] = rng.logistic(size=len(c)) < 0.3 * frame["a"] + rng.normal(0, 0.5, clusters)[c]
         study, alphas = mw.Study(frame, "z", cluster="c"), np.linspace(0.35, 0.65, 20)
-        times.append(
-            seconds(lambda: est.interference_effects(study, "y", list("abde"), alphas).tidy())
-        )
+        times.append(seconds(partial(est.interference_effects, study, "y", list("abde"), alphas)))
     print(f"  2,000 clusters: {times[1]:.2f} s; 20,000: {times[2]:.2f} s")
     target("time ratio", times[2] / times[1], most=12)
 

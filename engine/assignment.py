@@ -7,7 +7,6 @@ import numpy as np
 from matchwright.engine.arguments import whole
 from matchwright.engine.match import Match
 from matchwright.engine.matched import Matched
-from matchwright.engine.study import Study
 from matchwright.solvers.errors import DataError, SpecError
 
 
@@ -32,9 +31,7 @@ def randomize(match: Match, seed: int, *, column: str = "treated") -> Match:
     level = study._levels[-1]
     treated = np.zeros(len(study), dtype=np.int64)
     treated[level.rows] = np.isin(level.owner, sides[0])
-    assigned = Study(
-        study.data.assign(**{column: treated}), column, cluster=study.cluster, id=study.id
-    )
+    assigned = study._on(study.data.assign(**{column: treated}), column)
     note = f"Randomized within pairs with seed {seed}; see the column {column!r}."
     return Match(
         assigned,

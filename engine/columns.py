@@ -12,6 +12,8 @@ from matchwright.solvers.errors import DataError, listing, suggest
 _NUMBER_LIKE = r"\s*[-+\N{MINUS SIGN}(]?\s*[$€£]?\s*[\d.,'\s]*\d[\d.,'\s]*([eE][-+]?\d+)?[%€)]?\s*"
 # Text with no more distinct values than this is taken for categories, whatever it looks like.
 _FEW = 12
+_DATE_LIKE = r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}([T ].*)?"
+MISSING = "(missing)"
 
 
 def column(frame: pd.DataFrame, name: str, role: str = "column") -> pd.Series:
@@ -71,13 +73,40 @@ def refuse_numbers_as_text(values: pd.Series, labels: pd.Index) -> None:
     like = words.str.fullmatch(_NUMBER_LIKE)
     padded = words.str.fullmatch(r"0\d+").any()
     decimals = words[like].str.contains(r"[.,]").any()
+    if words.str.fullmatch(_DATE_LIKE).mean() > 0.5 and len(words) > _FEW:
+        raise DataError(
+            f"Column {values.name!r} looks like dates, such as {words[0]!r}, but is text. Write "
+            "them as 2024-01-31 or, if these are categories, convert it to the pandas dtype "
+            "'category'."
+        )
     if like.mean() > 0.5 and not padded and (decimals or len(words) > _FEW):
         odd = words[pd.to_numeric(words, errors="coerce").isna()]
         raise DataError(
             f"Column {values.name!r} looks numeric but is text, with values such as "
             f"{listing((odd if len(odd) else words).tolist()[:3])}. Convert it to plain numbers "
-            "or, if these are categories, to the pandas dtype 'category'."
+            "(in a file, name its decimal mark) or, if these are categories, to the pandas dtype "
+            "'category'."
         )
+    if like.mean() > 0.5 and not padded:
+        message = (
+            f"Column {values.name!r} is text, so {listing(words)} count as categories, not numbers."
+        )
+        warnings.warn(message, stacklevel=2)
+
+
+def filled(values: pd.Series, as_category: bool) -> pd.Series:
+    """Gaps filled with the mean or, among categories, with a category of their own."""
+    gaps = values.isna().to_numpy()
+    if gaps.all():
+        raise DataError(f"Column {values.name!r} has no values at all. Leave it out.")
+    if as_category or (numbers := as_numbers(values[~gaps])) is None:
+        labels = values.astype(object).mask(gaps, MISSING)
+        return (
+            labels.astype("category") if isinstance(values.dtype, pd.CategoricalDtype) else labels
+        )
+    result = np.full(len(values), np.sort(numbers).mean())
+    result[~gaps] = numbers
+    return pd.Series(result, values.index, name=values.name)
 
 
 def warn_of_near_twins(name: str, labels: pd.Index) -> None:

@@ -91,21 +91,21 @@ class _Opaque:
 
 
 def _result(future: Any, run: Run) -> Any:
-    while not run.interrupted.is_set():
-        try:
-            return future.result(timeout=0.25)
-        except TimeoutError:
-            run.report()
-            if run.deadline is not None and time.monotonic() > run.deadline + 5:
-                break
-        except MatchError:
-            raise
-        except Exception as error:
-            raise SolverError(
-                f"A Dask worker failed: {error!r}. Check that each has this version of "
-                "matchwright, and enough memory."
-            ) from error
-    return None
+    # Polled, because result(timeout=...) fails at random when the task ends just as it expires.
+    while not future.done():
+        late = run.deadline is not None and time.monotonic() > run.deadline + 5
+        if late or run.interrupted.wait(0.01):
+            return None
+        run.report()
+    try:
+        return future.result()
+    except MatchError:
+        raise
+    except Exception as error:
+        raise SolverError(
+            f"A Dask worker failed: {error!r}. Check that each has this version of matchwright, "
+            "and enough memory."
+        ) from error
 
 
 _UNPACKING = threading.Lock()

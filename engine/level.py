@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.columns import (
+    MISSING,
     as_codes,
     as_numbers,
     column,
     combine,
+    filled,
     refuse_numbers_as_text,
     warn_of_near_twins,
 )
+from matchwright.engine.terms import Term
 from matchwright.solvers.arrays import Bools, Floats, Ints, groups
 from matchwright.solvers.capacity import require
 from matchwright.solvers.errors import DataError, SpecError, listing
@@ -38,7 +41,9 @@ class Level:
         ids: pd.Index,
         treatment: str | None,
         arm: Bools | None,
+        imputes: bool = False,
     ) -> None:
+        self.imputes = imputes
         self._frame, self._treatment, self._arm = frame, treatment, arm
         self._cache: dict[Hashable, Any] = {}
         self.ids = ids
@@ -56,7 +61,7 @@ class Level:
         ids = pd.Index(self._frame[names[-1]].iloc[first])
         if ids.has_duplicates:  # school 1 of one district is not school 1 of another
             ids = pd.MultiIndex.from_frame(self._frame[list(names)].iloc[first]).to_flat_index()
-        level = Level(self._frame, self.rows, ids, self._treatment, self._arm)
+        level = Level(self._frame, self.rows, ids, self._treatment, self._arm, self.imputes)
         level.name, level.depth, level.owner, level.below = names[-1], self.depth + 1, owner, self
         self.above = level
         return level
@@ -126,24 +131,47 @@ class Level:
         return np.unique(self.owner[values != values[self._first][self.owner]])
 
     def variables(self, name: str) -> tuple[list[str], Floats]:
-        """Names and values, a row each: of the column itself, or of each category's indicator.
+        """Names and values, a row each: of a column or a term, or of each category's indicator.
 
-        Where the table has no column "size", that is the cluster's number of units.
+        Where the table has no column "size", that is the cluster's number of units. A number that
+        is imputed is followed by the indicator of its gaps.
         """
+        if ("variables", name) not in self._cache:
+            names, matrix = self._variables(name)
+            matrix.flags.writeable = False
+            self._cache["variables", name] = names, matrix
+        return self._cache["variables", name]
+
+    def _variables(self, name: str) -> tuple[list[str], Floats]:
         if name == "size" and not self.has_column(name) and (self.depth or self.above):
             sizes = (
                 self.sizes if self.depth or self.above is None else self.above.sizes[self.parent]
             )
             return [name], sizes[None].astype(np.float64)
-        if ("variables", name) not in self._cache:
-            values = column(self._frame, name)
-            if (numbers := as_numbers(values)) is not None:
-                names, matrix = [name], self._means(numbers[self.rows])[None]
-            else:
-                names, matrix = self._indicators(name, values)
-            matrix.flags.writeable = False
-            self._cache["variables", name] = names, matrix
-        return self._cache["variables", name]
+        if self.is_text(name):
+            return self._indicators(name, self._column(name))
+        if self.has_column(name):
+            sources, names, matrix = [name], [name], self._unit_values(name)[None]
+        else:
+            term = Term.parse(name, self._frame.columns)
+            sources = [source for source in term.columns if not self.is_text(source)]
+            names, matrix = term.evaluate({c: self._unit_values(c) for c in term.columns})
+        for source in sources if self.imputes else ():
+            if (gaps := self._frame[source].isna().to_numpy()[self.rows]).any():
+                names, matrix = [*names, f"{source} {MISSING}"], np.vstack([matrix, gaps])
+        return names, np.array([self._means(row) for row in matrix]) if self.depth else matrix
+
+    def _column(self, name: str, as_category: bool = False) -> pd.Series:
+        if self.imputes and self.has_column(name) and self._frame[name].hasnans:
+            return filled(self._frame[name], as_category)
+        return column(self._frame, name)
+
+    def _unit_values(self, name: str) -> Any:
+        if (numbers := as_numbers(values := self._column(name))) is not None:
+            return numbers[self.rows]
+        codes, labels = as_codes(values)
+        refuse_numbers_as_text(values, labels)
+        return pd.Categorical.from_codes(codes[self.rows], labels)
 
     def _means(self, values: Floats) -> Floats:
         if self.depth == 0:
@@ -172,10 +200,12 @@ class Level:
 
     def numbers(self, name: str) -> Floats:
         """A numeric column."""
-        names, matrix = self.variables(name)
-        if names != [name]:
+        if not self.is_number(name):
             raise DataError(f"Column {name!r} holds categories, but numbers are needed here.")
-        return matrix[0]
+        return self.variables(name)[1][0]
+
+    def is_number(self, name: str) -> bool:
+        return self.variables(name)[0][0] == name
 
     def matrix(self, names: Sequence[str]) -> Floats:
         """The variables of these columns, a row for each item."""
@@ -184,7 +214,11 @@ class Level:
     def categories(self, name: str) -> tuple[Ints, pd.Index]:
         """A code for each item, and the values that the codes stand for."""
         if ("categories", name) not in self._cache:
-            values = column(self._frame, name)
+            if not self.has_column(name):
+                return self.remember(
+                    ("categories", name), lambda: as_codes(pd.Series(self.numbers(name)))
+                )
+            values = self._column(name, as_category=True)
             codes, labels = as_codes(values)
             warn_of_near_twins(name, labels)
             if self.depth == 0 or not len(mixed := self._varying(codes[self.rows])):
@@ -233,6 +267,8 @@ class Level:
             return np.ones(len(self))
         if name == "size" and self.depth > 0:
             return self.sizes.astype(np.float64)
+        if self.has_column(name):
+            column(self._frame, name)  # weights are never imputed
         weights = self.numbers(name)
         if (weights <= 0).any():
             raise DataError(
@@ -243,7 +279,9 @@ class Level:
 
     def is_text(self, name: str) -> bool:
         """Whether the column holds categories, not numbers."""
-        return self.has_column(name) and as_numbers(column(self._frame, name)) is None
+        return self.has_column(name) and self.remember(
+            ("text", name), lambda: as_numbers(self._column(name)) is None
+        )
 
     def has_column(self, name: str) -> bool:
         return name in self._frame.columns

@@ -2,13 +2,22 @@
 
 import os
 from collections.abc import Iterator
+from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from matchwright.engine import storage
 from matchwright.engine.arguments import Columns, choice, column_names
-from matchwright.engine.balance import balance_table
+from matchwright.engine.balance import (
+    balance_table,
+    count_table,
+    has_few_categories,
+    left_out_table,
+    size_rows,
+)
+from matchwright.engine.balance_plots import distribution_plot, love_plot
 from matchwright.engine.level import SCALES, Level
 from matchwright.engine.matched import Layers, Shared
 from matchwright.engine.progress import certificate, relative_gap
@@ -16,6 +25,7 @@ from matchwright.engine.protocols import Formulation
 from matchwright.engine.record import Record
 from matchwright.engine.sets import labels_and_weights, read_sets
 from matchwright.engine.study import Study, Table
+from matchwright.solvers.arrays import Floats
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest
 
 _MOST_PAIRS = 50_000_000
@@ -28,7 +38,7 @@ class Match:
         self, study: Study, layers: Layers, record: Record, formulation: Formulation | None = None
     ) -> None:
         self._study, self._layers, self._record = study, layers, record
-        self._formulation = formulation
+        self._formulation, self._weights = formulation, dict[int, Floats]()
 
     @classmethod
     def from_sets(cls, study: Study, column: str) -> "Match":
@@ -213,12 +223,60 @@ class Match:
         weights: str | None = None,
         scale: str = "pooled",
     ) -> pd.DataFrame:
-        """Standardized differences, means, variance ratios and KS distances, before and after.
+        """Standardized differences, means, variance ratios, KS and TV distances, before and after.
 
         `columns` defaults to those that the design used at `level`: "unit", "cluster" (the
         outermost) or a cluster column. `weights` and `scale` are as in `MeanBalance`, and the SD,
         in column `sd`, is that of the whole study before matching.
         """
+        stage, names, after = self._stage(level, columns)
+        before = stage.weights(weights)
+        return balance_table(stage, names, before, before * after, choice("scale", scale, SCALES))
+
+    def sizes(self) -> pd.DataFrame:
+        """For each level and group: `all`, `matched`, `unmatched` and the `effective` size."""
+        rows: dict[tuple[str, str], list[float]] = {}
+        for level in self._levels():
+            rows |= size_rows(level, self._stage(level.name, None)[2])
+        index = pd.MultiIndex.from_tuples(list(rows), names=["level", "group"])
+        return pd.DataFrame(
+            list(rows.values()), index, ["all", "matched", "unmatched", "effective"]
+        )
+
+    def counts(self, columns: Columns | None = None, level: str = "unit") -> pd.DataFrame:
+        """The treated and the controls in each category, before and after matching.
+
+        `columns` defaults to those of the design that have few values.
+        """
+        stage, names, after = self._stage(level, columns)
+        if columns is None:
+            names = tuple(name for name in names if has_few_categories(stage, name))
+        return count_table(stage, names, after)
+
+    def left_out(self, columns: Columns | None = None, level: str = "unit") -> pd.DataFrame:
+        """The means of the matched and of the unmatched in each group."""
+        return left_out_table(*self._stage(level, columns))
+
+    def plot_balance(
+        self,
+        columns: Columns | None = None,
+        level: str = "unit",
+        *,
+        weights: str | None = None,
+        scale: str = "pooled",
+        threshold: float | None = 0.1,
+        ax: Any = None,
+    ) -> Any:
+        """A love plot of `balance`, with lines at `threshold`; returns the matplotlib axes."""
+        return love_plot(self.balance(columns, level, weights=weights, scale=scale), threshold, ax)
+
+    def plot_distribution(self, column: str, level: str = "unit", *, ax: Any = None) -> Any:
+        """A column's distribution in each group, before and after matching, on a pair of axes."""
+        stage, (name,), after = self._stage(level, [column])
+        return distribution_plot(stage, name, after, ax)
+
+    def _stage(self, level: str, columns: Columns | None) -> tuple[Level, tuple[str, ...], Floats]:
+        """A level, the columns to show, and each item's weight in the match."""
         stage = self._study.level(level)
         if not stage.has_treatment:
             raise SpecError("These pairs have no groups yet. Call randomize(match, seed) first.")
@@ -227,9 +285,9 @@ class Match:
                 f"This match pairs no clusters, so it has no balance at level {level!r}."
             )
         names = self._covariates(stage) if columns is None else column_names("columns", columns)
-        before = stage.weights(weights)
-        after = before * labels_and_weights(stage, self._layers)[1]
-        return balance_table(stage, names, before, after, choice("scale", scale, SCALES))
+        if stage.depth not in self._weights:
+            self._weights[stage.depth] = labels_and_weights(stage, self._layers)[1]
+        return stage, names, self._weights[stage.depth]
 
     def _covariates(self, level: Level) -> tuple[str, ...]:
         used = self._record.covariates
@@ -238,14 +296,15 @@ class Match:
 
     def _design_balance(self, level: Level) -> pd.DataFrame:
         """The balance table with each column weighted as the design weights it."""
-        weights = self._record.weights[level.depth]
+        weights = self._record.weights[level.depth] if self._record.weights else {}
         tables = []
         for name in self._covariates(level):
             table = self.balance(name, level.name, weights=weights.get(name))
             tables.append(
                 table.rename(lambda row: f"{row}, weighted") if name in weights else table
             )
-        return pd.concat(tables)
+        table = pd.concat(tables)
+        return table[~table.index.duplicated()]
 
     def join(self, frame: Table) -> "Match":
         """The same match, with the columns of `frame` added to its study by id."""
@@ -282,6 +341,14 @@ class Match:
                 "  not randomized yet: 'treated' and 'control' only name a pair's two sides"
             )
         return "\n".join([*lines, *(f"  note: {note}" for note in record.notes)])
+
+    def _repr_html_(self) -> str:
+        parts = [f"<pre>{escape(repr(self))}</pre>"]
+        for level in self._levels() if self.solver and self._study.treatment else ():
+            if self._covariates(level):
+                table = self._design_balance(level).iloc[:, [0, 1, 3, 5]].rename_axis(level.noun)
+                parts.append(table.to_html(float_format="{:z.3f}".format, max_rows=30, border=0))
+        return "".join(parts)
 
 
 def load(path: str | os.PathLike[str]) -> Match:

@@ -1,29 +1,50 @@
 """What all plots share."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from matchwright.engine.extras import optional
+from matchwright.solvers.errors import SpecError
 from matchwright.solvers.files import replacing
 
 
-def axes(ax: Any, height: float = 4.0) -> Any:
-    """`ax`, or else new matplotlib axes."""
-    if ax is None:
-        pyplot = optional("matplotlib.pyplot")
-        ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+def axes(ax: Any, height: float = 4.0, panels: int = 1) -> Any:
+    """`ax`, or else new axes that pyplot can show."""
+    return _panels(optional("matplotlib.pyplot").figure, height, panels) if ax is None else ax
+
+
+def detached(height: float = 4.0, panels: int = 1) -> Any:
+    """Axes that are only to be saved, and need no display."""
+    return _panels(optional("matplotlib.figure").Figure, height, panels)
+
+
+def _panels(figure: Any, height: float, count: int) -> Any:
+    made = figure(figsize=(6.4 + 1.2 * (count - 1), height), layout="constrained")
+    panels = made.subplots(1, count, sharey=True)
+    for ax in np.ravel(panels):
         ax.spines[["top", "right"]].set_visible(False)
-    return ax
+    return panels
 
 
-def literal(text: object) -> str:
+def literal(text: object, most: int = 60) -> str:
     """A user's text as a label: matplotlib would read dollar signs as mathematics."""
-    return str(text).replace("$", r"\$")
+    label = re.sub(r"[\x00-\x1f]", " ", str(text))
+    if len(label) > most:
+        label = f"{label[: most // 2]}\N{HORIZONTAL ELLIPSIS}{label[1 - most // 2 :]}"
+    return label.replace("$", r"\$")
+
+
+def figure_kind(path: str | os.PathLike[str]) -> str:
+    if (kind := Path(path).suffix[1:].lower()) not in ("png", "pdf", "svg"):
+        raise SpecError(f"Cannot draw {path}. End the name in .png, .pdf or .svg.")
+    optional("matplotlib")
+    return kind
 
 
 def save_figure(ax: Any, path: str | os.PathLike[str]) -> None:
-    """Write the figure in the format of the path's suffix, and close it."""
     with replacing(path) as file:
-        ax.figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)
-    optional("matplotlib.pyplot").close(ax.figure)
+        ax.figure.savefig(file, format=figure_kind(path), dpi=200)

@@ -21,7 +21,7 @@ from matchwright.engine.record import Record
 from matchwright.engine.study import Study
 from matchwright.solvers.backend import Backend
 from matchwright.solvers.capacity import TooLargeError
-from matchwright.solvers.errors import SolverError, SpecError
+from matchwright.solvers.errors import DataError, SolverError, SpecError
 from matchwright.solvers.registry import get_backend
 from matchwright.solvers.run import Run
 
@@ -78,6 +78,8 @@ def solve(
         verify(formulation, level, result)
     layers = formulation.finish(level, result.layers)
     record = Record.of(formulation, level, result, run, time.monotonic() - began)
+    if gaps := study.missing == "impute" and study._gaps(_covariates(formulation, level)):
+        record.notes.append(f"Missing values were imputed, with indicators: {gaps}.")
     if study is not given:
         record.notes.append(f"The pairs were formed without regard to {given.treatment!r}.")
     return Match(study, layers, record, formulation)
@@ -100,9 +102,23 @@ def top_level(formulation: Formulation, study: Study) -> tuple[Study, Level]:
         )
     if not isinstance(study, Study):
         raise SpecError("The second argument of solve must be a Study: Study(data, treatment).")
+    study, level = _seen_by(formulation, study)
+    if study.missing == "error" and (gaps := study._gaps(_covariates(formulation, level))):
+        raise DataError(
+            f"The design uses columns with missing values: {gaps}. Fill in or drop those rows, or "
+            "give the study missing='impute' to fill them and balance their indicators."
+        )
+    return study, level
+
+
+def _covariates(formulation: Formulation, level: Level) -> list[str]:
+    return [name for _, part in formulation.stages(level) for name in part.covariates]
+
+
+def _seen_by(formulation: Formulation, study: Study) -> tuple[Study, Level]:
     if not formulation.two_groups:
         if study.treatment is not None:
-            study = Study(study._frame, cluster=study.cluster, id=study.id)
+            study = study._on(study._frame, None)
         return study, study._levels[-1]
     if formulation.depth not in (0, len(study.cluster)):
         raise SpecError(

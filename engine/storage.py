@@ -42,6 +42,7 @@ def save(
             "treated": encoder.scalar(study.treated),
             "cluster": list(study.cluster),
             "id": study.id,
+            "missing": study.missing,
         },
         "data": encoder.frame(study._frame),
         "layers": [

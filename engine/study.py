@@ -1,28 +1,33 @@
 """The data of an observational study."""
 
-import os
+from collections.abc import Collection
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from matchwright.engine.arguments import Columns, column_names
+from matchwright.engine.arguments import Columns, choice, column_names
 from matchwright.engine.columns import as_codes, column, combine, warn_of_near_twins
+from matchwright.engine.joining import by_cluster, by_unit, ids_of
 from matchwright.engine.level import Level
-from matchwright.engine.reading import read_table
+from matchwright.engine.reading import as_frame
+from matchwright.engine.terms import source_columns
 from matchwright.solvers.arrays import Bools
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest
 
-Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
-_YES_NO = [("1", "0"), ("1.0", "0.0"), ("true", "false"), ("yes", "no")]
+Table: TypeAlias = Any
+"""A pandas, polars or Arrow table, or the path of a file."""
+_YES_NO = [("1", "0"), ("1.0", "0.0"), ("true", "false"), ("yes", "no"), ("y", "n"), ("t", "f")]
 
 
 class Study:
     """A table with one row per unit, and the roles of its columns.
 
-    `data` is a pandas frame or the path of a CSV or TSV file. `treated` names the treated value
+    `data` is a pandas, polars or Arrow table, or a file's path. `treated` names the treated value
     where it is not 1, True or "yes". `cluster` is a column, or a list from the outermost level
     inward. Units are known by the column `id`, or else by the frame's index.
+    `cluster_data` is a second table, with a row for each cluster. With `missing="impute"`, gaps in
+    covariates are filled, and their indicators are balanced too.
     """
 
     def __init__(
@@ -33,6 +38,8 @@ class Study:
         treated: Any = None,
         cluster: Columns | None = None,
         id: str | None = None,
+        cluster_data: Table | None = None,
+        missing: str = "error",
     ) -> None:
         for name, value in (("treatment", treatment), ("id", id)):
             if not isinstance(value, str | None):
@@ -41,14 +48,18 @@ class Study:
             raise SpecError("treated is given without treatment. Name the treatment column too.")
         self.treatment, self.treated, self.id = treatment, treated, id
         self.cluster = () if cluster is None else column_names("cluster", cluster, allow_empty=True)
-        self._frame = frame = _table(data, [*self.cluster, *([id] if id else [])])
+        self.missing = choice("missing", missing, ("error", "impute"))
+        frame = as_frame(data, [*self.cluster, *([id] if id else [])])
+        if cluster_data is not None:
+            frame = by_cluster(frame, as_frame(cluster_data, self.cluster), self.cluster)
+        self._frame = frame
         if not len(frame):
             raise DataError("The data have no rows.")
-        ids = _ids(frame, id)
+        ids = ids_of(frame, id)
         # Everything is computed in the order of the ids, so the order of the rows cannot matter.
         rows = np.argsort(as_codes(ids)[0])
         arm = None if treatment is None else _arms(column(frame, treatment), treated)[rows]
-        self._levels = [Level(frame, rows, ids[rows], treatment, arm)]
+        self._levels = [Level(frame, rows, ids[rows], treatment, arm, missing == "impute")]
         codes = []
         for name in self.cluster:
             own, labels = as_codes(column(frame, name, "cluster column"))
@@ -89,52 +100,24 @@ class Study:
 
     def join(self, frame: Table) -> "Study":
         """A study with the columns of `frame` added by id. Units not in it get missing values."""
-        extra = _table(frame, [self.id] if self.id else [])
-        by_column = self.id in extra.columns
-        if self.id is not None and not by_column and extra.index.name != self.id:
-            raise DataError(f"The table to join needs a column or an index named {self.id!r}.")
-        theirs, ours = _ids(extra, self.id if by_column else None), _ids(self._frame, self.id)
-        extra = extra.drop(columns=[self.id] if by_column else [])
-        if clash := [name for name in extra.columns if name in self._frame.columns]:
-            raise DataError(
-                f"The study already has {listing(clash)}. Rename or drop before joining."
-            )
-        if (strangers := ~theirs.isin(ours)).any():
-            raise DataError(
-                f"{strangers.sum():,} ids to join are not in the study: "
-                f"{listing(theirs[strangers].tolist())}; its own are {listing(ours[:3].tolist())} "
-                "and so on. Check their type, or drop those rows."
-            )
-        added = extra.set_axis(theirs).reindex(ours)
-        joined = self._frame.copy()
-        for name in added.columns:
-            joined[name] = added[name].array
-        return Study(joined, self.treatment, treated=self.treated, cluster=self.cluster, id=self.id)
+        joined = by_unit(self._frame, as_frame(frame, [self.id] if self.id else []), self.id)
+        return self._on(joined, self.treatment, self.treated)
 
+    def _on(self, frame: pd.DataFrame, treatment: str | None, treated: Any = None) -> "Study":
+        """The same roles, but for the treatment, on another table."""
+        return Study(
+            frame,
+            treatment,
+            treated=treated,
+            cluster=self.cluster,
+            id=self.id,
+            missing=self.missing,
+        )
 
-def _table(data: Table, labels: list[str]) -> pd.DataFrame:
-    if isinstance(data, str | os.PathLike):
-        return read_table(data, labels)
-    if not isinstance(data, pd.DataFrame):
-        raise DataError(f"Expected a pandas DataFrame or a file's path, not {type(data).__name__}.")
-    if data.columns.has_duplicates:
-        twice = data.columns[data.columns.duplicated()].unique()
-        raise DataError(f"More than one column is named {listing(twice)}. Rename or drop one.")
-    return data.copy()
-
-
-def _ids(frame: pd.DataFrame, name: str | None) -> pd.Index:
-    ids = (
-        frame.index.to_flat_index() if name is None else pd.Index(column(frame, name, "id column"))
-    )
-    where = "The index" if name is None else f"The id column {name!r}"
-    remedy = "Name a column of unique ids with id=, or reset the index."
-    if ids.hasnans:
-        raise DataError(f"{where} has missing ids. {remedy}")
-    if ids.has_duplicates:
-        twice = ids[ids.duplicated()].unique().tolist()
-        raise DataError(f"{where} has duplicate ids: {listing(twice)}. {remedy}")
-    return ids
+    def _gaps(self, names: Collection[str]) -> str:
+        """Such as "'age' in 3 rows, 'race' in 12", for the columns that these names read."""
+        counts = self._frame[source_columns(self._frame, names)].isna().sum()
+        return ", ".join(f"{name!r} in {n:,} row{'s' * (n > 1)}" for name, n in counts.items() if n)
 
 
 def _arms(values: pd.Series, treated: Any) -> Bools:
@@ -148,7 +131,13 @@ def _arms(values: pd.Series, treated: Any) -> Bools:
             f"{listing(found)}. Recode it, or keep the rows of two groups."
         )
     if treated is not None:
+        # On a command line everything is text, so "3" finds 3.
         hits = [label == treated for label in found]
+        hits = (
+            hits
+            if any(hits)
+            else [str(treated) in (str(v), str(v).removesuffix(".0")) for v in found]
+        )
         if not any(hits):
             raise DataError(
                 f"The treated group is empty: {values.name!r} is never {treated!r}. "

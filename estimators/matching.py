@@ -9,7 +9,7 @@ from matchwright.engine.match import Match
 from matchwright.estimators import outcome_models, variances
 from matchwright.estimators.contrast import Contrast
 from matchwright.estimators.results import Estimate, wald
-from matchwright.estimators.sample import analysable, columns_of
+from matchwright.estimators.sample import analysable, columns_of, unimputed
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError
 
@@ -56,7 +56,9 @@ def matching_effect(
         raise SpecError("covariates, select and box_cox need an outcome_model, such as 'linear'.")
     names = _covariates(match, outcome, covariates, outcome_model is not None) if regress else ()
     contrast = Contrast.of(
-        match, [outcome, *names], choice("missing", missing, ("error", "drop")) == "drop"
+        match,
+        [outcome, *unimputed(match.study, names)],
+        choice("missing", missing, ("error", "drop")) == "drop",
     )
     table = columns_of(match.study, contrast.units, [outcome, *names])
     y, x = table.numbers(outcome), table.matrix(names) if names else np.zeros((len(table), 0))

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,27 @@ import pandas as pd
 from matchwright.solvers.arrays import Floats
 
 _COLUMNS = ("estimate", "std_error", "ci_low", "ci_high", "p_value")
+Parts = tuple[str, list[tuple[str, str]], tuple[str, ...]]
+"""A title, named figures, and notes."""
+
+
+class _Shown:
+    def _parts(self) -> Parts:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return summary(*self._parts())
+
+    def _repr_html_(self) -> str:
+        title, figures, notes = self._parts()
+        cell = '<td style="text-align: left">'
+        rows = "".join(f"<tr><th>{escape(k)}</th>{cell}{escape(v)}</td></tr>" for k, v in figures)
+        remarks = "".join(f"<p><em>{escape(note)}</em></p>" for note in notes)
+        return f"<p><strong>{escape(title)}</strong></p><table>{rows}</table>{remarks}"
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Estimate:
+class Estimate(_Shown):
     """An effect, a test, or both. What a method does not give is None.
 
     `details` holds the method's own figures, and `notes` whatever qualifies the result.
@@ -38,7 +56,7 @@ class Estimate:
         row = {"estimand": self.estimand, **figures, "method": self.method, **self.details}
         return pd.DataFrame([row | {"notes": " ".join(self.notes)}])
 
-    def _figures(self) -> list[tuple[str, str]]:
+    def _parts(self) -> Parts:
         interval = f"{shown(self.ci_low)} to {shown(self.ci_high)}"
         rows = [
             ("estimate", self.estimate),
@@ -48,13 +66,11 @@ class Estimate:
             ("method", self.method),
             *self.details.items(),
         ]
-        return [(name, shown(value)) for name, value in rows if value is not None]
-
-    def __repr__(self) -> str:
-        return summary(self.estimand, self._figures(), self.notes)
+        figures = [(k.replace("_", " "), shown(value)) for k, value in rows if value is not None]
+        return self.estimand, figures, self.notes
 
 
-class Value(float):
+class Value(_Shown, float):
     """A number that says what it is. It computes as a float."""
 
     name: str
@@ -68,12 +84,15 @@ class Value(float):
         self.name, self.description, self.notes = name, description, tuple(notes)
         return self
 
+    def __str__(self) -> str:
+        return repr(self)
+
     def tidy(self) -> pd.DataFrame:
         row = {"description": self.description, self.name: float(self)}
         return pd.DataFrame([row | {"notes": " ".join(self.notes)}])
 
-    def __repr__(self) -> str:
-        return summary(self.description, [(self.name, shown(float(self)))], self.notes)
+    def _parts(self) -> Parts:
+        return self.description, [(self.name.replace("_", " "), shown(float(self)))], self.notes
 
 
 def shown(value: object) -> str:

@@ -13,8 +13,9 @@ from matchwright.engine.level import Level
 from matchwright.engine.match import Match
 from matchwright.engine.sets import labels_and_weights
 from matchwright.engine.study import Study
+from matchwright.engine.terms import source_columns
 from matchwright.solvers.arrays import Bools, Floats, Ints
-from matchwright.solvers.errors import DataError, SpecError, listing, suggest
+from matchwright.solvers.errors import DataError, SpecError, listing
 
 
 def analysable(match: Match) -> Match:
@@ -30,18 +31,21 @@ def analysable(match: Match) -> Match:
 
 
 def absent(study: Study, units: Ints, names: Sequence[str]) -> Bools:
-    """Which of `units` lack a value in any of the columns."""
-    frame = study._frame
-    for name in names:
-        if not isinstance(name, str):
-            raise SpecError(f"Expected the name of one column, not {name!r}.")
-        if name not in frame.columns and not (name == "size" and study.cluster):
-            raise DataError(
-                f"The data have no column {name!r}. {suggest(name, frame.columns)} "
-                "Outcomes that are in another table can be added with join."
-            )
-    gaps = frame[[name for name in dict.fromkeys(names) if name in frame]].isna().to_numpy()
+    """Which of `units` lack a value in any of the columns that these names read."""
+    if strays := [name for name in names if not isinstance(name, str)]:
+        raise SpecError(f"Expected the name of one column, not {strays[0]!r}.")
+    try:
+        gaps = study._frame[source_columns(study._frame, names)].isna().to_numpy()
+    except DataError as error:
+        raise DataError(
+            f"{error} Outcomes that are in another table can be added with join."
+        ) from None
     return gaps.any(axis=1)[study.level().rows[units]]
+
+
+def unimputed(study: Study, covariates: Sequence[str]) -> Sequence[str]:
+    """Those covariates that must be complete."""
+    return () if study.missing == "impute" else covariates
 
 
 def missing_error(study: Study, units: Ints, names: Sequence[str], remedy: str) -> DataError:
@@ -55,11 +59,11 @@ def missing_error(study: Study, units: Ints, names: Sequence[str], remedy: str) 
 
 def columns_of(study: Study, units: Ints, names: Sequence[str]) -> Level:
     """These columns on these units alone, so that gaps elsewhere do not matter."""
-    level, frame = study.level(), study._frame
-    frame = frame[[name for name in dict.fromkeys(names) if name in frame]].iloc[level.rows[units]]
+    level = study.level()
+    frame = study._frame[source_columns(study._frame, names)].iloc[level.rows[units]]
     if "size" in names and "size" not in frame:
         frame = frame.assign(size=level.numbers("size")[units])
-    return Level(frame, np.arange(len(units)), level.ids[units], None, None)
+    return Level(frame, np.arange(len(units)), level.ids[units], None, None, level.imputes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from matchwright.engine.arguments import Columns, choice, column_names, whole
 from matchwright.engine.distances import whiten
 from matchwright.engine.match import Match
 from matchwright.estimators.null import Null, larger_of_two
-from matchwright.estimators.sample import Sample
+from matchwright.estimators.sample import Sample, analysable, unimputed
 from matchwright.estimators.scores import huber_residuals, ranks, signed_ranks
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError
@@ -47,7 +47,9 @@ class Statistic:
         missing: str = "error",
     ) -> None:
         covariates = () if adjust is None else column_names("adjust", adjust, allow_empty=True)
-        self.sample = sample = Sample.of(match, [outcome, *covariates], missing)
+        self.sample = sample = Sample.of(
+            match, [outcome, *unimputed(analysable(match).study, covariates)], missing
+        )
         if {outcome, match.study.treatment} & set(covariates):
             raise SpecError("adjust takes covariates. Leave out the outcome and the treatment.")
         self.y, self.z = sample.numbers(outcome), sample.treated[sample.member]

@@ -139,7 +139,8 @@ class CardinalityPlan(SearchPlan):
         counting = count_obstacle(self.level, self.design.exact, self.design.ratio or 1)
         return counting or (
             f"No match of even one of the treated {self.level.noun} satisfies the design. "
-            "Loosen a tolerance, a slack or a caliper, or drop a constraint."
+            "Loosen a tolerance, a slack or a caliper, or drop a constraint; explain(design, "
+            "study) says which."
         )
 
     def written_out(self, run: Run) -> Compiled:

@@ -46,8 +46,7 @@ class KSBalance(Constraint):
         room_for_rows(
             len(self.covariates) * min(self.grid or _FIRST_POINTS, len(level)), level, "KSBalance"
         )
-        for name in self.covariates:
-            values, points = level.numbers(name), level.quantiles(name, self.grid or _FIRST_POINTS)
+        for _, values, points in self._variables(level):
             if ratio is None:
                 below = (values <= points[:, None]).astype(np.float64)
                 yield MeanGaps(below, np.ones(len(level)), np.full(len(points), self.tol))
@@ -55,6 +54,13 @@ class KSBalance(Constraint):
             yield self._rows(level, values, points, ratio)
             if self.grid is None:
                 yield partial(self._separate, level, values, ratio)
+
+    def _variables(self, level: Level) -> Iterator[tuple[str, Floats, Floats]]:
+        """Each column with its points, and the indicators of any that is imputed."""
+        for name in self.covariates:
+            yield name, level.numbers(name), level.quantiles(name, self.grid or _FIRST_POINTS)
+            for label, values in list(zip(*level.variables(name), strict=True))[1:]:
+                yield label, values, np.zeros(1)
 
     def _rows(self, level: Level, values: Floats, points: Floats, ratio: int) -> Rows:
         signs = np.where(level.treated, 1.0, -1.0 / ratio)
@@ -72,9 +78,8 @@ class KSBalance(Constraint):
         return self._rows(level, values, points[worst], ratio)
 
     def check(self, level: Level, matched: Matched, ratio: int | None) -> Iterator[str]:
-        for name in self.covariates:
-            values = level.numbers(name)
-            points = level.quantiles(name, self.grid) if self.grid else values[matched.items]
+        for name, values, points in self._variables(level):
+            points = points if self.grid else values[matched.items]
             worst = _gaps(values, matched.sides(level.treated), points).max()
             if worst > self.tol + 1e-8:
                 yield f"the distributions of {name!r} differ by {worst:.6g}, above {self.tol:g}"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from matchwright.engine.arguments import Columns, FrozenDict, choice, column_names, number
+from matchwright.engine.columns import MISSING
 from matchwright.engine.level import SCALES, Level
 from matchwright.engine.matched import Matched
 from matchwright.engine.protocols import Constraint
@@ -47,6 +48,10 @@ class MeanBalance(Constraint):
             names += level.variables(column)[0]
             tol = self.tol[column] if isinstance(self.tol, Mapping) else self.tol
             allowed.append(tol * level.sd(column, self.scale))
+            if self.scale == "raw" and level.is_number(column) and len(allowed[-1]) > 1:
+                # The indicators of an imputed number get as many SDs as the number does.
+                spread = level.variables(column)[1].std(axis=1)
+                allowed[-1][1:] *= spread[1:] / (spread[0] or 1.0)
         tolerance = np.concatenate(allowed)
         if np.isnan(tolerance).any():
             raise DataError(
@@ -69,6 +74,8 @@ class MeanBalance(Constraint):
         for column in self.covariates:
             own = level.variables(column)[0]
             names += own
+            gaps = zip(*level.variables(column), strict=True)
+            flat = {name: row.mean() for name, row in gaps if name.endswith(MISSING)} | flat
             if isinstance(shares := target.get(column), Mapping):
                 prefix = own[0][: len(column) + 1]
                 flat |= {f"{prefix}{category}": share for category, share in shares.items()}

@@ -6,7 +6,7 @@ computed cannot change the result.
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -176,7 +176,9 @@ class Subproblems:
                 if len(self._history(p).states) <= effort
             ]
             if run.cluster and todo:
-                found = run.cluster.map(_advance, self._units, todo, run.nested())
+                found = run.cluster.map(
+                    _advance, self._units, todo, replace(run.nested(), listener=run.listener)
+                )
                 for (pair, _, _), advanced in zip(todo, found, strict=True):
                     self._history(pair).adopt(advanced or [])
             else:

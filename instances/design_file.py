@@ -2,7 +2,7 @@
 
 import inspect
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -10,19 +10,30 @@ from typing import Any
 
 import pandas as pd
 
-from matchwright.engine.arguments import choice, flag, number
+from matchwright.engine.arguments import choice, column_names, flag, number
+from matchwright.engine.delimited import read_text
 from matchwright.engine.protocols import Formulation
-from matchwright.engine.reading import read_table, read_text
+from matchwright.engine.reading import read_table
 from matchwright.engine.spec import from_data, reject_unknown
 from matchwright.engine.study import Study
 from matchwright.instances.generators import GENERATORS
 from matchwright.solvers.errors import SpecError
 
 VERSION = 1
+_READING = ("sheet", "encoding", "decimal")
 _KEYS = {
     "about": ["title", "credit", "large"],
     "best": ["objective", "bound", "how"],
-    "study": ["data", "treatment", "treated", "cluster", "id"],
+    "study": [
+        "data",
+        "treatment",
+        "treated",
+        "cluster",
+        "id",
+        "cluster_data",
+        "missing",
+        *_READING,
+    ],
     "solve": ["solver", "time_limit", "gap", "seed", "workers"],
 }
 
@@ -69,7 +80,7 @@ class DesignFile:
         def locate(name: Any) -> Path:
             if not isinstance(name, str):
                 raise SpecError(f"[study] data must be a path in quotes, not {name!r}.")
-            inputs.append(path.parent / name)
+            inputs.append(path.parent / name.replace("\\", "/"))  # a path as Windows writes it
             return inputs[-1]
 
         def matrix(value: Any) -> Any:
@@ -80,6 +91,8 @@ class DesignFile:
             raise SpecError("[design] must be a formulation, such as type = 'Cardinality'.")
         roles = document["study"]
         data = locate(roles.pop("data")) if "data" in roles else None
+        if "cluster_data" in roles:
+            roles["cluster_data"] = locate(roles["cluster_data"])
         about, best = document["about"], document["best"]
         about["large"] = flag("[about] large", about.get("large", False))
         for key in {"objective", "bound"} & set(best):
@@ -90,15 +103,27 @@ class DesignFile:
         options = document["solve"]
         return DesignFile(path, formulation, roles, options, about, best, data, generator, inputs)
 
-    def study(self, data: Path | None = None) -> Study:
-        """The study on `data`, or on the data that the file names."""
-        source = data or self.data or (self.generator and self.generator())
+    def study(self) -> Study:
+        """The study on the data that the file names."""
+        source = self.data or (self.generator and self.generator())
         if source is None:
             raise SpecError(
                 f"{self.path} names no data. Set data under [study], or give the data file first: "
                 "matchwright solve DATA --design DESIGN."
             )
-        return Study(source, **self.roles)
+        return open_study(source, self.roles)
+
+
+def open_study(source: Path | pd.DataFrame, keys: Mapping[str, Any]) -> Study:
+    """The study that the keys of a [study] table describe."""
+    reading = {key: value for key, value in keys.items() if key in _READING}
+    roles = {key: value for key, value in keys.items() if key not in _READING}
+    if isinstance(source, Path):
+        named = (
+            column_names(key, roles.get(key, ()), allow_empty=True) for key in ("cluster", "id")
+        )
+        source = read_table(source, {name for names in named for name in names}, **reading)
+    return Study(source, **roles)
 
 
 def _generator(table: Any) -> Callable[[], pd.DataFrame]:

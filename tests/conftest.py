@@ -1,8 +1,21 @@
+import os
+import sys
+
 import numpy as np
 import pytest
 
 import matchwright as mw
 from support import problems
+
+os.environ["MPLBACKEND"] = "agg"
+os.environ.pop("MATCHWRIGHT_INSTANCES", None)
+
+
+@pytest.fixture(autouse=True)
+def no_figures_left():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import pandas as pd
 from matchwright.engine.arguments import number
 from matchwright.engine.study import Study
 from matchwright.estimators.interference.logistic import Clusters
-from matchwright.estimators.sample import absent, missing_error
+from matchwright.estimators.sample import absent, missing_error, unimputed
 from matchwright.solvers.arrays import Floats
 from matchwright.solvers.errors import SpecError, listing, suggest
 
@@ -23,19 +23,20 @@ class Data:
         self.level, top = study.level(), study.level("cluster")
         self.ids, self._order = top.ids, np.argsort(top.owner, kind="stable")
         self.clusters = Clusters(top.owner[self._order], self.level.treated[self._order])
-        if (gaps := absent(study, self._order, [outcome, *covariates])).any():
+        needed = [outcome, *unimputed(study, covariates)]
+        if (gaps := absent(study, self._order, needed)).any():
             remedy = (
                 "A unit's treatment matters to its whole cluster, so fill them in, or drop those "
                 "clusters from the study."
             )
-            raise missing_error(study, self._order[gaps], [outcome, *covariates], remedy)
+            raise missing_error(study, self._order[gaps], needed, remedy)
         if {outcome, study.treatment} & set(covariates):
             raise SpecError("covariates must not include the outcome or the treatment.")
         self.y = self.numbers(outcome)
         self.names, columns = list[str](), [np.zeros((0, len(study)))]
         for name in covariates:
             names, values = self.level.variables(name)
-            first = int(names != [name])  # the first category is the baseline
+            first = int(self.level.is_text(name))  # the first category is the baseline
             self.names += names[first:]
             columns.append(values[first:])
         self.x = np.vstack(columns).T[self._order]

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from matchwright.engine.reading import read_text
-from matchwright.engine.writing import write_table
+from matchwright.engine.delimited import read_text
+from matchwright.engine.writing import write_text
 from matchwright.solvers.errors import DataError, SpecError
 from matchwright.solvers.files import replacing
 
@@ -62,7 +62,8 @@ def write(rows: list[Row], path: str | os.PathLike[str]) -> None:
         ]
         for row in rows
     ]
-    write_table(pd.DataFrame(cells, columns=COLUMNS, dtype=object), path)
+    with replacing(path) as file:
+        write_text(pd.DataFrame(cells, columns=COLUMNS, dtype=object), file)
 
 
 def read(path: str | os.PathLike[str]) -> list[Row]:

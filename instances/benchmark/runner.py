@@ -179,13 +179,14 @@ def supervise(job: Row) -> Row:
         try:
             while not fault and process.poll() is None:
                 with contextlib.suppress(psutil.Error):
-                    family[1:] = family[0].children(recursive=True)
+                    if job["mode"] == "peer" or job["solver"] != "auto":  # only these have children
+                        family[1:] = family[0].children(recursive=True)
                     peak = max(peak, sum(member.memory_info().rss for member in family) / 1e9)
                 if job["memory_gb"] and peak > job["memory_gb"]:
                     fault = {"status": "out of memory", "message": "Killed at the memory limit."}
                 elif time.monotonic() - began > job["timeout"]:
                     fault = {"status": "timeout", "message": "Killed at the timeout."}
-                time.sleep(0.1)
+                time.sleep(0.2)
         finally:
             for member in family:
                 with contextlib.suppress(psutil.Error):

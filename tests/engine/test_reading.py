@@ -55,7 +55,8 @@ def test_ids_are_never_decimals(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.encode("cp1252"), r"not UTF-8 text \(line 2\)"),
+        (b"\xef\xbb\xbf" + CLEAN.encode("cp1252"), r"not utf-8 text \(line 2\)"),
+        (b"PK\x03\x04" + bytes(9), "is not text"),
         (CLEAN + "8,1,2\n", "line 5: 3 fields"),
         (CLEAN + "8,1,2,5,Oslo\n", "line 5: 5 fields"),
         (CLEAN.replace("town", "x"), "more than one column named 'x'"),

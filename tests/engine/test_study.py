@@ -36,7 +36,7 @@ def test_bad_tables(frame):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda x: x.mask(x.index < 3), r"'x' has 3 missing values \(rows 0, 1, 2\)"),
+        (lambda x: x.mask(x.index < 3), r"missing values: 'x' in 3 rows"),
         (lambda x: x.mask(x.index == 7, np.inf), "'x' is infinite in rows 7"),
         (lambda x: x.astype(str).mask(x.index == 7, "refused"), "looks numeric.*'refused'"),
     ],

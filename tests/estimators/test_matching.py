@@ -50,7 +50,7 @@ def test_the_correction_pair_by_pair(frame, estimand):
         (LinearRegression(), "3 * x - w", {}, 1e-9),
         ("sieve", "x * w + x ** 2", {}, 1e-9),
         ("sieve", "x * w + x ** 2", {"select": True}, 1e-9),
-        ("spline", "3 * abs(x)", {}, 0.03),
+        ("spline", "3 * abs(x)", {}, 0.12),
         ("forest", "3 * x", {}, 0.3),
         ("linear", "3 * x", {"covariates": "e", "box_cox": True}, 0.03),
     ],

@@ -1,0 +1,105 @@
+"""Terms such as age^2, log(income + 1) and age:race, evaluated by formulaic."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from matchwright.solvers.arrays import Floats
+from matchwright.solvers.errors import DataError, SpecError, listing, suggest
+
+_FUNCTIONS = {"log": np.log, "log1p": np.log1p, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs}
+_TOKEN = re.compile(
+    r"\s*(?:`(?P<quoted>[^`]+)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
+    r"|(?P<name>[^\W\d][\w.]*)|(?P<sign>\*\*|[<>=!]=|[-+*/^:()<>]))\s*"
+)
+
+
+@dataclass(frozen=True)
+class Term:
+    """formulaic runs Python, so it only sees text rebuilt from columns, numbers and known signs."""
+
+    text: str
+    columns: tuple[str, ...]
+    formula: str
+
+    @staticmethod
+    def parse(text: str, known: Collection[Any]) -> "Term":
+        unknown = DataError(f"The data have no column {text!r}. {suggest(text, known)}")
+        tokens = list(_TOKEN.finditer(text))
+        if sum(len(token[0]) for token in tokens) != len(text) or not any(
+            t["sign"] for t in tokens
+        ):
+            raise unknown
+        columns: list[str] = []
+        factors, joiners, depth = [""], [], 0
+        for token, following in zip(tokens, [*tokens[1:], None], strict=True):
+            name, piece = token["quoted"] or token["name"], token["sign"]
+            if name in (*_FUNCTIONS, "I") and following and following["sign"] == "(":
+                piece = name
+            elif name in known:
+                columns += [name] * (name not in columns)
+                piece = f"v{columns.index(name)}"
+            elif name:
+                if "Did you mean" not in (hint := suggest(name, [*known, *_FUNCTIONS])):
+                    raise unknown
+                raise DataError(f"The data have no column {text!r}, and no {name!r}. {hint}")
+            depth += (piece == "(") - (piece == ")")
+            if depth == 0 and piece in (":", "*"):
+                joiners.append(piece)
+                factors.append("")
+            else:
+                factors[-1] += f" {(piece or repr(float(token['number']))).replace('^', '**')}"
+        if not columns:
+            raise unknown
+        parts = [f if re.fullmatch(r" v\d+", f) else f"I({f.strip()})" for f in factors]
+        formula = "".join(part + joiner for part, joiner in zip(parts, [*joiners, ""], strict=True))
+        return Term(text, tuple(columns), f"0 + {formula}")
+
+    def evaluate(self, values: Mapping[str, Any]) -> tuple[list[str], Floats]:
+        """Names and values, a row each. `values` holds floats or a Categorical for each column."""
+        import formulaic
+
+        frame = pd.DataFrame({f"v{k}": values[name] for k, name in enumerate(self.columns)})
+        try:
+            with np.errstate(all="ignore"):
+                table = formulaic.model_matrix(
+                    self.formula,
+                    frame,
+                    context=_FUNCTIONS,
+                    ensure_full_rank=False,
+                    na_action="ignore",
+                )
+            matrix = np.array(table, dtype=np.float64).T
+        except (formulaic.errors.FormulaicError, SyntaxError, ValueError, TypeError):
+            raise SpecError(
+                f"{self.text!r} is no column, and cannot be read as a term. Use numeric columns "
+                f"with + - / ^ and {listing(_FUNCTIONS)}; join factors with a colon."
+            ) from None
+        if bad := int((~np.isfinite(matrix)).any(axis=0).sum()):
+            raise DataError(
+                f"The term {self.text!r} is infinite or undefined in {bad:,} rows. "
+                "Shift what it is taken of, as in log(x + 1)."
+            )
+        if len(matrix) == 1:
+            return [self.text], matrix
+        return [
+            re.sub(r"(?<![\w\[])v(\d+)\b", self._column, name) for name in table.columns
+        ], matrix
+
+    def _column(self, alias: re.Match[str]) -> str:
+        return self.columns[int(alias[1])] if int(alias[1]) < len(self.columns) else alias[0]
+
+
+def source_columns(frame: pd.DataFrame, names: Collection[str]) -> list[str]:
+    """The columns that these names read. "size" may be no column, but a count of units."""
+    found: list[str] = []
+    for name in names:
+        if name in frame.columns:
+            found.append(name)
+        elif name != "size":
+            found += Term.parse(name, frame.columns).columns
+    return list(dict.fromkeys(found))
