@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from matchwright import __version__
-from matchwright.commands import bench, solve
+from matchwright.commands import analyse, bench, solve
 from matchwright.commands.common import say
 from matchwright.solvers.capacity import TooLargeError
 from matchwright.solvers.errors import InfeasibleError, MatchError, SolverError
@@ -43,6 +43,6 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"matchwright {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (solve, bench):
+    for module in (solve, analyse, bench):
         module.add_commands(commands)
     return parser

@@ -1,9 +1,15 @@
 """Every example in the manual runs."""
 
+import os
 import re
+import shlex
+import shutil
+import subprocess
+import sysconfig
 
 import pytest
 
+import matchwright as mw
 from matchwright.cli import main
 from support import ROOT
 
@@ -20,13 +26,46 @@ def test_python_examples(page, tmp_path, monkeypatch):
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "example"})
 
 
-def test_the_example_design_file(tmp_path):
-    path = tmp_path / "design.toml"
-    path.write_text(blocks(ROOT / "docs" / "command-line.md", "toml")[0])
-    assert main(["solve", "hsb", "--design", str(path)]) == 0
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    return [
+        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("matchwright ")
+    ]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if commands(p)], ids=lambda p: p.name)
+def test_shell_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "instances" / "data", "instances/data")
+    for text in blocks(page, "toml"):
+        (tmp_path / re.match(r"# (\S+)", text)[1]).write_text(text)
+    for arguments in commands(page):
+        assert main(arguments) == 0
+
+
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
+def test_the_call_from_r(tmp_path):
+    (tmp_path / "call.R").write_text(blocks(ROOT / "docs" / "other-tools.md", "r")[0])
+    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
+    printed = subprocess.check_output(
+        ["Rscript", "call.R"], cwd=tmp_path, env=os.environ | {"PATH": path}, text=True
+    )
+    assert "(Intercept)" in printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+    for name, anchor in re.findall(
+        r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text(encoding="utf-8")
+    ):
+        text = (page.parent / name if name else page).read_text(encoding="utf-8")
+        titles = re.findall(r"^#+ (.*)", text.lower(), re.M)
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    public = [
+        name for module in (mw, mw.estimators, mw.instances, mw.solvers) for name in module.__all__
+    ]
+    assert [name for name in public if not re.search(rf"[`.]{name}\b", manual)] == []

@@ -8,7 +8,7 @@ from typing import Any
 from matchwright import instances
 from matchwright.commands.common import check_outputs, new_command, say, show
 from matchwright.engine.extras import optional
-from matchwright.engine.plotting import save_figure
+from matchwright.engine.plotting import detached, save_figure
 from matchwright.instances.benchmark.peers import PEERS
 from matchwright.solvers.backend import Kind
 from matchwright.solvers.errors import SolverError, SpecError
@@ -145,9 +145,11 @@ def _bench(arguments: argparse.Namespace) -> None:
     )
     show(arguments, text, rows)
     if arguments.plots:
-        save_figure(instances.plot_profile(rows), arguments.plots / "profile.png")
+        save_figure(instances.plot_profile(rows, ax=detached()), arguments.plots / "profile.png")
         for name in rows.loc[rows["checked"], "instance"].unique():
-            save_figure(instances.plot_gaps(rows, name), arguments.plots / f"gaps-{name}.png")
+            save_figure(
+                instances.plot_gaps(rows, name, detached()), arguments.plots / f"gaps-{name}.png"
+            )
 
 
 def _announce(row: dict[str, Any]) -> None:

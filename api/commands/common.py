@@ -13,6 +13,18 @@ import pandas as pd
 
 from matchwright.solvers.errors import SpecError
 
+BALANCE_SHOWN = ["smd_before", "smd_after", "mean_treated_after", "mean_control_after", "ks_after"]
+_STUDY_FLAGS: dict[str, dict[str, Any]] = {
+    "treatment": {"metavar": "COLUMN"},
+    "treated": {"metavar": "VALUE", "help": "the treated value, where it is not 1, true or yes"},
+    "cluster": {"nargs": "+", "metavar": "COLUMN", "help": "outermost first"},
+    "id": {"metavar": "COLUMN"},
+    "missing": {"choices": ["error", "impute"], "help": "what to do with gaps in covariates"},
+    "sheet": {"help": "of a workbook"},
+    "encoding": {"help": "of a text file, such as cp1250"},
+    "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "a point or a comma"},
+}
+
 
 def new_command(
     commands: Any, name: str, action: Callable[[argparse.Namespace], None], summary: str
@@ -62,3 +74,17 @@ def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[Path]) ->
 
 def _same(a: Path, b: Path) -> bool:
     return a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()
+
+
+def add_study_flags(add: Any) -> None:
+    for name, settings in _STUDY_FLAGS.items():
+        add(f"--{name}", **settings)
+
+
+def study_flags(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those that were given, as the keys of a design file's [study]."""
+    return {k: v for k in _STUDY_FLAGS if (v := getattr(arguments, k)) is not None}
+
+
+def table_text(table: pd.DataFrame) -> str:
+    return table.rename_axis(None).to_string(float_format=lambda value: f"{value:z.3f}")

@@ -5,15 +5,37 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from matchwright.commands.common import check_outputs, new_command, say, show
+from matchwright.commands.common import (
+    BALANCE_SHOWN,
+    add_study_flags,
+    check_outputs,
+    new_command,
+    show,
+    study_flags,
+    table_text,
+)
 from matchwright.engine.match import Match
 from matchwright.engine.solve import solve
-from matchwright.engine.writing import write_table
+from matchwright.engine.writing import table_kind, write_table
+from matchwright.formulations.cardinality import Cardinality
+from matchwright.formulations.conflicts import explain
+from matchwright.formulations.mean_balance import MeanBalance
 from matchwright.instances import catalog
 from matchwright.instances.design_file import DesignFile
-from matchwright.solvers.errors import DataError, SpecError, suggest
+from matchwright.solvers.errors import DataError, InfeasibleError, SpecError, suggest
 
 _OPTIONS = ("solver", "time_limit", "gap", "seed", "workers")
+_FIGURES = (
+    "status",
+    "objective",
+    "bound",
+    "gap",
+    "solver",
+    "seconds",
+    "n_treated",
+    "n_control",
+    "notes",
+)
 
 
 def add_commands(commands: Any) -> None:
@@ -25,7 +47,23 @@ def add_commands(commands: Any) -> None:
         help="a stored instance, a data file with --design, or a TOML design that names its data",
     )
     add("--design", type=Path, metavar="TOML", help="the design for a data file")
-    add("--out", type=Path, metavar="CSV", help="write the matched data (.csv or .tsv)")
+    add(
+        "--balance",
+        nargs="+",
+        metavar="COLUMN",
+        help="or the largest sample with these means balanced",
+    )
+    add("--tol", type=float, help="for --balance, in SDs (default: 0.1)")
+    add_study_flags(add)
+    add(
+        "--explain", action="store_true", help="if there is no match, find the constraints at fault"
+    )
+    add(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="write the matched data (.csv, .tsv, .xlsx or .parquet)",
+    )
     add("--prefix", default="", help="put this before the columns that --out adds")
     add("--save", type=Path, metavar="FILE", help="save the match for matchwright.load")
     add(
@@ -43,74 +81,80 @@ def add_commands(commands: Any) -> None:
 
 
 def _solve(arguments: argparse.Namespace) -> None:
-    file, data = _sources(arguments.source, arguments.design)
-    if arguments.out and arguments.out.suffix.lower() not in (".csv", ".tsv"):
-        raise SpecError(
-            f"--out writes text, not {arguments.out.name}. End the name in .csv or .tsv."
-        )
-    if arguments.prefix and not arguments.out:
-        raise SpecError("--prefix names the columns that --out adds. Add --out.")
-    outputs = {f"--{name}": getattr(arguments, name) for name in ("out", "save", "checkpoint")}
-    check_outputs(outputs, [*file.inputs, *([data] if data else [])])
-    study = file.study(data)
+    file = _design(arguments)
     if arguments.out:
-        # Better now than after a long search.
-        added = ["subclass", "weights", *["cluster_pair"] * (file.formulation.depth > 0)]
-        for name in added:
-            if study.level().has_column(arguments.prefix + name):
-                raise DataError(f"The data already have {name!r}, which --out adds. Use --prefix.")
-    given = {k: getattr(arguments, k) for k in _OPTIONS if getattr(arguments, k) is not None}
-    match = solve(
-        file.formulation,
-        study,
-        progress=arguments.progress,
-        checkpoint=arguments.checkpoint,
-        **file.options | given,
+        table_kind(arguments.out)
+    elif arguments.prefix:
+        raise SpecError("--prefix names the columns that --out adds. Add --out.")
+    check_outputs(
+        {f"--{k}": getattr(arguments, k) for k in ("out", "save", "checkpoint")}, file.inputs
     )
+    study = file.study()
+    # Better now than after a long search.
+    for name in ["subclass", "weights", *["cluster_pair"] * (file.formulation.depth > 0)]:
+        if arguments.out and study.level().has_column(arguments.prefix + name):
+            raise DataError(f"The data already have {name!r}, which --out adds. Use --prefix.")
+    options = file.options | {k: v for k in _OPTIONS if (v := getattr(arguments, k)) is not None}
+    try:
+        match = solve(
+            file.formulation,
+            study,
+            progress=arguments.progress,
+            checkpoint=arguments.checkpoint,
+            **options,
+        )
+    except InfeasibleError as error:
+        if arguments.explain:
+            raise InfeasibleError(repr(explain(file.formulation, study))) from None
+        raise InfeasibleError(str(error).replace("explain(design, study)", "--explain")) from None
     if arguments.save:
         match.save(arguments.save)
-    if arguments.out and (
-        n := write_table(match.matched_data(prefix=arguments.prefix), arguments.out)
-    ):
-        say(f"{n:,} cells that a spreadsheet would run as formulas now start with an apostrophe")
-    figures = (
-        "status",
-        "objective",
-        "bound",
-        "gap",
-        "solver",
-        "seconds",
-        "n_treated",
-        "n_control",
-        "notes",
+    if arguments.out:
+        write_table(match.matched_data(prefix=arguments.prefix), arguments.out)
+    show(arguments, _summary(match, file), {name: getattr(match, name) for name in _FIGURES})
+
+
+def _design(arguments: argparse.Namespace) -> DesignFile:
+    """The design, with the data and the roles that the command line gives it."""
+    source, roles = arguments.source, study_flags(arguments)
+    stored = source in catalog.names() and not Path(source).is_file()
+    own = catalog.find(source) if stored or source.lower().endswith(".toml") else None
+    if own is None and not Path(source).exists():
+        raise SpecError(
+            f"{source!r} is no file or stored instance. {suggest(source, catalog.names())}"
+        )
+    if arguments.design and arguments.balance:
+        raise SpecError("--balance is a design of its own. Leave it, or --design, out.")
+    if arguments.tol is not None and not arguments.balance:
+        raise SpecError("--tol is the tolerance of --balance. Add that, or set tol in the design.")
+    if arguments.design:
+        file = DesignFile.read(arguments.design)
+    elif arguments.balance:
+        if "treatment" not in (roles := (own.roles if own else {}) | roles):
+            raise SpecError("--balance needs the treatment's column. Add --treatment.")
+        design = Cardinality(
+            MeanBalance(arguments.balance, 0.1 if arguments.tol is None else arguments.tol)
+        )
+        file = DesignFile(Path(source), design, {}, {}, {}, {}, None, None, [])
+    elif own is None:
+        raise SpecError(
+            f"{source} is taken for data, which need a design: add --design FILE.toml, or "
+            "--treatment and --balance."
+        )
+    else:
+        file = own
+    data, generator, inputs = (
+        (own.data, own.generator, own.inputs) if own else (Path(source), None, [Path(source)])
     )
-    show(arguments, _report(match, file), {name: getattr(match, name) for name in figures})
+    return replace(
+        file, roles=file.roles | roles, data=data, generator=generator, inputs=file.inputs + inputs
+    )
 
 
-def _sources(source: str, design: Path | None) -> tuple[DesignFile, Path | None]:
-    """The design, and the data file if it is not the design's own."""
-    if design is not None:
-        if source in catalog.names() and not Path(source).is_file():
-            stored = catalog.find(source)
-            return replace(
-                DesignFile.read(design), data=stored.data, generator=stored.generator
-            ), stored.data
-        return DesignFile.read(design), Path(source)
-    if source in catalog.names():
-        return catalog.find(source), None
-    if source.lower().endswith(".toml"):
-        return DesignFile.read(Path(source)), None
-    if Path(source).exists():
-        raise SpecError(f"{source} is taken for data, which need a design: add --design FILE.toml.")
-    raise SpecError(f"{source!r} is no file or stored instance. {suggest(source, catalog.names())}")
-
-
-def _report(match: Match, file: DesignFile) -> str:
+def _summary(match: Match, file: DesignFile) -> str:
     parts = [*filter(None, [file.about.get("title")]), repr(match)]
-    columns = ["smd_before", "smd_after", "mean_treated_after", "mean_control_after", "ks_after"]
     for level in match._levels():
-        if match._covariates(level):
-            table = match._design_balance(level)[columns].rename_axis(None)
-            text = table.to_string(float_format=lambda value: f"{value:z.3f}")
+        if level.has_treatment and match._covariates(level):
+            text = table_text(match._design_balance(level)[BALANCE_SHOWN])
             parts.append(f"Balance of {level.noun}, in pooled SDs before matching\n{text}")
     return "\n\n".join(map(str, parts))

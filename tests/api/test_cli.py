@@ -83,7 +83,7 @@ def test_bad_designs(files, capsys, old, new, code, message):
         (["solve", "hsbb"], "Did you mean 'hsb'"),
         (["solve", "data.csv"], "add --design"),
         (["solve", "design.toml"], "names no data"),
-        (["solve", "absent.csv", "--design", "design.toml"], "Cannot read absent.csv"),
+        (["solve", "absent.csv", "--design", "design.toml"], "'absent.csv' is no file"),
         ([*SOLVE, "--out", "./data.csv"], "would overwrite"),
         ([*SOLVE, "--save", "design.toml"], "would overwrite"),
         ([*SOLVE, "--out", "absent/o.csv"], "folder that exists"),

@@ -1,0 +1,160 @@
+"""`matchwright balance`, `estimate` and `report`."""
+
+import argparse
+import inspect
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from matchwright import estimators
+from matchwright.commands.common import (
+    BALANCE_SHOWN,
+    add_study_flags,
+    check_outputs,
+    new_command,
+    show,
+    study_flags,
+    table_text,
+)
+from matchwright.engine.level import SCALES
+from matchwright.engine.match import Match, load
+from matchwright.engine.plotting import detached, figure_kind, save_figure
+from matchwright.engine.writing import table_kind, write_table
+from matchwright.estimators.statistic import Options
+from matchwright.instances.design_file import open_study
+from matchwright.reporting import report
+from matchwright.solvers.errors import SpecError
+
+_METHODS: dict[str, Callable[..., Any]] = {
+    "matching": estimators.matching_effect,
+    "hodges-lehmann": estimators.hodges_lehmann,
+    "test": estimators.randomization_test,
+    "equivalence": estimators.equivalence_test,
+    "sensitivity": estimators.sensitivity_value,
+    "paired": estimators.paired_cluster_effect,
+}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "level": {"type": float, "help": "of the interval (default: 0.95)"},
+    "gamma": {"type": float, "help": "the hidden bias to allow for"},
+    "alternative": {"help": "greater, less or two-sided"},
+    "effect": {"type": float, "help": "the hypothesized effect"},
+    "margin": {"type": float, "help": "for equivalence, in the outcome's units"},
+    "adjust": {"nargs": "+", "metavar": "COLUMN", "help": "covariates for Huber adjustment"},
+    "scores": {},
+    "weights": {},
+    "outcome_model": {"help": "none, linear, sieve, spline or forest"},
+    "covariates": {"nargs": "+", "metavar": "COLUMN", "help": "for the outcome model"},
+    "variance": {},
+    "estimand": {"help": "SATE, CATE, UATE or PATE"},
+    "population": {"metavar": "COLUMN"},
+    "received": {"metavar": "COLUMN"},
+    "seed": {"type": int},
+}
+
+
+def add_commands(commands: Any) -> None:
+    add = _on_a_match(commands, "balance", _balance, "print the balance of a match")
+    add("--columns", nargs="+", metavar="COLUMN", help="default: those of the design")
+    add("--level", default="unit", help="unit, cluster, or a cluster column")
+    add("--weights", help="a column, or size for clusters")
+    add("--scale", default="pooled", choices=SCALES, help="which SD")
+    add("--out", type=Path, metavar="FILE", help="write the whole table")
+    add("--plot", type=Path, metavar="FILE", help="write a love plot (.png, .pdf or .svg)")
+    estimate = _on_a_match(commands, "estimate", _estimate, "estimate an effect, or test one")
+    page = _on_a_match(commands, "report", _report, "write a match as one HTML page")
+    page("--out", type=Path, required=True, metavar="HTML")
+    page("--title", default="Matched sample")
+    for add in (estimate, page):
+        add("--outcome", metavar="COLUMN", required=add is estimate)
+        add("--method", nargs="+", choices=_METHODS, help="default: matching")
+        add("--drop-missing", action="store_true", help="leave out rows without an outcome")
+        for name, settings in _OPTIONS.items():
+            add(f"--{name.replace('_', '-')}", **settings)
+
+
+def _on_a_match(commands: Any, name: str, action: Any, summary: str) -> Any:
+    add = new_command(commands, name, action, summary)
+    add("source", type=Path, help="a match from solve --save, or a data file with --sets")
+    add("--join", type=Path, metavar="FILE", help="add this table's columns by the study's id")
+    add("--sets", metavar="COLUMN", help="the column that labels sets matched elsewhere")
+    add_study_flags(add)
+    return add
+
+
+def _match(arguments: argparse.Namespace, **outputs: Path | None) -> Match:
+    check_outputs(
+        {f"--{k}": path for k, path in outputs.items()},
+        filter(None, [arguments.source, arguments.join]),
+    )
+    roles = study_flags(arguments)
+    if arguments.sets:
+        if "treatment" not in roles:
+            raise SpecError("--sets needs the treatment's column. Add --treatment.")
+        match = Match.from_sets(open_study(arguments.source, roles), arguments.sets)
+    elif roles or (arguments.source.is_file() and not zipfile.is_zipfile(arguments.source)):
+        raise SpecError(
+            "Give a match saved by solve --save alone, or a data file with --sets and --treatment."
+        )
+    else:
+        match = load(arguments.source)
+    if arguments.join and match.study.id is None:
+        raise SpecError("--join needs ids, and this study has only row numbers. Solve with --id.")
+    return match.join(arguments.join) if arguments.join else match
+
+
+def _balance(arguments: argparse.Namespace) -> None:
+    for path, kind in ((arguments.out, table_kind), (arguments.plot, figure_kind)):
+        if path:
+            kind(path)
+    match = _match(arguments, out=arguments.out, plot=arguments.plot)
+    options = {name: getattr(arguments, name) for name in ("columns", "level", "weights", "scale")}
+    table, sizes = match.balance(**options), match.sizes()
+    if arguments.out:
+        write_table(table, arguments.out)
+    if arguments.plot:
+        ax = detached(1.3 + 0.23 * min(len(table), 80))
+        save_figure(match.plot_balance(**options, ax=ax), arguments.plot)
+    text = f"{table_text(table[BALANCE_SHOWN])}\nThe SD is {table.attrs['sd']}.\n\n{sizes.round(1)}"
+    show(
+        arguments,
+        text,
+        {"balance": table.reset_index(), "sd": table.attrs["sd"], "sizes": sizes.reset_index()},
+    )
+
+
+def _results(match: Match, arguments: argparse.Namespace) -> list[Any]:
+    given = {k: v for k in _OPTIONS if (v := getattr(arguments, k)) is not None}
+    if arguments.outcome is None:
+        if given or arguments.method or arguments.drop_missing:
+            raise SpecError("The options of an estimate need an outcome. Add --outcome.")
+        return []
+    given |= {"outcome_model": None} if given.get("outcome_model") == "none" else {}
+    calls = []
+    for name in arguments.method or ["matching"]:
+        known = set(inspect.signature(_METHODS[name]).parameters)
+        known |= set(Options.__annotations__) if "options" in known else set()
+        if name == "equivalence" and "margin" not in given:
+            raise SpecError("The method equivalence needs --margin.")
+        calls.append((_METHODS[name], {k: v for k, v in given.items() if k in known}))
+    if unused := [k for k in given if not any(k in options for _, options in calls)]:
+        raise SpecError(
+            f"--{unused[0].replace('_', '-')} does not apply to this --method. Leave it out, or "
+            "choose another."
+        )
+    missing = "drop" if arguments.drop_missing else "error"
+    return [
+        method(match, arguments.outcome, **options, missing=missing) for method, options in calls
+    ]
+
+
+def _estimate(arguments: argparse.Namespace) -> None:
+    results = _results(_match(arguments), arguments)
+    rows = [result.tidy().iloc[0].to_dict() for result in results]
+    show(arguments, "\n\n".join(map(repr, results)), rows[0] if len(rows) == 1 else rows)
+
+
+def _report(arguments: argparse.Namespace) -> None:
+    match = _match(arguments, out=arguments.out)
+    report(match, arguments.out, _results(match, arguments), title=arguments.title)
+    show(arguments, f"Wrote {arguments.out}", {"path": arguments.out})
