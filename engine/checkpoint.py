@@ -137,13 +137,15 @@ def _without_defaults(data: Any) -> Any:
 def _data_digest(formulation: Formulation, level: Level) -> str:
     """Of what the design reads, in the order of the ids; outcomes and row order do not matter."""
     digest = hashlib.sha256()
+    if '"matrix"' in json.dumps(_design_data(formulation)):  # which may follow the rows' order
+        digest.update(level.rows.astype("<i8").tobytes())
     for stage, part in formulation.stages(level):
         weights = [getattr(rule, "weights", None) for rule in getattr(part, "constraints", ())]
         arrays = [stage.owner, stage.treated, *(stage.weights(name) for name in weights if name)]
         for name in part.covariates:
             names, values = (
                 ([], stage.categories(name)[0])
-                if stage.is_text(name) and name in part.exact
+                if stage.is_text(name) and (name in part.exact or not stage.depth)
                 else stage.variables(name)
             )
             digest.update(json.dumps(names).encode())

@@ -18,6 +18,11 @@ def dense(matrix: Matrix) -> Floats:
     return np.ascontiguousarray(values, dtype=np.float64)
 
 
+def dot(a: Floats, b: Floats) -> float:
+    """Without BLAS, whose threads keep spinning after a long product and hold up the workers."""
+    return float((a * b).sum())
+
+
 def groups(codes: Ints, count: int) -> list[Ints]:
     """For each code from 0 to count - 1, the positions that hold it, in order."""
     order = np.argsort(codes, kind="stable")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from matchwright.solvers.arrays import Ints
+from matchwright.solvers.arrays import Ints, dot
 from matchwright.solvers.network import FlowNetwork
 from matchwright.solvers.solution import Solution
 
@@ -35,7 +35,7 @@ def shortest_paths(
     if status != kernels.SOLVED:
         return Solution("infeasible" if status == kernels.INFEASIBLE else "unknown")
     x = (flow + network.lower).astype(np.float64)
-    return Solution("optimal", x, float(cost @ x), duals=-potential)
+    return Solution("optimal", x, dot(cost, x), duals=-potential)
 
 
 def solve_rounded(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from matchwright.solvers.arrays import Bools, Floats, Ints, Matrix
+from matchwright.solvers.arrays import Bools, Floats, Ints, Matrix, dot
 from matchwright.solvers.errors import SpecError
 
 
@@ -124,7 +124,7 @@ class LinearProgram:
         reduced = self.cost - self.matrix.T @ np.where(usable, duals, 0.0)
         moving = reduced != 0
         best = np.where(sign * reduced > 0, self.upper, self.lower)
-        return float(duals[usable] @ limit[usable] + reduced[moving] @ best[moving]), reduced
+        return dot(duals[usable], limit[usable]) + dot(reduced[moving], best[moving]), reduced
 
 
 def vector(name: str, value: Any, length: int) -> Floats:

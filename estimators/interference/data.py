@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import number
+from matchwright.engine.columns import column
 from matchwright.engine.study import Study
 from matchwright.estimators.interference.logistic import Clusters
 from matchwright.estimators.sample import absent, missing_error, unimputed
@@ -42,6 +43,9 @@ class Data:
         self.x = np.vstack(columns).T[self._order]
 
     def numbers(self, name: str) -> Floats:
+        """A column that is never imputed."""
+        if self.level.has_column(name):
+            column(self.level.table(self._order), name)
         return self.level.numbers(name)[self._order]
 
     def tables(self) -> Iterator[pd.DataFrame]:

@@ -79,7 +79,8 @@ def plot_gaps(results: pd.DataFrame, instance: str, ax: Any = None) -> Any:
                 label=None if k else literal(label),
             )  # fmt: skip
     ax.set_yscale("symlog", linthresh=0.01)
-    ax.set(xscale="log", xlabel="Seconds", ylabel="Gap, %", title=literal(instance), ylim=(0, None))
+    top = max(3 * ax.get_ylim()[1], 0.1)
+    ax.set(xscale="log", xlabel="Seconds", ylabel="Gap, %", title=literal(instance), ylim=(0, top))
     ax.yaxis.set_major_formatter("{x:g}")
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax

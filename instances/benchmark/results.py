@@ -1,17 +1,16 @@
 """The file of benchmark results, as CSV or JSON."""
 
-import csv
-import io
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from matchwright.engine.delimited import read_text
+from matchwright.engine.delimited import parse_table, read_text
 from matchwright.engine.writing import write_text
-from matchwright.solvers.errors import DataError, SpecError
+from matchwright.solvers.errors import DataError, SpecError, listing
 from matchwright.solvers.files import replacing
 
 FORMAT = "matchwright.bench/1"
@@ -67,25 +66,29 @@ def write(rows: list[Row], path: str | os.PathLike[str]) -> None:
 
 
 def read(path: str | os.PathLike[str]) -> list[Row]:
-    def value(name: str, cell: str) -> Any:
-        if name not in (*_TEXT, "format"):
-            return json.loads(cell or "null")
-        return cell[1:] if cell[:1] == "'" and cell[1:].lstrip()[:1] in tuple("=+-@") else cell
+    def value(name: str, cell: Any) -> Any:
+        if pd.isna(cell):
+            return "" if name in _TEXT else None
+        if name in _TEXT:
+            return re.sub(r"^'(?=\s*[-=+@])", "", str(cell))
+        if name == "trace":
+            return json.loads(cell)
+        return {"seed": int, "threads": int, "checked": bool, "format": str}.get(name, float)(cell)
 
     is_json, text = _is_json(path), read_text(path)
     try:
         if is_json:
             rows = json.loads(text)
         else:
-            reader = csv.DictReader(io.StringIO(text))
-            if set(reader.fieldnames or ()) != set(COLUMNS):
-                raise ValueError("its columns are others")
-            rows = [{name: value(name, row[name]) for name in COLUMNS} for row in reader]
+            table = parse_table(text, path, _TEXT, None)
+            if odd := set(table.columns) ^ set(COLUMNS):
+                raise ValueError(f"it differs in the columns {listing(sorted(odd))}")
+            rows = [{k: value(k, row[k]) for k in COLUMNS} for row in table.to_dict("records")]
         if not isinstance(rows, list) or any(
             r["format"] != FORMAT or set(r) != set(COLUMNS) for r in rows
         ):
             raise ValueError(f"its rows are not all {FORMAT}")
-    except (ValueError, TypeError, KeyError, csv.Error) as error:
+    except (ValueError, TypeError, KeyError) as error:
         raise DataError(
             f"{path} is not a file of results as this matchwright writes them ({error}). Name "
             "another."

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from matchwright.solvers.arrays import dot
 from matchwright.solvers.backend import Capabilities, Limits
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.network import Problem
@@ -84,7 +85,7 @@ def _read(highs: Any, problem: LinearProgram) -> Solution:
         return Solution("unknown", bound=bound)
     found = highs.getSolution()
     x = problem.snapped(np.array(found.col_value))
-    objective = float(problem.cost @ x)
+    objective = dot(problem.cost, x)
     if not is_mip and status == "kOptimal":
         return Solution("optimal", x, objective, objective, np.array(found.row_dual))
     return Solution.bounded(x, objective, bound)
