@@ -10,7 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from matchwright.engine.balance import SD_WORDS
+from matchwright.engine.arguments import Columns, column_names
+from matchwright.engine.balance import SD_WORDS, has_few_categories
+from matchwright.engine.balance_plots import love_height, love_plot
+from matchwright.engine.display import design_balance
 from matchwright.engine.extras import optional
 from matchwright.engine.level import Level
 from matchwright.engine.match import Match
@@ -42,8 +45,12 @@ def report(
     estimates: Iterable[Estimate | Value] | Estimate | Value = (),
     *,
     title: str = "Matched sample",
+    columns: Columns | None = None,
 ) -> None:
-    """Write the design, its certificate, balance, plots and `estimates` as one HTML file."""
+    """Write the design, its certificate, balance, plots and `estimates` as one HTML file.
+
+    `columns` replaces the design's as those that are shown.
+    """
     import jinja2
 
     optional("matplotlib")
@@ -53,6 +60,12 @@ def report(
             isinstance(r, InterferenceEffects) for r in results
         )
         raise SpecError(f"estimates must be results from matchwright.estimators.{hint}")
+    names = None if columns is None else column_names("columns", columns)
+    tables = (
+        design_balance(analysable(match))
+        if names is None
+        else {level: match.balance(names, level.name) for level in analysable(match)._levels()}
+    )
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
@@ -62,12 +75,12 @@ def report(
     )
     page = template.render(
         title=title,
-        verdict=_verdict(analysable(match)),
+        verdict=_verdict(match),
         certificate=_certificate(match),
         notes=match.notes,
         sizes=_headed(match.sizes().round({"effective": 0}).astype(int)),
         estimates=[result._parts() for result in results],
-        levels=[_level(match, level) for level in match._levels() if match._covariates(level)],
+        levels=[_level(match, level, table, names) for level, table in tables.items()],
         sd=SD_WORDS["pooled"],
         design=match._record.design if match.formulation is None else _written(match.formulation),
         version=metadata.version("matchwright"),
@@ -121,23 +134,27 @@ def _objective(design: Any) -> str:
     )
 
 
-def _level(match: Match, level: Level) -> dict[str, Any]:
-    names, table = match._covariates(level), match._design_balance(level)
+def _level(
+    match: Match, level: Level, table: pd.DataFrame, columns: Columns | None
+) -> dict[str, Any]:
+    names = tuple(columns or match._covariates(level))
     worst = {name: match.balance(name, level.name)["smd_before"].abs().max() for name in names}
     drawn = [
         name
         for name in pd.Series(worst).fillna(0).nlargest(_MOST_DISTRIBUTIONS).index
         if level.is_text(name) or level.is_number(name)
     ]
-    weighted = match.balance(level=level.name, weights="size") if level.depth else None
-    love = match.plot_balance(level=level.name, ax=detached(1.3 + 0.23 * min(len(table), 80)))
+    weighted = match.balance(names, level.name, weights="size") if level.depth else None
+    love = love_plot(table, 0.1, detached(love_height(table)))
     return {
         "noun": level.noun,
         "love": _source(love),
         "balance": table[list(_BALANCE)].rename(columns=_BALANCE),
         "weighted": None if weighted is None else weighted[list(_BALANCE)].rename(columns=_BALANCE),
-        "counts": _headed(match.counts(level=level.name)),
-        "left_out": _headed(match.left_out(level=level.name)),
+        "counts": _headed(
+            match.counts([n for n in names if has_few_categories(level, n)] or None, level.name)
+        ),
+        "left_out": _headed(match.left_out(names, level.name)),
         "cut": len(drawn) < len(names),
         "distributions": [
             (name, _source(match.plot_distribution(name, level.name, ax=detached(2.7, 2))[0]))

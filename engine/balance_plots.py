@@ -15,6 +15,10 @@ _MOST_ROWS, _GREY = 80, "#8a8a8a"
 _GROUPS = (("Treated", "#d55e00"), ("Control", "#0072b2"))
 
 
+def love_height(table: pd.DataFrame) -> float:
+    return 1.3 + 0.23 * min(len(table), _MOST_ROWS)
+
+
 def love_plot(table: pd.DataFrame, threshold: float | None, ax: Any) -> Any:
     if table.empty:
         raise SpecError("This match has no covariates of its own. Name the columns to plot.")
@@ -23,7 +27,7 @@ def love_plot(table: pd.DataFrame, threshold: float | None, ax: Any) -> Any:
         label += f" (the worst {_MOST_ROWS} of {len(table):,} after matching)"
         table = table.loc[table["smd_after"].abs().nlargest(_MOST_ROWS).index]
     table = table.iloc[np.argsort(table["smd_before"].abs().to_numpy(), kind="stable")]
-    ax, rows = axes(ax, 1.3 + 0.23 * len(table)), np.arange(len(table))
+    ax, rows = axes(ax, love_height(table)), np.arange(len(table))
     ax.axvline(0, color="black", linewidth=0.8)
     for line in (-threshold, threshold) if threshold else ():
         ax.axvline(line, color=_GREY, linestyle="--", linewidth=0.8)

@@ -2,13 +2,12 @@
 
 import os
 from collections.abc import Iterator
-from html import escape
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from matchwright.engine import storage
+from matchwright.engine import display, storage
 from matchwright.engine.arguments import Columns, choice, column_names
 from matchwright.engine.balance import (
     balance_table,
@@ -20,7 +19,7 @@ from matchwright.engine.balance import (
 from matchwright.engine.balance_plots import distribution_plot, love_plot
 from matchwright.engine.level import SCALES, Level
 from matchwright.engine.matched import Layers, Shared
-from matchwright.engine.progress import certificate, relative_gap
+from matchwright.engine.progress import relative_gap
 from matchwright.engine.protocols import Formulation
 from matchwright.engine.record import Record
 from matchwright.engine.sets import labels_and_weights, read_sets
@@ -128,14 +127,14 @@ class Match:
         )
 
     @property
-    def _before_treatment(self) -> bool:
+    def _from_pairing(self) -> bool:
         """Whether the pairs come from `Pairing`, so that the outermost ones have a distance."""
         return self._formulation is not None and not self._formulation.two_groups
 
     @property
     def total_distance(self) -> float:
         """The sum over the pairs of units, or those of a `Pairing`; NaN if there is none."""
-        layer = self._layers[-1 if self._before_treatment else 0]
+        layer = self._layers[-1 if self._from_pairing else 0]
         distance = layer.distance * (layer.multiples if isinstance(layer, Shared) else 1)
         return float(distance.sum()) if len(distance) else np.nan
 
@@ -178,7 +177,7 @@ class Match:
         wanted = top.treated * len(level) + top.control
         counts = np.searchsorted(keys, wanted, "right") - np.searchsorted(keys, wanted, "left")
         pairs = self._pairs(level).assign(n_pairs=counts)
-        return pairs.assign(distance=top.distance) if self._before_treatment else pairs
+        return pairs.assign(distance=top.distance) if self._from_pairing else pairs
 
     def _pairs(self, level: Level) -> pd.DataFrame:
         layer = self._layers[level.depth]
@@ -294,18 +293,6 @@ class Match:
         own = used[level.depth] if level.depth < len(used) else []
         return tuple(own or dict.fromkeys(name for names in used for name in names))
 
-    def _design_balance(self, level: Level) -> pd.DataFrame:
-        """The balance table with each column weighted as the design weights it."""
-        weights = self._record.weights[level.depth] if self._record.weights else {}
-        tables = []
-        for name in self._covariates(level):
-            table = self.balance(name, level.name, weights=weights.get(name))
-            tables.append(
-                table.rename(lambda row: f"{row}, weighted") if name in weights else table
-            )
-        table = pd.concat(tables)
-        return table[~table.index.duplicated()]
-
     def join(self, frame: Table) -> "Match":
         """The same match, with the columns of `frame` added to its study by id."""
         return Match(self._study.join(frame), self._layers, self._record, self._formulation)
@@ -315,40 +302,10 @@ class Match:
         storage.save(path, self._study, self._layers, self._record, self._formulation)
 
     def __repr__(self) -> str:
-        record = self._record
-        lines = [f"Match: {self.status}, {certificate(self.objective, self.bound)}"]
-        for level in self._levels():
-            layer = self._layers[level.depth]
-            if not level.has_treatment:
-                line = f"  {level.noun}: {len(layer.items):,} of {len(level):,}"
-                lines.append(line + f", in {len(layer.treated):,} pairs" * bool(len(layer.treated)))
-                continue
-            cases, controls = map(len, layer.sides(level.treated))
-            line = (
-                f"  {level.noun}: {cases:,} of {level.treated.sum():,} treated, "
-                f"{controls:,} of {(~level.treated).sum():,} controls"
-            )
-            if self.solver is not None and self._covariates(level):
-                smd = self._design_balance(level)["smd_after"].abs().dropna()
-                line += f"; worst |SMD| {smd.max():.3f} ({smd.idxmax()})" if len(smd) else ""
-            lines.append(line)
-        if self.imbalance is not None:
-            lines.append(f"  imbalance by level: {', '.join(f'{v:g}' for v in self.imbalance)}")
-        if self.solver is not None:
-            lines.append(f"  solved by {self.solver} in {self.seconds:.2f} s")
-        if self._study.treatment is None:
-            lines.append(
-                "  not randomized yet: 'treated' and 'control' only name a pair's two sides"
-            )
-        return "\n".join([*lines, *(f"  note: {note}" for note in record.notes)])
+        return display.as_text(self)
 
     def _repr_html_(self) -> str:
-        parts = [f"<pre>{escape(repr(self))}</pre>"]
-        for level in self._levels() if self.solver and self._study.treatment else ():
-            if self._covariates(level):
-                table = self._design_balance(level).iloc[:, [0, 1, 3, 5]].rename_axis(level.noun)
-                parts.append(table.to_html(float_format="{:z.3f}".format, max_rows=30, border=0))
-        return "".join(parts)
+        return display.as_html(self)
 
 
 def load(path: str | os.PathLike[str]) -> Match:

@@ -73,8 +73,10 @@ def _sheet_text(path: str | os.PathLike[str], sheet: str | None, decimal: str | 
 
     def text(cell: Any) -> str:
         if isinstance(cell, float):
-            whole = cell.is_integer() and abs(cell) < 1e18
-            return str(int(cell)) if whole else f"{cell:.17e}".replace(".", decimal or ".")
+            if cell.is_integer() and abs(cell) < 1e18:
+                return str(int(cell))
+            # A fourth decimal keeps 1.234 from being taken for thousands.
+            return (repr(cell) + "0" * (repr(cell)[-4:-3] == ".")).replace(".", decimal or ".")
         return cell.isoformat() if isinstance(cell, dt.date) else str(cell)
 
     with optional("python_calamine").CalamineWorkbook.from_path(os.fspath(path)) as book:

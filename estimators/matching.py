@@ -69,29 +69,9 @@ def matching_effect(
     )  # fmt: skip
     form = _LinearForm(contrast, model, y, outcome_model is not None, small_sample and regress)
 
-    terms, freedom = form.terms, variances.effective_freedom(form.weights, blocks)
-    if variance == "abadie_imbens":
-        assert contrast.shared is not None
-        spread = variances.abadie_imbens(
-            contrast.shared, contrast.weights, form.compared, form.estimate
-        )
-        freedom, words = np.inf, _VARIANCES[variance]
-    elif variance != "sets":
-        freedom = variances.observed_freedom(terms, blocks)
-        spread, words = (
-            variances.bootstrap(terms, blocks, n_boot, seed),
-            _VARIANCES[variance],
-        )
-    elif contrast.sets is not None and blocks is not contrast.sets:
-        spread, words = (
-            variances.two_way(terms, contrast.sets, blocks),
-            "variance by set and cluster",
-        )
-    else:
-        kind = "set" if contrast.sets is not None else "cluster" if match.study.cluster else "unit"
-        spread, words = variances.sandwich(terms, blocks), f"variance by {kind}"
+    spread, freedom, words = _variance(variance, form, contrast, blocks, n_boot, seed)
     freedom = freedom if small_sample else np.inf
-    notes = [*contrast.notes, *(match.notes if reused else ())]
+    notes = [*contrast.notes, *(match.notes if reused or match.solver is None else ())]
     if match.study.cluster and variance in ("unit", "abadie_imbens"):
         notes.append("This variance ignores the clusters, so the interval may be far too short.")
     if spread == 0:
@@ -143,6 +123,24 @@ class _LinearForm:
         self.compared = [y - mean * corrected for mean in means[::-1]]
 
 
+def _variance(
+    kind: str, form: _LinearForm, contrast: Contrast, blocks: Ints, n_boot: int, seed: int
+) -> tuple[float, float, str]:
+    """The variance, its degrees of freedom, and its name."""
+    terms, shared, sets = form.terms, contrast.shared, contrast.sets
+    if kind == "abadie_imbens" and shared is not None:
+        spread = variances.abadie_imbens(shared, contrast.weights, form.compared, form.estimate)
+        return spread, np.inf, _VARIANCES[kind]
+    if kind != "sets":
+        spread = variances.bootstrap(terms, blocks, n_boot, seed)
+        return spread, variances.observed_freedom(terms, blocks), _VARIANCES[kind]
+    freedom = variances.effective_freedom(form.weights, blocks)
+    if sets is not None and blocks is not sets:
+        return variances.two_way(terms, sets, blocks), freedom, "variance by set and cluster"
+    noun = "set" if sets is not None else "unit" if contrast.clusters is None else "cluster"
+    return variances.sandwich(terms, blocks), freedom, f"variance by {noun}"
+
+
 def _variance_kind(match: Match, variance: str) -> str:
     clustered = bool(match.study.cluster)
     if choice("variance", variance, ("auto", *_VARIANCES)) == "cluster" and not clustered:
@@ -190,13 +188,8 @@ def _blocks(match: Match, contrast: Contrast, variance: str) -> Ints:
 
 
 def _estimand(contrast: Contrast, outcome: str) -> str:
-    sides = {bool(side) for side in np.unique(contrast.treated[contrast.focal])}
-    name, whom = (
-        ("ATE", "")
-        if len(sides) == 2
-        else ("ATT", "treated ")
-        if True in sides
-        else ("ATC", "control ")
-    )
+    focal = contrast.treated[contrast.focal]
+    name = "ATT" if focal.all() else "ATE" if focal.any() else "ATC"
+    whom = {"ATT": "treated ", "ATC": "control ", "ATE": ""}[name]
     count = contrast.focal.sum()
     return f"{name}: average effect on {outcome!r} for the {count:,} matched {whom}units"

@@ -90,7 +90,9 @@ class Sample:
         _require_sets(match, level)
         units = layers[0].items
         weights = labels_and_weights(study.level(), layers)[1][units]
-        sample = Sample(match, level, units, weights, labels_and_weights(level, layers)[0])
+        # A match made elsewhere notes the sets that it could not use.
+        notes = match.notes if match.solver is None else ()
+        sample = Sample(match, level, units, weights, labels_and_weights(level, layers)[0], notes)
         gaps = absent(study, units, names)
         if not gaps.any():
             return sample

@@ -34,18 +34,18 @@ def draw(rng: np.random.Generator, sizes: tuple[int, int]) -> mw.Study:
 
 
 def analyse(match: mw.Match, model: str, seed: int) -> dict[str, float]:
-    options = {
-        "corrected": {},
-        "cluster": {"small_sample": False},
-        "unit": {"small_sample": False, "variance": "unit", "n_boot": 200},
-    }
-    found = {
-        name: matching_effect(match, "y", model, seed=seed, **kw) for name, kw in options.items()
-    }
-    row = {"bias": 1000 * (found["cluster"].estimate - 2)}
-    row |= {f"var, {name}": 1000 * one.std_error**2 for name, one in found.items()}
+    corrected = matching_effect(match, "y", model, seed=seed)
+    error, errors = corrected.estimate - 2, {"cluster": corrected.std_error}
+    # A forest is slow, and for it the correction changes only the degrees of freedom.
+    for kind in ("cluster", "unit") if model != "forest" else ():
+        errors[kind] = matching_effect(
+            match, "y", model, kind, seed=seed, small_sample=False
+        ).std_error
+    row = {"bias": 1000 * error, "var, corrected": 1000 * corrected.std_error**2}
+    row |= {f"var, {kind}": 1000 * value**2 for kind, value in errors.items()}
+    row["covers, corrected"] = 100 * (corrected.ci_low <= 2 <= corrected.ci_high)
     return row | {
-        f"covers, {name}": 100 * (one.ci_low <= 2 <= one.ci_high) for name, one in found.items()
+        f"covers, {kind}": 100 * (abs(error) <= 1.96 * value) for kind, value in errors.items()
     }
 
 

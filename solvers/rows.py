@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -75,10 +76,8 @@ class Rows:
 
     def limits(self, size: int) -> tuple[Floats, Floats]:
         """The range of each row in a match of `size`. It never narrows as the size grows."""
-        from matchwright.solvers.native.simplex import limits
-
-        low, high = np.empty(len(self)), np.empty(len(self))
-        limits(self.lower, self.upper, self.margin, self.step, size, TOLERANCE, low, high)
+        low, high = np.empty((2, len(self.lower)))
+        _limits()(self.lower, self.upper, self.margin, self.step, size, TOLERANCE, low, high)
         return low, high
 
     def hold(self, chosen: Bools, size: int) -> bool:
@@ -115,6 +114,14 @@ class Rows:
             np.concatenate([low[use] for use, _, low, _ in parts]) - base[rows],
             np.concatenate([high[use] for use, _, _, high in parts]) - base[rows],
         )
+
+
+@cache
+def _limits() -> Callable[..., None]:
+    """The kernel, imported when first needed."""
+    from matchwright.solvers.native.simplex import limits
+
+    return limits
 
 
 def _fits(shape: tuple[int, int]) -> bool:

@@ -9,7 +9,6 @@ from typing import Any
 
 from matchwright import estimators
 from matchwright.commands.common import (
-    BALANCE_SHOWN,
     add_study_flags,
     check_outputs,
     new_command,
@@ -17,6 +16,7 @@ from matchwright.commands.common import (
     study_flags,
     table_text,
 )
+from matchwright.engine.balance_plots import love_height
 from matchwright.engine.level import SCALES
 from matchwright.engine.match import Match, load
 from matchwright.engine.plotting import detached, figure_kind, save_figure
@@ -64,6 +64,7 @@ def add_commands(commands: Any) -> None:
     estimate = _on_a_match(commands, "estimate", _estimate, "estimate an effect, or test one")
     page = _on_a_match(commands, "report", _report, "write a match as one HTML page")
     page("--out", type=Path, required=True, metavar="HTML")
+    page("--columns", nargs="+", metavar="COLUMN", help="to show (default: those of the design)")
     page("--title", default="Matched sample")
     for add in (estimate, page):
         add("--outcome", metavar="COLUMN", required=add is estimate)
@@ -113,9 +114,9 @@ def _balance(arguments: argparse.Namespace) -> None:
     if arguments.out:
         write_table(table, arguments.out)
     if arguments.plot:
-        ax = detached(1.3 + 0.23 * min(len(table), 80))
+        ax = detached(love_height(table))
         save_figure(match.plot_balance(**options, ax=ax), arguments.plot)
-    text = f"{table_text(table[BALANCE_SHOWN])}\nThe SD is {table.attrs['sd']}.\n\n{sizes.round(1)}"
+    text = f"{table_text(table)}\nThe SD is {table.attrs['sd']}.\n\n{sizes.round(1)}"
     show(
         arguments,
         text,
@@ -156,5 +157,11 @@ def _estimate(arguments: argparse.Namespace) -> None:
 
 def _report(arguments: argparse.Namespace) -> None:
     match = _match(arguments, out=arguments.out)
-    report(match, arguments.out, _results(match, arguments), title=arguments.title)
+    report(
+        match,
+        arguments.out,
+        _results(match, arguments),
+        title=arguments.title,
+        columns=arguments.columns,
+    )
     show(arguments, f"Wrote {arguments.out}", {"path": arguments.out})

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from matchwright.engine.display import SUMMARY
 from matchwright.solvers.errors import SpecError
 
-BALANCE_SHOWN = ["smd_before", "smd_after", "mean_treated_after", "mean_control_after", "ks_after"]
 _STUDY_FLAGS: dict[str, dict[str, Any]] = {
     "treatment": {"metavar": "COLUMN"},
     "treated": {"metavar": "VALUE", "help": "the treated value, where it is not 1, true or yes"},
@@ -87,4 +87,4 @@ def study_flags(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def table_text(table: pd.DataFrame) -> str:
-    return table.rename_axis(None).to_string(float_format=lambda value: f"{value:z.3f}")
+    return table[SUMMARY].rename_axis(None).to_string(float_format=lambda value: f"{value:z.3f}")

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from matchwright.commands.common import (
-    BALANCE_SHOWN,
     add_study_flags,
     check_outputs,
     new_command,
@@ -14,6 +13,7 @@ from matchwright.commands.common import (
     study_flags,
     table_text,
 )
+from matchwright.engine.display import design_balance
 from matchwright.engine.match import Match
 from matchwright.engine.solve import solve
 from matchwright.engine.writing import table_kind, write_table
@@ -153,8 +153,6 @@ def _design(arguments: argparse.Namespace) -> DesignFile:
 
 def _summary(match: Match, file: DesignFile) -> str:
     parts = [*filter(None, [file.about.get("title")]), repr(match)]
-    for level in match._levels():
-        if level.has_treatment and match._covariates(level):
-            text = table_text(match._design_balance(level)[BALANCE_SHOWN])
-            parts.append(f"Balance of {level.noun}, in pooled SDs before matching\n{text}")
+    for level, table in design_balance(match).items():
+        parts.append(f"Balance of {level.noun}, in pooled SDs before matching\n{table_text(table)}")
     return "\n\n".join(map(str, parts))

@@ -97,3 +97,45 @@ def swap_search(
             for r in range(m):
                 activity[r] += columns[entering, r] - columns[leaving, r]
     return False
+
+
+@njit(
+    "i8(f8[:,::1], i8[::1], b1[::1], f8[::1], f8[::1], f8[::1], f8[:,::1])", cache=True, nogil=True
+)
+def standardize(
+    rows: Floats, starts: Ints, chosen: Bools, duals: Floats, low: Floats, high: Floats,
+    columns: Floats,
+) -> int:  # fmt: skip
+    """Centre and scale the core's `rows` for `swap_search`, and return how many a swap can move.
+
+    Those go to the first of `columns`, and their ranges to the first of `low` and `high`, which
+    come in as ranges for the change from `chosen`. It returns 0 if a row that cannot move is
+    broken.
+    """
+    m, n = rows.shape
+    spread, count, mean_price = np.zeros(m), 0, 0.0
+    for r in range(m):
+        for cell in range(len(starts) - 1):
+            total = 0.0
+            for j in range(starts[cell], starts[cell + 1]):
+                total += rows[r, j]
+            for j in range(starts[cell], starts[cell + 1]):
+                rows[r, j] -= total / (starts[cell + 1] - starts[cell])
+                spread[r] += rows[r, j] ** 2 / n
+        spread[r] = np.sqrt(spread[r])
+        if spread[r] > 1e-12:
+            count, mean_price = count + 1, mean_price + abs(duals[r]) * spread[r]
+        elif low[r] > 0.0 or high[r] < 0.0:
+            return 0
+    mean_price, k = mean_price / max(count, 1) + 1e-9, 0
+    for r in range(m):
+        if spread[r] > 1e-12:
+            # Rows with a large multiplier are the expensive ones to miss.
+            scale, held = np.sqrt(1 + 0.4 * abs(duals[r]) * spread[r] / mean_price) / spread[r], 0.0
+            for j in range(n):
+                columns[j, k] = rows[r, j] * scale
+                held += columns[j, k] * chosen[j]
+            low[k] = min(max(low[r] * scale + held, -1e9), 1e9)
+            high[k] = min(max(high[r] * scale + held, -1e9), 1e9)
+            k += 1
+    return count

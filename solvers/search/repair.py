@@ -3,7 +3,8 @@
 import numpy as np
 
 from matchwright.solvers.arrays import Bools, Floats, Ints, dense, ranks_within, smallest
-from matchwright.solvers.native.swaps import swap_search
+from matchwright.solvers.native.swaps import standardize, swap_search
+from matchwright.solvers.rows import TOLERANCE
 from matchwright.solvers.run import Run
 from matchwright.solvers.search.relaxation import Relaxation
 from matchwright.solvers.search.selection import Selection
@@ -26,7 +27,9 @@ def repair(
     place = ranks_within(cells[order]) - counts[cells[order]] + 0.5
     chosen = np.zeros(len(cells), dtype=bool)
     chosen[order[place < 0]] = True
-    if problem.holds(chosen):
+    activity = problem.rows.matrix @ chosen.astype(np.float64)
+    low, high = (limit - activity for limit in problem.rows.limits(size))
+    if low.max() <= TOLERANCE and high.min() >= -TOLERANCE:
         return chosen
 
     # The core holds the items near each cell's cut whose reduced cost is affordable.
@@ -35,11 +38,13 @@ def repair(
     price = np.abs(relaxed.reduced[core])
     affordable = int((price <= min(0.5 * width, 1.0) * room).sum())
     core = core[smallest(price, min(max(affordable, _LEAST_CORE * width), _MOST_CORE))]
-    starts = np.flatnonzero(np.diff(cells[core], prepend=-1, append=-1))
-    columns, low, high = _scaled(problem, relaxed.duals, size, chosen, core, starts)
-    if columns is None:
+    own, state, swaps = cells[core], chosen[core], min(swaps, len(core) ** 3)
+    starts = np.flatnonzero(np.concatenate([[True], own[1:] != own[:-1], [True]]))
+    matrix, columns = problem.rows.matrix, np.empty((len(core), len(low)))
+    rows = matrix.take(core, axis=1) if isinstance(matrix, np.ndarray) else dense(matrix[:, core])
+    if not (count := standardize(rows, starts, state, relaxed.duals, low, high, columns)):
         return None
-    state, swaps = chosen[core], min(swaps, len(core) ** 3)
+    columns, low, high = np.ascontiguousarray(columns[:, :count]), low[:count], high[:count]
     per_call = max(100, _SLICE // max(columns.size, 1))
     for done in range(0, swaps, per_call):
         seed = run.seed_for(size, swaps, done)
@@ -65,24 +70,3 @@ def _cells(problem: Selection, x: Floats, size: int) -> tuple[Ints, Ints]:
             open_strata = np.flatnonzero(sets < most)
             sets[open_strata[smallest((sets - share)[open_strata], missing)]] += 1
     return 2 * problem.strata + problem.treated, np.outer(sets, [problem.ratio, 1]).ravel()
-
-
-def _scaled(
-    problem: Selection, duals: Floats, size: int, chosen: Bools, core: Ints, starts: Ints
-) -> tuple[Floats | None, Floats, Floats]:
-    """The core's columns, centred and scaled, with the ranges left for them; None if hopeless."""
-    matrix = problem.rows.matrix
-    columns = dense(matrix[:, core].T)
-    lengths = np.diff(starts)
-    columns -= np.repeat(np.add.reduceat(columns, starts[:-1]) / lengths[:, None], lengths, axis=0)
-    base = matrix @ chosen.astype(np.float64) - chosen[core] @ columns
-    low, high = (limit - base for limit in problem.rows.limits(size))
-    spread = np.sqrt(np.einsum("ij,ij->j", columns, columns) / len(core))
-    moves = spread > 1e-12
-    if not moves.any() or (~moves & ((low > 0) | (high < 0))).any():
-        return None, low, high
-    # Rows with a large multiplier are the expensive ones to miss.
-    price = np.abs(duals[moves]) * spread[moves]
-    scale = np.sqrt(1 + 0.4 * price / (price.mean() + 1e-9)) / spread[moves]
-    low, high = (np.clip(limit[moves] * scale, -1e9, 1e9) for limit in (low, high))
-    return np.ascontiguousarray(columns[:, moves] * scale), low, high

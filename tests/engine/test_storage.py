@@ -106,3 +106,10 @@ def test_foreign_damaged_and_newer_files_are_refused(tmp_path):
         archive.writestr("match.json", json.dumps({"format": "matchwright.match", "version": 99}))
     with pytest.raises(mw.DataError, match=r"version 99.*Upgrade"):
         mw.load(path)
+
+
+def test_format_1_with_replacement_and_imputation():
+    match = mw.load(SAMPLES / "match-v1-neighbors.zip")
+    assert match.formulation == mw.NearestNeighbors(mw.Euclidean("x"), estimand="ATE")
+    assert match.study.missing == "impute" and len(match.pairs) == 7
+    assert match.pairs.groupby("for_treated")["weight"].sum().tolist() == pytest.approx([4, 2])

@@ -1,0 +1,65 @@
+"""A match in a terminal and in a notebook."""
+
+from html import escape
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from matchwright.engine.level import Level
+from matchwright.engine.progress import certificate
+
+if TYPE_CHECKING:
+    from matchwright.engine.match import Match
+
+SUMMARY = ["smd_before", "smd_after", "mean_treated_after", "mean_control_after", "ks_after"]
+
+
+def design_balance(match: "Match") -> dict[Level, pd.DataFrame]:
+    """For each level with covariates, its balance under the weights that the design uses."""
+    found = {}
+    for level in match._levels():
+        weights = match._record.weights[level.depth] if match._record.weights else {}
+        tables = []
+        for name in match._covariates(level) if level.has_treatment else ():
+            table = match.balance(name, level.name, weights=weights.get(name))
+            tables.append(
+                table.rename(lambda row: f"{row}, weighted") if name in weights else table
+            )
+        if tables:
+            table = pd.concat(tables)
+            found[level] = table[~table.index.duplicated()]
+    return found
+
+
+def as_text(match: "Match") -> str:
+    lines = [f"Match: {match.status}, {certificate(match.objective, match.bound)}"]
+    tables = design_balance(match) if match.solver else {}
+    for level in match._levels():
+        layer = match._layers[level.depth]
+        if level.has_treatment:
+            cases, controls = map(len, layer.sides(level.treated))
+            line = (
+                f"{cases:,} of {level.treated.sum():,} treated, "
+                f"{controls:,} of {(~level.treated).sum():,} controls"
+            )
+        else:
+            line = f"{len(layer.items):,} of {len(level):,}"
+            line += f", in {len(layer.treated):,} pairs" * bool(len(layer.treated))
+        if level in tables and len(smd := tables[level]["smd_after"].abs().dropna()):
+            line += f"; worst |SMD| {smd.max():.3f} ({smd.idxmax()})"
+        lines.append(f"  {level.noun}: {line}")
+    if match.imbalance is not None:
+        lines.append(f"  imbalance by level: {', '.join(f'{v:g}' for v in match.imbalance)}")
+    if match.solver is not None:
+        lines.append(f"  solved by {match.solver} in {match.seconds:.2f} s")
+    if match.study.treatment is None:
+        lines.append("  not randomized yet: 'treated' and 'control' only name a pair's two sides")
+    return "\n".join([*lines, *(f"  note: {note}" for note in match.notes)])
+
+
+def as_html(match: "Match") -> str:
+    tables = (
+        table[SUMMARY].rename_axis(level.noun).to_html(float_format="{:z.3f}".format, max_rows=30)
+        for level, table in (design_balance(match) if match.solver else {}).items()
+    )
+    return f"<pre>{escape(as_text(match))}</pre>{''.join(tables)}"
