@@ -34,6 +34,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        if error.filename is None:
+            raise
+        say(f"error: Cannot use {error.filename}: {error.strerror}. Check the path and its access.")
+        return 2
     return 0
 
 

@@ -14,6 +14,7 @@ from matchwright.estimators.statistic import SIDES, Options, Statistic
 from matchwright.solvers.errors import DataError, SpecError
 
 _AGAINST = {"greater": "larger", "less": "smaller", "two-sided": "different"}
+_MOST_BIAS = 1e9  # beyond it, the chance of the unlikely assignment is lost in rounding
 
 
 def randomization_test(
@@ -96,7 +97,7 @@ def hodges_lehmann(
     if np.isinf([low, high]).sum() > 2 - len(sides):
         notes.append(
             f"The interval is unbounded: {statistic.sample.description} are too few to reject any "
-            f"effect at the level {level:g}. Lower the level."
+            f"effect at the level {level:g}. Lower the level{' or gamma' * (gamma > 1)}."
         )
     if gamma > 1:
         details |= {"estimate_low": balanced(1, gamma), "estimate_high": balanced(-1, gamma)}
@@ -150,6 +151,10 @@ def bias(gamma: float) -> float:
         raise SpecError(
             f"gamma is {gamma}, but it bounds an odds ratio both ways. Use 1 for no hidden bias, "
             "or more."
+        )
+    if gamma > _MOST_BIAS:
+        raise SpecError(
+            f"gamma is {gamma:g}, too large to compute with. Use {_MOST_BIAS:g} or less."
         )
     return float(gamma)
 

@@ -87,6 +87,7 @@ def test_bad_designs(files, capsys, old, new, code, message):
         ([*SOLVE, "--out", "./data.csv"], "would overwrite"),
         ([*SOLVE, "--save", "design.toml"], "would overwrite"),
         ([*SOLVE, "--out", "absent/o.csv"], "folder that exists"),
+        ([*SOLVE, "--out", "o" * 300 + ".csv"], "File name too long"),
     ],
 )
 def test_bad_arguments(files, capsys, arguments, message):

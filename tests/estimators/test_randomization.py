@@ -188,6 +188,7 @@ def test_missing_outcomes():
     ("options", "message"),
     [
         ({"gamma": 0.5}, "gamma is 0.5"),
+        ({"gamma": 1e300}, "too large"),
         ({"scores": "rank"}, "Did you mean 'ranks'"),
         ({"weights": "both", "method": "exact"}, "joint normal"),
         ({"adjust": "y"}, "Leave out the outcome"),
