@@ -110,7 +110,7 @@ def filled(values: pd.Series, as_category: bool) -> pd.Series:
 
 
 def warn_of_near_twins(name: str, labels: pd.Index) -> None:
-    """ "Black" beside "black " is more likely a slip than a category of its own."""
+    """A label such as "Black" beside "black " is more likely a slip than a category of its own."""
     if labels.dtype.kind != "O":
         return
     seen: dict[str, object] = {}

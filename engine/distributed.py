@@ -61,10 +61,8 @@ class DaskCluster:
         if id(shared) not in self._sent:
             base = optional("distributed").WorkerPlugin
             plugin = type("Shared", (base,), {})()
-            plugin.blob, name = (
-                optional("cloudpickle").dumps(shared),
-                f"matchwright-{uuid.uuid4().hex}",
-            )
+            plugin.blob = optional("cloudpickle").dumps(shared)
+            name = f"matchwright-{uuid.uuid4().hex}"
             self._client.register_plugin(plugin, name)
             self._sent[id(shared)] = shared, name
         return self._sent[id(shared)][1]

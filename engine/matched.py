@@ -125,10 +125,8 @@ class Shared(Matched):
 
     def expanded(self) -> tuple[Ints, Ints, Ints]:
         """Every pair of items, with the pair that stands for it."""
-        members, starts = (
-            self.items[np.argsort(self.twins, kind="stable")],
-            np.cumsum(self.sizes) - self.sizes,
-        )
+        members = self.items[np.argsort(self.twins, kind="stable")]
+        starts = np.cumsum(self.sizes) - self.sizes
         source = np.repeat(np.arange(len(self.treated)), self.multiples)
         row, column = np.divmod(ranks_within(source), self.sizes[self.control[source]])
         return (

@@ -31,10 +31,8 @@ def labels_and_weights(level: Level, layers: Layers) -> tuple[Ints, Floats]:
         labels[items], weights[items] = sets, np.where(treated, 1.0, share / share[~treated].mean())
     elif level.above is not None and level.above.depth < len(layers):
         outer_labels, outer_weights = labels_and_weights(level.above, layers)
-        labels[items], weights[items] = (
-            outer_labels[level.parent[items]],
-            outer_weights[level.parent[items]],
-        )
+        labels[items] = outer_labels[level.parent[items]]
+        weights[items] = outer_weights[level.parent[items]]
     else:
         weights[items] = 1.0
     return labels, weights

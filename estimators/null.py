@@ -86,10 +86,8 @@ class Null:
             (np.cumsum(chances, axis=1)[:, :-1].T, np.diff(values, axis=1).T)
             for values, chances in zip(self.values, self.chances, strict=True)
         ]
-        top, batch = (
-            sum(values[:, 0].sum() for values in self.values),
-            max(1, _CELLS // len(self.variances)),
-        )
+        top = sum(values[:, 0].sum() for values in self.values)
+        batch = max(1, _CELLS // len(self.variances))
         for done in range(0, draws, batch):
             sums = np.full(min(batch, draws - done), top)
             for edges, drops in steps:

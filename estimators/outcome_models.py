@@ -52,10 +52,8 @@ class OutcomeModel:
             return self._least_squares(terms, y, rows)
         folds, predicted = self._folds(rows, _FOLDS), np.empty(len(y))
         for fold in np.unique(folds):
-            learner, training = (
-                optional("sklearn.base").clone(self._learner),
-                rows & (folds != fold),
-            )
+            learner = optional("sklearn.base").clone(self._learner)
+            training = rows & (folds != fold)
             if learner.get_params().get("random_state", 0) is None:
                 learner.set_params(random_state=self._seed % 2**32)
             learner.fit(terms[training], y[training])

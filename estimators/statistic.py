@@ -73,11 +73,9 @@ class Statistic:
             method = "exact" if few and weights != "both" else "normal"
         if weights == "both" and method != "normal":
             raise SpecError("weights='both' rests on a joint normal law. Use method='normal'.")
-        self._method, self._draws, self._seed = (
-            method,
-            whole("draws", draws),
-            whole("seed", seed, 0),
-        )
+        self._method = method
+        self._draws = whole("draws", draws)
+        self._seed = whole("seed", seed, 0)
         self._known: dict[float, list[Floats]] = {}
         self.notes = list(sample.notes)
         if not np.ptp(self.y):

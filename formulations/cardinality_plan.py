@@ -85,9 +85,8 @@ class CardinalityPlan(SearchPlan):
     def edges(self, members: Ints, metric: Metric) -> tuple[Ints, Ints]:
         """The pairs that may be formed, as positions in `members`."""
         tails, heads = self.pairing(members, metric).all_pairs()
-        return np.flatnonzero(self.treated[members])[tails], np.flatnonzero(~self.treated[members])[
-            heads
-        ]
+        treated = self.treated[members]
+        return np.flatnonzero(treated)[tails], np.flatnonzero(~treated)[heads]
 
     def search_edges(self, members: Ints, table: EdgeTable) -> Search:
         """The search for the heaviest set of the table's edges whose ends are balanced."""

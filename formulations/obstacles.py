@@ -66,9 +66,8 @@ def pair_obstacle(problem: PairProblem, level: Level, exact: Sequence[str], run:
             return f"{' '.join(causes)} Widen the caliper or give it a penalty, or {_SUBSET}."
         return (
             "No choice of controls satisfies the balance constraints with all "
-            f"{len(problem.cases):,}"
-            f" treated {noun} kept. Loosen a tolerance or a slack, or {_SUBSET}, or Cardinality. "
-            "explain(design, study) says which constraints conflict."
+            f"{len(problem.cases):,} treated {noun} kept. Loosen a tolerance or a slack, or "
+            f"{_SUBSET}, or Cardinality. explain(design, study) says which constraints conflict."
         )
     best = solve_pairs(replace(bare, penalty=np.inf), run)
     most = 0 if best is None else len(best.treated)

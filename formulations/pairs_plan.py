@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class PairPlan(DirectPlan):
 
     def _shape(
         self, cases: int, controls: int, metric: Metric | None = None, items: Ints | None = None
-    ) -> dict:
+    ) -> dict[str, Any]:
         shape = self.design.shape(self.level, cases, controls)
         if isinstance(penalty := shape.get("penalty"), Quantile):
             if metric is not None and items is not None:

@@ -65,9 +65,8 @@ class Scorer:
         means = _sums(
             level.owner, np.arange(len(self._x)), 1 / level.sizes[level.owner], len(level), self._x
         )
-        return 2 / (1 / level.sizes[treated] + 1 / level.sizes[control]), means[treated] - means[
-            control
-        ]
+        sizes = 2 / (1 / level.sizes[treated] + 1 / level.sizes[control])
+        return sizes, means[treated] - means[control]
 
     def of_matches(self, matches: Sequence[Matched]) -> tuple[Floats, Floats]:
         """Matches of units: their treated counts and differences. Sets weigh as their treated."""
@@ -85,9 +84,8 @@ class Scorer:
         share = 1 / np.bincount(run)[run]
         sizes = np.rint(np.bincount(owner, share, count))
         share /= sizes[owner]
-        return sizes, _sums(owner, treated, share, count, self._x) - _sums(
-            owner, control, share, count, self._x
-        )
+        means = [_sums(owner, side, share, count, self._x) for side in (treated, control)]
+        return sizes, means[0] - means[1]
 
 
 def _sums(rows: Ints, items: Ints, weights: Floats, count: int, x: Floats) -> Floats:

@@ -197,10 +197,8 @@ class Subproblems:
     def attempts(self, treated: Ints, control: Ints, run: Run) -> list[Attempt]:
         """The match within each pair: with the default work or, if the run has a gap, to that."""
         known = self._attempts if run.gap is None else {}
-        kind, pairs = (
-            "attempt" if run.gap is None else "proof",
-            list(zip(treated.tolist(), control.tolist(), strict=True)),
-        )
+        kind = "attempt" if run.gap is None else "proof"
+        pairs = list(zip(treated.tolist(), control.tolist(), strict=True))
         found: dict[Pair, Attempt] = {pair: known[pair] for pair in pairs if pair in known}
         for chunk in _chunks(pairs, run):
             unsaved = []

@@ -59,7 +59,7 @@ def constraint_costs(design: Cardinality, study: Study) -> pd.DataFrame:
 
 
 def _slopes(design: Cardinality, level: Level, parts: list[Part]) -> dict[Part, float]:
-    """None where the design is not one linear program on the units."""
+    """Empty where the design is not one linear program on the units."""
     from matchwright.solvers.search.selection import Selection
 
     def compiled(part: Part) -> list[Any]:

@@ -34,10 +34,8 @@ def schools(scale: int = 1, seed: int = 0) -> pd.DataFrame:
     About 64,000 students attend 150 treated and 367 control schools in 7 regions. Each comes from
     one of ten primary schools, whose features are theirs. The effect on `y` is 0.1.
     """
-    rng, counts = (
-        np.random.default_rng(whole("seed", seed, 0)),
-        np.ravel(_REGIONS * whole("scale", scale)),
-    )
+    rng = np.random.default_rng(whole("seed", seed, 0))
+    counts = np.ravel(_REGIONS * whole("scale", scale))
     region, control = np.divmod(np.repeat(np.arange(len(counts)), counts), 2)
     z, n = 1 - control, len(region)
     sizes = 20 + rng.gamma(2.5, np.where(z, 33, 45)).astype(int)

@@ -21,9 +21,8 @@ class Solution:
     | `unbounded`  | None | proven to have no finite optimum                          |
     | `unknown`    | None | a limit struck with no solution; `bound` may still be set |
 
-    `duals` holds a multiplier for each row of a continuous program or node of a network,
-    signed so that the reduced
-    costs are `cost - matrix.T @ duals`.
+    `duals` holds a multiplier for each row of a continuous program or node of a network, signed so
+    that the reduced costs are `cost - matrix.T @ duals`.
     """
 
     status: Status

@@ -70,11 +70,9 @@ def _shifted(
     """The logits moved so that each cluster's mean probability, over a mixture, is alpha."""
 
     def excess(shift: Floats) -> tuple[Floats, Floats]:
-        moved, mean, slope = (
-            logits + shift[clusters.owner],
-            np.zeros(len(logits)),
-            np.zeros(len(logits)),
-        )
+        moved = logits + shift[clusters.owner]
+        mean = np.zeros(len(logits))
+        slope = np.zeros(len(logits))
         for rows in np.array_split(
             np.arange(len(terms)), min(len(terms), 1 + len(terms) * len(logits) // 2**18)
         ):

@@ -104,11 +104,9 @@ def networkx_peer(design: Formulation, level: Level, limit: float) -> Row:
 
     if not isinstance(design, Pairing) or design.n_pairs is not None:
         raise SpecError("networkx's min_weight_matching takes a Pairing without n_pairs.")
-    points, graph, (i, j) = (
-        points_of(design, level),
-        networkx.Graph(),
-        np.triu_indices(len(level), 1),
-    )
+    points = points_of(design, level)
+    graph = networkx.Graph()
+    i, j = np.triu_indices(len(level), 1)
     graph.add_weighted_edges_from(
         zip(i.tolist(), j.tolist(), points.paired(i, j).tolist(), strict=True)
     )
@@ -125,11 +123,9 @@ def relaxation_peer(design: Formulation, level: Level, limit: float) -> Row:
     if isinstance(design, Multilevel):
         pairs = _cluster_pairs(design, level)
         drawn = np.random.default_rng(0).permutation(total := len(pairs))[:_SAMPLED_PAIRS]
-        subsets, design, level = (
-            [np.concatenate(pairs[k]) for k in drawn],
-            design.units,
-            below(level),
-        )
+        subsets = [np.concatenate(pairs[k]) for k in drawn]
+        design = design.units
+        level = below(level)
     matrix, lower, upper = _textbook_rows(design, level)
     seconds = 0.0
     for at in subsets:

@@ -51,10 +51,8 @@ class CpSat:
         if status not in ("OPTIMAL", "FEASIBLE"):
             return Solution("infeasible" if status == "INFEASIBLE" else "unknown")
         x = np.array(solver.response_proto.solution, dtype=np.float64)
-        objective, bound = (
-            float(program.cost @ x),
-            sign * (solver.best_objective_bound - error) / scale,
-        )
+        objective = float(program.cost @ x)
+        bound = sign * (solver.best_objective_bound - error) / scale
         if program.violation(x) > 1e-6:
             return Solution("unknown", bound=bound)
         return Solution.bounded(x, objective, bound)

@@ -36,10 +36,8 @@ def boxes(points: Floats, low: Ints, high: Ints, child: Ints, least: Floats, mos
         for d in range(points.shape[0]):
             a, b = np.inf, -np.inf
             if left > 0:
-                a, b = (
-                    min(least[left, d], least[left + 1, d]),
-                    max(most[left, d], most[left + 1, d]),
-                )
+                a = min(least[left, d], least[left + 1, d])
+                b = max(most[left, d], most[left + 1, d])
             else:
                 for j in range(low[node], high[node]):
                     a, b = min(a, points[d, j]), max(b, points[d, j])

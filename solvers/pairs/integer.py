@@ -74,11 +74,9 @@ class StagedProgram:
 
     def _add_gaps(self, gaps: MeanGaps) -> None:
         items, treated = self.problem.items, self._treated
-        values, weights, tolerance = (
-            gaps.values[:, items],
-            gaps.weights[items],
-            gaps.tolerance[:, None],
-        )
+        values = gaps.values[:, items]
+        weights = gaps.weights[items]
+        tolerance = gaps.tolerance[:, None]
         t, c = weights * treated, weights * ~treated
         if self.problem.penalty is None:  # the cases' mean is a constant
             centred = values - (values @ t / t.sum())[:, None]

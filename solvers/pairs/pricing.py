@@ -32,12 +32,10 @@ class Pricer:
     ) -> None:
         nodes = np.split(np.arange(len(problem.items)), [len(problem.cases)])
         self.askers, self.others = nodes[::-1] if flip else nodes
-        self._problem, self._labels, self._agreements, self._flip = (
-            problem,
-            labels,
-            agreements,
-            flip,
-        )
+        self._problem = problem
+        self._labels = labels
+        self._agreements = agreements
+        self._flip = flip
         self._geometry = None if agreements else problem.metric.geometry
         self._tree: Tree | None = None
 
@@ -165,10 +163,8 @@ class Tree:
 
         # Askers go in tree order too, so that successive searches touch the same memory.
         (self._askers, _), (self._nodes, starts) = arranged(askers), arranged(others)
-        self._queries, self._points = (
-            points[self._askers],
-            np.ascontiguousarray(points[self._nodes].T),
-        )
+        self._queries = points[self._askers]
+        self._points = np.ascontiguousarray(points[self._nodes].T)
         size = total + 4 * len(others) // kernels.LEAF + 4
         low, high, child = np.zeros((3, size), np.int64)
         low[:total], high[:total] = starts[:-1], starts[1:]
@@ -177,10 +173,8 @@ class Tree:
         self._box = self._ranges(self._points)
         self._roots = np.where(np.diff(starts) > 0, np.arange(total), -1)[labels[self._askers]]
         self._place = np.empty(len(items), np.int64)
-        self._place[self._askers], self._place[self._nodes] = (
-            np.arange(len(askers)),
-            np.arange(len(others)),
-        )
+        self._place[self._askers] = np.arange(len(askers))
+        self._place[self._nodes] = np.arange(len(others))
 
     def _ranges(self, rows: Floats) -> tuple[Floats, Floats]:
         least, most = np.empty((2, len(self._shape[0]), len(rows)))
