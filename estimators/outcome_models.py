@@ -40,7 +40,10 @@ class OutcomeModel:
         self._learner = None if isinstance(model, str) else model
         if self._learner is None and model == "forest":
             self._learner = optional("sklearn.ensemble").RandomForestRegressor(
-                40, min_samples_leaf=5, max_features=0.5, random_state=seed % 2**32
+                40,
+                min_samples_leaf=_leaf_size(x, blocks),
+                max_features=0.5,
+                random_state=seed % 2**32,
             )
         self._x, self._kind = x, model if self._learner is None else None
 
@@ -100,6 +103,12 @@ class OutcomeModel:
             turn, rest = turn[:, rest > 1e-8], rest[rest > 1e-8]
             held_out[at] -= own[at] @ (turn @ (residuals[at] @ own[at] @ turn / rest))
         return Fit(predicted, held_out, basis)
+
+
+def _leaf_size(x: Floats, blocks: Ints) -> int:
+    """Five units; or two blocks' worth, lest a leaf copy one block, if `x` is fixed within each."""
+    _, first, block = np.unique(blocks, return_index=True, return_inverse=True)
+    return max(5, 2 * len(x) // len(first)) if (x == x[first[block]]).all() else 5
 
 
 def _terms(x: Floats, kind: str, rows: Bools) -> Floats:

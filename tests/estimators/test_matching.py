@@ -4,6 +4,7 @@ import pytest
 import statsmodels.formula.api as smf
 from pytest import approx
 from scipy import stats
+from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
 import matchwright as mw
@@ -84,6 +85,18 @@ def test_neither_the_origin_nor_the_order_of_rows_matters(frame):
         assert (a.estimate, a.std_error) == approx(
             (b.estimate, b.std_error), rel=0.05 if model == "forest" else 1e-6
         )
+
+
+def test_a_forest_on_cluster_covariates_does_not_chase_cluster_noise():
+    rng, school, errors = np.random.default_rng(0), np.repeat(np.arange(40), 30), []
+    for _ in range(6):
+        x, y = rng.normal(size=(2, 40))[:, school]
+        frame = pd.DataFrame({"school": school, "z": school % 2, "x": x, "y": y})
+        match = neighbors(frame, "ATE", "school", "x")
+        models = ("forest", RandomForestRegressor(10, min_samples_leaf=5))
+        errors.append([matching_effect(match, "y", model).std_error for model in models])
+    ours, small_leaves = np.mean(errors, axis=0)
+    assert ours < 0.95 * small_leaves
 
 
 def test_pairs_give_the_paired_t_test(frame):
