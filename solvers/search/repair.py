@@ -64,7 +64,7 @@ def _cells(problem: Selection, x: Floats, size: int) -> tuple[Ints, Ints]:
     sets = np.array([size])
     if len(most) > 1:
         share = np.bincount(problem.strata, np.clip(x, 0, 1) * problem.treated, len(most))
-        share *= size / max(share.sum(), 1e-9)
+        share = share * (size / max(share.sum(), 1e-9))
         sets = np.minimum(np.floor(share + 1e-9).astype(np.int64), most)
         while (missing := size - sets.sum()) > 0:
             open_strata = np.flatnonzero(sets < most)
