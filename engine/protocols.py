@@ -15,7 +15,7 @@ from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.backend import Kind
 from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError
 from matchwright.solvers.metrics import Metric
-from matchwright.solvers.network import FlowNetwork, Problem
+from matchwright.solvers.network import Problem
 from matchwright.solvers.rows import MeanGaps, Requirement, Rows
 from matchwright.solvers.run import Run
 
@@ -142,10 +142,7 @@ class Formulation(Spec, ABC):
             )
         run.require(Kind.of(problem))
         run.start_clock()
-        if isinstance(problem, FlowNetwork):
-            solution = run.solve_flow(problem)
-        else:
-            solution = run.solve_program(problem)
+        solution = run.solve_problem(problem)
         if solution.status == "infeasible":
             raise InfeasibleError(f"No match satisfies {name}. Loosen its constraints.")
         if solution.x is None or solution.objective is None:

@@ -14,7 +14,7 @@ from matchwright.formulations.cardinality import Cardinality
 from matchwright.formulations.obstacles import count_obstacle
 from matchwright.formulations.pairs_plan import agreements
 from matchwright.formulations.plans import SearchPlan, constraint_list, counts
-from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.arrays import Floats, Ints, shuffled
 from matchwright.solvers.backend import Kind
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.metrics import Metric, Points
@@ -34,7 +34,7 @@ class CardinalityPlan(SearchPlan):
     def __init__(self, design: Cardinality, level: Level, run: Run) -> None:
         run.require(Kind.INTEGER)
         self.design, self.level, self.treated = design, level, level.treated
-        self.strata = level.strata(design.exact)
+        self.strata, self.seed = level.strata(design.exact), run.seed
         self._constraints = constraint_list("Cardinality", design.constraints)
         compiled = requirements(self._constraints, level, design.ratio)
         self._blocks = [item for item in compiled if isinstance(item, Rows)]
@@ -73,6 +73,7 @@ class CardinalityPlan(SearchPlan):
 
     def start_within(self, members: Ints, metric: Metric) -> Search:
         """The search, using no pair that `metric` forbids."""
+        members = shuffled(members, self.seed)
         if not metric.forbids:
             return with_requirements(
                 lambda extra: items.ItemSearch(self._selection, members, extra),
@@ -109,7 +110,7 @@ class CardinalityPlan(SearchPlan):
         return len(chosen) if self.design.ratio is None else int(self.treated[chosen].sum())
 
     def pairing(self, chosen: Ints, metric: Metric) -> PairProblem:
-        cases, controls = Matched.unpaired(chosen).sides(self.treated)
+        cases, controls = chosen[self.treated[chosen]], chosen[~self.treated[chosen]]
         return PairProblem(
             cases, controls, self.strata, metric, self.design.ratio or 1, agree=self.agree
         )

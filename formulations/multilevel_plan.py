@@ -14,7 +14,7 @@ from matchwright.formulations.multilevel import Multilevel
 from matchwright.formulations.obstacles import count_obstacle
 from matchwright.formulations.plans import SearchPlan
 from matchwright.formulations.subproblems import Subproblems
-from matchwright.solvers.arrays import Ints
+from matchwright.solvers.arrays import Ints, shuffled
 from matchwright.solvers.metrics import Lookup, Without
 from matchwright.solvers.pairs.solve import solve_pairs
 from matchwright.solvers.run import Run
@@ -35,6 +35,7 @@ class MultilevelPlan(SearchPlan):
         self.grain = _common_grain(self.units.grain, design.cluster_bonus)
 
     def start(self, items: Ints) -> Search:
+        items = shuffled(items, self.clusters.seed)
         tails, heads = self.clusters.edges(items, self.clusters.given)
         members = [self.level.children[item] for item in items]
 

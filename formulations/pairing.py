@@ -15,7 +15,7 @@ from matchwright.engine.sets import whole_clusters
 from matchwright.formulations.closeness import NearExact, pair_constraints
 from matchwright.formulations.pairs import Constraints
 from matchwright.formulations.plans import constraint_list
-from matchwright.solvers.arrays import Ints, groups
+from matchwright.solvers.arrays import Ints, groups, shuffled
 from matchwright.solvers.backend import Kind
 from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError, listing
 from matchwright.solvers.metrics import Fined, Metric, Points
@@ -56,7 +56,9 @@ class Pairing(Formulation):
     def _rules(self) -> tuple[Constraint, ...]:
         return constraint_list("Pairing", self.constraints)
 
-    def _starts(self, level: Level, metric: Metric, split: bool) -> list[tuple["Graph", Ints]]:
+    def _starts(
+        self, level: Level, metric: Metric, split: bool, seed: int = 0
+    ) -> list[tuple["Graph", Ints]]:
         """The independent parts, each with a matching of the size wanted."""
         # Imported here because it loads scipy.
         from matchwright.solvers.nonbipartite import Graph, largest
@@ -68,7 +70,7 @@ class Pairing(Formulation):
             metric = Fined(metric, Points(codes[:, None]), 0.5, fine)
         strata = level.strata(self.exact)
         parts = groups(strata, strata.max() + 1) if split else [np.arange(len(level))]
-        graphs = [Graph(items, strata, metric) for items in parts]
+        graphs = [Graph(shuffled(items, seed), strata, metric) for items in parts]
         starts = [(graph, largest(graph)) for graph in graphs]
         if (most := sum(len(start) for _, start in starts)) < (self.n_pairs or 1):
             remedy = f"Use n_pairs={most} or fewer, or loosen" if most else "Loosen"
@@ -90,7 +92,7 @@ class Pairing(Formulation):
 
         run.require(Kind.INTEGER)
         metric, maximal = self._metric(level), self.n_pairs is None
-        starts = self._starts(level, metric, split=maximal)
+        starts = self._starts(level, metric, split=maximal, seed=run.seed)
         run.start_clock()
         found = [
             closest(graph, start, maximal, run)
@@ -128,5 +130,5 @@ def _by_backend(graph: "Graph", start: Ints, run: Run) -> tuple[Ints, float]:
 
 
 def _decode(graph: "Graph", edges: Ints) -> Matched:
-    first, second = (graph.items[side] for side in graph.ends(edges))
+    first, second = np.sort([graph.items[side] for side in graph.ends(edges)], axis=0)
     return Matched.of_pairs(first, second, graph.metric.plain.paired(first, second))

@@ -15,7 +15,7 @@ from matchwright.formulations.obstacles import pair_obstacle
 from matchwright.formulations.pairs import ByDistance, FullMatch, Quantile
 from matchwright.formulations.plans import Attempt, DirectPlan, constraint_list, counts
 from matchwright.formulations.refined import RefinedBalance
-from matchwright.solvers.arrays import Ints, groups
+from matchwright.solvers.arrays import Ints, groups, shuffled
 from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError
 from matchwright.solvers.metrics import Metric, Points
 from matchwright.solvers.pairs.dense import assign, whole_costs
@@ -125,6 +125,7 @@ class PairPlan(DirectPlan):
         # Thousands of small assignments, with as little as possible around each.
         run.used.add("scipy")
         unit, penalty = whole.unit(), whole.penalty
+        members = [shuffled(group, run.seed) for group in members]
         price = None if penalty is None else float(np.rint(penalty / unit))
         found: list[Attempt] = [SolverError("The run was stopped.")] * len(tails)
         for edges in groups(tails, len(members)):

@@ -38,3 +38,21 @@ def ranks_within(sorted_codes: Ints) -> Ints:
 def smallest(values: Floats, count: int) -> Ints:
     """The positions of the `count` smallest values, ties going to the earlier position."""
     return np.sort(np.argsort(values, kind="stable")[:count])
+
+
+def shuffled(items: Ints, seed: int) -> Ints:
+    """`items` in an order drawn by the seed; any subset of them keeps its order.
+
+    Solvers settle ties by position, and positions follow ids, which often follow time or the
+    outcome. So every solver gets its items in this order.
+    """
+    key = items.astype(np.uint64) + np.uint64((seed + 1) * 0xD1342543DE82EF95 % 2**64)
+    # SplitMix64, which is one-to-one.
+    for factor, shift in (
+        (0x9E3779B97F4A7C15, 30),
+        (0xBF58476D1CE4E5B9, 27),
+        (0x94D049BB133111EB, 31),
+    ):
+        key *= np.uint64(factor)
+        key ^= key >> np.uint64(shift)
+    return items[np.argsort(key)]

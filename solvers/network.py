@@ -55,6 +55,14 @@ class FlowNetwork:
         """A copy with some fields changed."""
         return FlowNetwork(**{**self.__dict__, **changes})
 
+    def reordered(self, nodes: Ints, arcs: Ints) -> "FlowNetwork":
+        """The same network with its nodes and arcs in these orders."""
+        place = np.argsort(nodes)
+        return FlowNetwork(
+            place[self.tails[arcs]], place[self.heads[arcs]], self.cost[arcs],
+            self.capacity[arcs], self.supply[nodes], self.lower[arcs],
+        )  # fmt: skip
+
     @property
     def is_assignment(self) -> bool:
         """Whether sources send, without limit, to middle nodes that have one arc to one sink."""

@@ -76,6 +76,11 @@ class LinearProgram:
         parts = {k: getattr(self, k)[columns] for k in ("cost", "lower", "upper", "integer")}
         return self.replace(matrix=self.matrix[:, columns], **parts)
 
+    def reordered(self, rows: Ints, columns: Ints) -> "LinearProgram":
+        """The same program with its rows and columns in these orders."""
+        ranges = {k: getattr(self, k)[rows] for k in ("row_lower", "row_upper")}
+        return self.replace(matrix=self.matrix[rows].sorted_indices(), **ranges).keep(columns)
+
     def with_rows(
         self, matrix: Matrix, lower: Any = -np.inf, upper: Any = np.inf
     ) -> "LinearProgram":

@@ -63,9 +63,7 @@ class Rows:
         return new
 
     def take(self, items: Ints) -> "Rows":
-        """The rows on the sorted positions `items`, no other item being chosen."""
-        if len(items) == self.matrix.shape[1]:
-            return self
+        """The rows on the positions `items`, no other item being chosen."""
         if isinstance(self.matrix, np.ndarray):
             return self._select(self.matrix.take(items, axis=1), slice(None))
         matrix = self.matrix[:, items]

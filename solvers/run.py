@@ -9,11 +9,11 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from matchwright.solvers.arrays import Bools, Floats
+from matchwright.solvers.arrays import Bools, Floats, shuffled
 from matchwright.solvers.backend import Backend, Kind, Limits
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.flows import shortest_paths
-from matchwright.solvers.network import FlowNetwork
+from matchwright.solvers.network import FlowNetwork, Problem
 from matchwright.solvers.program import LinearProgram
 from matchwright.solvers.registry import get_backend
 from matchwright.solvers.solution import Solution
@@ -174,6 +174,18 @@ class Run:
         if can.flow and can.duals and solution.status == "optimal":
             return solution
         return shortest_paths(network, solution.x)
+
+    def solve_problem(self, problem: Problem) -> Solution:
+        """Solve a user's problem, without duals. The seed, not its order, settles its ties."""
+        columns = shuffled(np.arange(len(problem.cost)), self.seed)
+        if isinstance(problem, FlowNetwork):
+            nodes = shuffled(np.arange(len(problem.supply)), self.seed + 1)
+            solution = self.solve_flow(problem.reordered(nodes, columns))
+        else:
+            rows = shuffled(np.arange(len(problem.row_lower)), self.seed + 1)
+            solution = self.solve_program(problem.reordered(rows, columns))
+        x = None if solution.x is None else solution.x[np.argsort(columns)]
+        return replace(solution, x=x, duals=None)
 
     def solve_program(self, program: LinearProgram) -> Solution:
         """Solve a whole program to the run's gap or, by default, within a budget of nodes."""

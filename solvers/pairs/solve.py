@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.arrays import Floats, Ints, shuffled
 from matchwright.solvers.backend import Kind
 from matchwright.solvers.backends.scipy_assignment import ScipyAssignment
 from matchwright.solvers.capacity import require
@@ -25,6 +25,8 @@ _DENSE, _DENSE_WITHOUT_TREE, _TREE_DIMENSIONS = 6_000_000, 30_000_000, 20
 def solve_pairs(problem: PairProblem, run: Run) -> Pairs | None:
     """The best pairs, or None if it is proven that there are none."""
     run.require(problem.kind)
+    cases, controls = (shuffled(side, run.seed) for side in (problem.cases, problem.controls))
+    problem = replace(problem, cases=cases, controls=controls)
     parts = problem.split()
     if len(parts) == 1:
         return _solve_part(problem, run)

@@ -20,7 +20,7 @@ _BACKEND_FROM = {True: BUDGET, False: BUDGET + 2}
 
 
 class ItemSearch(Search):
-    """Solves `problem` on the sorted positions `items`, with `extra` rows on those."""
+    """Solves `problem` on the positions `items`, with `extra` rows on those."""
 
     def __init__(self, problem: Selection, items: Ints, extra: Rows | None = None) -> None:
         self._whole, self._items, self._extra = problem, items, extra

@@ -33,7 +33,7 @@ class Selection:
         return Selection(treated, strata, ratio, stack([counts, *blocks], len(treated)))
 
     def take(self, items: Ints, extra: Rows | None = None) -> "Selection":
-        """The problem on the sorted positions `items`, with `extra` rows on those."""
+        """The problem on the positions `items`, with `extra` rows on those."""
         strata = self.strata[items]
         if strata.any():
             strata = np.unique(strata, return_inverse=True)[1]
