@@ -14,7 +14,7 @@ from matchwright.formulations.closeness import Caliper, pair_constraints
 from matchwright.formulations.counts import Exact
 from matchwright.formulations.pairs import Constraints
 from matchwright.formulations.plans import constraint_list
-from matchwright.solvers.arrays import Bools, groups
+from matchwright.solvers.arrays import Bools, first_twins, groups
 from matchwright.solvers.errors import InfeasibleError, SpecError, listing
 from matchwright.solvers.run import Run
 
@@ -68,7 +68,7 @@ class NearestNeighbors(Formulation):
 
     def solve(self, level: Level, run: Run) -> Result:
         # Imported here because it loads scipy.
-        from matchwright.solvers.neighbors import first_twins, nearest
+        from matchwright.solvers.neighbors import nearest
 
         if run.backend is not None:
             raise SpecError("NearestNeighbors needs no solver. Use solver='auto'.")

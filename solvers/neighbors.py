@@ -72,15 +72,3 @@ def nearest(
     if len(seekers) and len(donors):
         sweep(by_blocks, seekers, len(donors))
     return np.concatenate([i for i, _ in found]), np.concatenate([j for _, j in found])
-
-
-def first_twins(columns: list[np.ndarray]) -> Ints:
-    """For each item, the first one that has the same value in every column."""
-    key = np.zeros(len(columns[0]), dtype=np.uint64)
-    for column in columns:
-        key = (key ^ (column + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-        key ^= key >> np.uint64(29)
-    _, first, inverse = np.unique(key, return_index=True, return_inverse=True)
-    twins = first[inverse]
-    same = np.logical_and.reduce([column == column[twins] for column in columns])
-    return np.where(same, twins, np.arange(len(key)))

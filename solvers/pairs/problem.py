@@ -43,6 +43,8 @@ class PairProblem:
     """Categories, and by how much their counts may differ."""
     agree: tuple[Ints, ...] = ()
     side: tuple[Requirement, ...] = ()
+    copies: Ints | None = None
+    """How many interchangeable items each of `items` stands for; None for one each."""
 
     @property
     def counted(self) -> bool:
@@ -60,6 +62,15 @@ class PairProblem:
     @cached_property
     def items(self) -> Ints:
         return np.concatenate([self.cases, self.controls])
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """`copies`, written out."""
+        return np.ones(len(self.items), np.int64) if self.copies is None else self.copies
+
+    @cached_property
+    def n_cases(self) -> int:
+        return int(self.sizes[: len(self.cases)].sum())
 
     def blocks(self) -> list[tuple[Ints, Ints]]:
         """For each stratum, the positions of its cases and of its controls."""
@@ -140,7 +151,7 @@ class PairProblem:
     @property
     def most_pairs_first(self) -> bool:
         """Whether the penalty outweighs any total distance."""
-        return self.penalty is not None and self.penalty > len(self.cases) * self.metric.ceiling
+        return self.penalty is not None and self.penalty > self.n_cases * self.metric.ceiling
 
     def cost(self, treated: Ints, control: Ints) -> float:
         """The last goal's value for these pairs of items."""
@@ -182,22 +193,22 @@ class Skeleton:
         self._arcs: list[tuple[np.ndarray, ...]] = []
         self._nodes, self._overflow = t + c + 1, list[slice]()
         cases, controls, sink = np.arange(t), t + np.arange(c), t + c
-        supply = np.r_[np.full(t, problem.ratio), np.zeros(c, np.int64), -t * problem.ratio]
+        (ours, theirs), total = np.split(problem.sizes, [t]), problem.n_cases
+        supply = np.r_[problem.ratio * ours, 0 * theirs, -total * problem.ratio]
         self._drops = slice(c, c + (t if problem.penalty is not None else 0))
-        self.possible = True
         if problem.degrees is not None:
             supply[:] = 0
-            self._add(controls, sink, *problem.degrees[2:])
-            self._add(sink, cases, *problem.degrees[:2])
+            self._add(controls, sink, *np.outer(problem.degrees[2:], theirs))
+            self._add(sink, cases, *np.outer(problem.degrees[:2], ours))
         elif problem.nested or problem.quotas is not None:
             self._categories(sink)
         else:
-            self._add(controls, sink, 0, 1)
+            self._add(controls, sink, 0, theirs)
             if problem.penalty is not None:
                 spare = self._new_nodes(1)
-                self._add(cases, spare, 0, 1)
-                most = t if count_apart or problem.most is None else min(problem.most, t)
-                self._add(spare, sink, t - most, t - (0 if count_apart else problem.least))
+                self._add(cases, spare, 0, ours)
+                most = total if count_apart or problem.most is None else min(problem.most, total)
+                self._add(spare, sink, total - most, total - (0 if count_apart else problem.least))
         tails, heads, lower, capacity = map(np.concatenate, zip(*self._arcs, strict=True))
         self.possible = bool((lower <= capacity).all())
         supply = np.r_[supply, np.zeros(self._nodes - len(supply), np.int64)]
@@ -219,24 +230,26 @@ class Skeleton:
 
         A category then carries `ratio` times its number of cases exactly when it is balanced.
         """
-        problem, t = self.problem, len(self.problem.cases)
+        problem, t, sizes = self.problem, len(self.problem.cases), self.problem.sizes
         levels = problem.nested if problem.quotas is None else (problem.quotas[0],)
         codes = [np.unique(level[problem.items], return_inverse=True)[1] for level in levels]
         nodes = [self._new_nodes(int(own.max()) + 1) for own in codes]
-        self._add(np.arange(t, sink), nodes[-1][codes[-1][t:]], 0, 1)
+        self._add(np.arange(t, sink), nodes[-1][codes[-1][t:]], 0, sizes[t:])
         if problem.penalty is not None:
-            self._add(np.arange(t), nodes[-1][codes[-1][:t]], 0, 1)
+            self._add(np.arange(t), nodes[-1][codes[-1][:t]], 0, sizes[:t])
         for k, own in enumerate(codes):
             parents = np.full(len(nodes[k]), sink)
             if k > 0:
                 parents[own] = nodes[k - 1][codes[k - 1]]
-            due = problem.ratio * np.bincount(own[:t], minlength=len(parents))
+            due = problem.ratio * np.bincount(own[:t], sizes[:t], len(parents))
             if problem.quotas is not None:
-                give = int(min(problem.ratio * problem.quotas[1] + 1e-9, len(problem.items)))
+                give = int(min(problem.ratio * problem.quotas[1] + 1e-9, sizes.sum()))
                 self._add(nodes[k], parents, np.maximum(due - give, 0), due + give)
             else:
                 self._add(nodes[k], parents, 0, due)
-                self._overflow.append(self._add(nodes[k], parents, 0, t * problem.ratio))
+                self._overflow.append(
+                    self._add(nodes[k], parents, 0, problem.n_cases * problem.ratio)
+                )
 
     def goals(self, unit: float) -> list[Goal]:
         def costs(arcs: slice, value: float = 1.0) -> Floats:
@@ -264,8 +277,12 @@ class Skeleton:
 
     def with_pairs(self, tails: Ints, heads: Ints) -> FlowNetwork:
         """The network with these pairs' arcs after the skeleton's own, all costs being 0."""
-        own, ones = self.network, np.ones(len(tails), np.int64)
+        return self.extended(self.network, tails, len(self.problem.cases) + heads)
+
+    def extended(self, network: FlowNetwork, tails: Ints, heads: Ints) -> FlowNetwork:
+        """`network` with an arc for each of these pairs of nodes, all costs being 0."""
+        room = self.problem.sizes[tails] * self.problem.sizes[heads]
         return FlowNetwork(
-            np.r_[own.tails, tails], np.r_[own.heads, len(self.problem.cases) + heads], 0.0,
-            np.r_[own.capacity, ones], own.supply, np.r_[own.lower, 0 * ones],
+            np.r_[network.tails, tails], np.r_[network.heads, heads], 0.0,
+            np.r_[network.capacity, room], network.supply, np.r_[network.lower, 0 * room],
         )  # fmt: skip

@@ -16,10 +16,12 @@ from matchwright.solvers.pairs.dense import solve_dense
 from matchwright.solvers.pairs.integer import StagedProgram
 from matchwright.solvers.pairs.problem import RESOLUTION, PairProblem, Pairs
 from matchwright.solvers.pairs.staged import StagedFlow
+from matchwright.solvers.pairs.twins import Twins
 from matchwright.solvers.run import Run
 
 # A full matrix is fastest up to the first size; up to the second where a tree cannot help.
 _DENSE, _DENSE_WITHOUT_TREE, _TREE_DIMENSIONS = 6_000_000, 30_000_000, 20
+_WORTH_MERGING = 200_000
 
 
 def solve_pairs(problem: PairProblem, run: Run) -> Pairs | None:
@@ -92,8 +94,22 @@ def is_dense(problem: PairProblem, cells: int, run: Run) -> bool:
     return cells <= (_DENSE if tree else _DENSE_WITHOUT_TREE)
 
 
+def _twins(problem: PairProblem, cells: int, run: Run) -> Twins | None:
+    """Interchangeable items merged, where that saves work or keeps a full match's sets even."""
+    if problem.degrees is not None and problem.kind is Kind.FLOW:
+        return Twins(problem)
+    flow = problem.kind in (Kind.ASSIGNMENT, Kind.FLOW) and problem.metric.geometry is not None
+    if not flow or run.backend is not None or cells < _WORTH_MERGING:
+        return None
+    twins = Twins(problem)
+    return twins if 2 * len(twins.merged.items) <= len(problem.items) else None
+
+
 def _solve_with(problem: PairProblem, unit: float, run: Run) -> Pairs | None:
     cells = len(problem.cases) * len(problem.controls) * problem.ratio
+    if (twins := _twins(problem, cells, run)) is not None:
+        found = StagedFlow(twins.merged, unit, run).solve()
+        return found and twins.dealt(found)
     if is_dense(problem, cells, run):
         require(17 * cells, f"A full matrix of {cells:,} distances", "Use solver='auto'.")
         run.used.add("scipy")

@@ -8,6 +8,7 @@ from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.capacity import require
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.network import FlowNetwork
+from matchwright.solvers.pairs.even import even_flow
 from matchwright.solvers.pairs.pricing import Agreement, Pricer
 from matchwright.solvers.pairs.problem import Goal, PairProblem, Pairs, Skeleton
 from matchwright.solvers.run import Run
@@ -16,6 +17,8 @@ from matchwright.solvers.solution import Solution
 # Up to this many pairs, all of them get an arc at once.
 EXPLICIT = 5000
 _FIRST, _ADDED = 6, 6
+# Costs this many units apart are equal but for rounding.
+_TIED = 4
 
 
 class StagedFlow:
@@ -57,7 +60,8 @@ class StagedFlow:
             return None
         solution, slack = found
         assert solution.x is not None
-        return self.decode(solution.x, slack * self.unit if settled else None)
+        x = solution.x if self.problem.degrees is None else self._evened(solution)
+        return self.decode(x, slack * self.unit if settled else None)
 
     def settle_priorities(self) -> bool | None:
         """Solve all goals but the last; say if they are proven, or None if there is no solution."""
@@ -72,8 +76,23 @@ class StagedFlow:
 
     def decode(self, x: Floats, slack: float | None = 0.0) -> Pairs:
         used = self._own + np.flatnonzero(x[self._own :] > 0.5)
-        items = self.problem.items
+        used, items = np.repeat(used, np.rint(x[used]).astype(np.int64)), self.problem.items
         return Pairs(items[self.network.tails[used]], items[self.network.heads[used]], slack)
+
+    def _evened(self, solution: Solution) -> Floats:
+        """Among the flows as cheap as this one, that with the most even sets."""
+        assert solution.x is not None and solution.duals is not None
+        goal, duals, t = self.goals[-1], solution.duals, len(self.problem.cases)
+        if not self._explicit:
+            self._price(goal, duals + _TIED * (np.arange(len(duals)) < t), _ADDED)
+        network = self._priced(goal)
+        x = np.r_[np.rint(solution.x), np.zeros(len(network.tails) - len(solution.x))]
+        tied = np.abs(network.cost - duals[network.tails] + duals[network.heads]) <= _TIED
+        network = network.replace(
+            lower=np.where(tied, network.lower, x), capacity=np.where(tied, network.capacity, x)
+        )
+        # The skeleton has an arc for each control, then for each case, that carries its degree.
+        return even_flow(network, x, np.roll(self.problem.sizes, -t), self.run)
 
     def _costs(self, goal: Goal, first: int) -> Floats:
         tails, heads = self.network.tails[first:], self.network.heads[first:]
@@ -152,17 +171,14 @@ class StagedFlow:
             partners = (
                 problem.degrees[1 + 2 * flip] if problem.degrees else 1 if flip else problem.ratio
             )
-            gains.append(-worst.sum() * partners)
+            gains.append(-(worst * problem.sizes).sum() * partners)
         tails, heads = np.divmod(np.unique(np.concatenate(keys)), nodes)
         self._extend(tails, heads)
         return float(min(gains))
 
     def _extend(self, tails: Ints, heads: Ints) -> None:
-        old, ones = self.network, np.ones(len(tails), np.int64)
-        self.network = FlowNetwork(
-            np.r_[old.tails, tails], np.r_[old.heads, heads], 0.0, np.r_[old.capacity, ones],
-            old.supply, np.r_[old.lower, 0 * ones],
-        )  # fmt: skip
+        old = self.network
+        self.network = self.skeleton.extended(old, tails, heads)
         self._distances = np.r_[self._distances, self._costs(self.goals[-1], len(old.tails))]
 
     def _confine(self, goal: Goal, duals: Floats) -> None:

@@ -10,6 +10,7 @@ import matchwright as mw
 from matchwright.solvers import FlowNetwork, LinearProgram
 from matchwright.solvers.pairs import solve as routing
 from matchwright.solvers.pairs import staged
+from support import SEEDS, pair_oracle, problems
 
 D = mw.Euclidean("x")
 
@@ -85,3 +86,55 @@ def test_pairing_neither_keeps_nor_joins_by_date():
         pairs = mw.solve(mw.Pairing(D, n_pairs=20), mw.Study(frame), seed=seed).pairs
         assert 22 < pairs[["treated", "control"]].to_numpy().mean() < 37
         assert 10 < (pairs["control"] - pairs["treated"]).mean() < 32
+
+
+def squared_degrees(*sides):
+    return sum((np.unique(side, return_counts=True)[1] ** 2).sum() for side in sides)
+
+
+@pytest.mark.parametrize("seed", range(40 * SEEDS))
+def test_of_the_best_full_matches_the_most_even_is_taken(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    t, c = [(3, 4), (4, 3), (2, 6)][seed % 3]
+    frame = problems.units(rng, t, c).assign(x=rng.integers(3, size=t + c), k=0)
+    rules = [mw.NearExact("h")] * (seed % 5 == 0)
+    design = mw.FullMatch(pair_oracle.DISTANCE, rules, *[(0, None), (0.5, 4)][seed % 2])
+    goals = pair_oracle.ranking(design, frame)
+    everything = pair_oracle.candidates(design, range(t), range(t, t + c))
+    best = min((*goals(a, b), squared_degrees(a, b)) for a, b in everything)
+    for explicit in (staged.EXPLICIT, 0):
+        monkeypatch.setattr(staged, "EXPLICIT", explicit)
+        pairs = mw.solve(design, mw.Study(frame, "z"), seed=seed).pairs
+        ends = pairs["treated"], pairs["control"]
+        assert (*goals(*ends), squared_degrees(*ends)) == pytest.approx(best)
+
+
+@pytest.mark.parametrize("solver", ["auto", "ortools", "highs"])
+@pytest.mark.parametrize("given", [False, True])
+def test_a_full_match_on_a_category(solver, given):
+    sex = np.repeat([0, 1, 0, 1], [70, 30, 50, 50])
+    frame = pd.DataFrame({"z": np.repeat([1, 0], 100), "sex": sex})
+    matrix = mw.Precomputed(np.abs(sex[:100, None] - sex[100:]))
+    design = mw.FullMatch(matrix if given else mw.Mahalanobis("sex"))
+    data = mw.solve(design, mw.Study(frame, "z"), solver=solver).matched_data()
+    shapes = data.groupby("subclass")["z"].agg(lambda z: (z.sum(), (1 - z).sum())).value_counts()
+    assert shapes.to_dict() == {(1, 1): 40, (2, 1): 20, (1, 2): 20}
+
+
+@pytest.mark.parametrize("seed", range(40 * SEEDS))
+def test_merging_identical_units_keeps_the_optimum(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    design = pair_oracle.random_design(rng, side=False, full=False)
+    frame = problems.units(rng, 150, [400, 160][seed % 2]).assign(k=0, h="u")
+    frame = frame.assign(x=frame["x"].round(), y=(frame["y"] > 1000) * 1)
+    if getattr(design, "n_pairs", None):
+        design = mw.OptimalSubset(pair_oracle.DISTANCE, n_pairs=120)
+    found = []
+    for cells in (0, 10**9):
+        monkeypatch.setattr(routing, "_WORTH_MERGING", cells)
+        try:
+            pairs = mw.solve(design, mw.Study(frame, "z")).pairs
+            found.append(pair_oracle.ranking(design, frame)(pairs["treated"], pairs["control"]))
+        except mw.InfeasibleError:
+            found.append(())
+    assert found[0] == pytest.approx(found[1])
