@@ -166,6 +166,19 @@ class MeanGaps:
         return bool((np.abs(means[0] - means[1]) <= self.tolerance + TOLERANCE).all())
 
 
+@dataclass(frozen=True, eq=False)
+class Means:
+    """Weighted means, a row of `values` each, that should be alike in both groups.
+
+    They should also be near `target`, if there is one. `tolerance` is the unit of each difference.
+    """
+
+    values: Floats
+    weights: Floats
+    tolerance: Floats
+    target: Floats | None = None
+
+
 Separator = Callable[[Ints], Rows | None]
 """Given the chosen items, rows that they break; for families too large to write out."""
 

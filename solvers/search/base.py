@@ -55,6 +55,10 @@ class Search(ABC):
         near = run.gap is not None and self.upper <= self.lower * (1 + run.gap)
         return near or self.settled or run.stopped
 
+    def undecided(self, run: Run) -> Ints | None:
+        """The items on which choices as good as the best may differ from it; None for any."""
+        return None
+
     def rest(self) -> None:  # noqa: B027
         """Free whatever can be rebuilt."""
 

@@ -36,6 +36,12 @@ class ItemSearch(Search):
         self.lower, self.upper, self.best = lower, upper, best
         return True
 
+    def undecided(self, run: Run) -> Ints | None:
+        if self._state is None:
+            return None
+        size = int(self.lower)
+        return self._items[_undecided(self._state[1], size, size, run)[0]]
+
     def improve(self, effort: int, run: Run) -> None:
         if self.done(run):
             return
