@@ -114,12 +114,15 @@ def _design_data(formulation: Formulation) -> Any:
         return hashlib.sha256(b"".join([text, *(a.tobytes() for a in encoder.arrays)])).hexdigest()
 
     try:
-        return _without_defaults(to_data(formulation, digest))
+        data = _without_defaults(to_data(formulation, digest))
     except TypeError as error:
         raise SpecError(
             f"A checkpoint could not tell whether your own {error} has changed. Leave checkpoint "
             "out."
         ) from None
+    for part in ("units", "clusters") if formulation.depth == 1 else ():
+        data[part].pop("prefer", None)  # it acts only after the work that is kept
+    return data
 
 
 def _without_defaults(data: Any) -> Any:

@@ -44,7 +44,7 @@ class Matched:
         order = np.lexsort((control, treated))
         return Matched(np.sort(items), treated[order], control[order], distance[order])
 
-    def where(self, items: Bools, pairs: Bools) -> "Matched":
+    def where(self, items: Bools | Ints, pairs: Bools | Ints) -> "Matched":
         return Matched(
             self.items[items], self.treated[pairs], self.control[pairs], self.distance[pairs]
         )

@@ -16,7 +16,7 @@ from matchwright.solvers.backend import Kind
 from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError
 from matchwright.solvers.metrics import Metric
 from matchwright.solvers.network import Problem
-from matchwright.solvers.rows import MeanGaps, Requirement, Rows
+from matchwright.solvers.rows import MeanGaps, Means, Requirement, Rows
 from matchwright.solvers.run import Run
 
 
@@ -40,6 +40,10 @@ class Constraint(Spec, ABC):
 
         In a multilevel design the same rows serve every cluster pair, all other items being 0.
         """
+
+    def preference(self, level: Level) -> Means | None:
+        """The means that it would rather have equal, beyond what it requires."""
+        return None
 
     def restrict(self, level: Level, metric: Metric) -> Metric:
         """The distances with the pairs that it forbids, or charges for, changed."""

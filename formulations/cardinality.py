@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from matchwright.engine.arguments import flag, whole
+from matchwright.engine.arguments import choice, flag, whole
 from matchwright.engine.checking import set_faults
 from matchwright.engine.distances import Distance
 from matchwright.engine.level import Level
@@ -30,16 +30,22 @@ class Cardinality(Planned):
     frees the group sizes and pairs nothing (profile matching); the objective then counts all
     units. `distance` defaults to Mahalanobis on the constrained columns. `pair=False` returns
     the sample without pairing it.
+
+    Of the samples of that size, `prefer="balance"` looks for the one whose constrained means differ
+    least, relative to their tolerances. None takes the first that is found.
     """
 
     constraints: Sequence[Constraint] | Constraint
     distance: Distance | None = None
     ratio: int | None = 1
     pair: bool = True
+    prefer: str | None = "balance"
 
     def __post_init__(self) -> None:
         constraints = constraint_list("Cardinality", self.constraints)
         self._set(constraints=constraints, pair=flag("Cardinality: pair", self.pair))
+        if self.prefer is not None:
+            choice("Cardinality: prefer", self.prefer, ("balance",))
         if not isinstance(self.distance, Distance | None):
             raise SpecError(
                 f"Cardinality: distance must be such as Mahalanobis([...]), not {self.distance!r}."

@@ -23,8 +23,10 @@ from matchwright.solvers.pairs.solve import solve_pairs
 from matchwright.solvers.rows import Rows, stack
 from matchwright.solvers.run import Run
 from matchwright.solvers.search import edges, items
+from matchwright.solvers.search.balancing import Balancer, Part
 from matchwright.solvers.search.base import Search
 from matchwright.solvers.search.graph import Graph
+from matchwright.solvers.search.imbalance import Imbalance
 from matchwright.solvers.search.nonlinear import with_requirements
 from matchwright.solvers.search.selection import Selection
 from matchwright.solvers.search.table import EdgeTable
@@ -133,7 +135,51 @@ class CardinalityPlan(SearchPlan):
 
     def decode(self, search: Search, run: Run) -> Layers:
         assert search.best is not None
-        return (self._matched(search.best.items, run),)
+        chosen, everyone = search.best.items, np.arange(len(self.level))
+        if not run.top or self.balancer is None:
+            return (self._matched(chosen, run),)
+        if self.given.forbids:
+            return self.rebalanced([(everyone, (self._matched(chosen, run),))], run)[0]
+        balancer, undecided = self.balancer, search.undecided(run.unhurried())
+        parts = [self.part(everyone, chosen)]
+        free = None if undecided is None else np.isin(parts[0].members, undecided)
+        balancer.improve(parts, lambda k, now: balancer.free_step(parts[k], now, run, free))
+        return (self._matched(parts[0].items, run),)
+
+    @cached_property
+    def balancer(self) -> Balancer | None:
+        """None where the design has no preference among samples of one size."""
+        rules = self._constraints if self.design.prefer == "balance" else ()
+        if not (means := [own for rule in rules if (own := rule.preference(self.level))]):
+            return None
+        return Balancer(self.treated, self.strata, self._side_rows, self._nonlinear, means)
+
+    def part(self, members: Ints, chosen: Ints) -> Part:
+        members = shuffled(members, self.seed)
+        size = self.size((Matched.unpaired(chosen),))
+        return Part(members, np.isin(members, chosen), int(size))
+
+    def rebalanced(self, parts: list[tuple[Ints, Layers]], run: Run) -> list[Layers]:
+        if (balancer := self.balancer) is None:
+            return super().rebalanced(parts, run)
+        samples = [self.part(members, layers[0].items) for members, layers in parts]
+
+        def step(k: int, now: Imbalance) -> Part:
+            if not self.given.forbids:
+                return balancer.free_step(samples[k], now, run)
+            members, matched = samples[k].members, self._matched(samples[k].items, run)
+            order = np.argsort(members)
+            pairs = order[np.searchsorted(members[order], [matched.treated, matched.control])]
+            edges = np.array(self.edges(members, self.given))
+            return balancer.paired_step(samples[k], pairs, edges, now, run)[0]
+
+        balancer.improve(samples, step)
+        return [
+            layers
+            if np.array_equal(np.sort(sample.items), layers[0].items)
+            else (self._matched(sample.items, run),)
+            for sample, (_, layers) in zip(samples, parts, strict=True)
+        ]
 
     def obstacle(self, items: Ints, run: Run) -> str:
         counting = count_obstacle(self.level, self.design.exact, self.design.ratio or 1)

@@ -14,7 +14,7 @@ from matchwright.engine.protocols import Constraint
 from matchwright.formulations.plans import room_for_rows
 from matchwright.solvers.arrays import Floats
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest
-from matchwright.solvers.rows import MeanGaps, Requirement, Rows
+from matchwright.solvers.rows import MeanGaps, Means, Requirement, Rows
 
 
 @dataclass(frozen=True)
@@ -115,6 +115,18 @@ class MeanBalance(Constraint):
             for side in (treated, ~treated):
                 for signed in (values, -values):
                     yield Rows((signed - tolerance[:, None]) * weights * side, upper=0)
+
+    def preference(self, level: Level) -> Means | None:
+        _, tolerance, target = self._limits(level)
+        rows = [row for column in self.covariates for row in level.variables(column)[1]]
+        if not len(kept := np.flatnonzero(tolerance > 0)):
+            return None
+        return Means(
+            np.array([rows[k] for k in kept]),
+            level.weights(self.weights),
+            tolerance[kept],
+            None if target is None else target[kept],
+        )
 
     def check(self, level: Level, matched: Matched, ratio: int | None) -> Iterator[str]:
         names, tolerance, target = self._limits(level)

@@ -1,20 +1,20 @@
 """Multilevel matching: clusters, and the units within them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from matchwright.engine.arguments import choice, flag, number
 from matchwright.engine.level import Level
-from matchwright.engine.matched import Layers
+from matchwright.engine.matched import Layers, Matched
 from matchwright.engine.protocols import Compiled, Formulation
 from matchwright.engine.sets import whole_clusters
 from matchwright.formulations.cardinality import Cardinality
 from matchwright.formulations.pairs import ByDistance, FullMatch
 from matchwright.formulations.plans import Plan, Planned
 from matchwright.formulations.scores import ClusterPair
-from matchwright.solvers.arrays import Ints
+from matchwright.solvers.arrays import Ints, groups
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.run import Run
 
@@ -111,10 +111,7 @@ class Multilevel(Planned):
             yield f"no {level.noun} are matched"
             return
         yield from self.clusters.audit(level, (top,), scope)
-        pair_of = np.full(len(level), -1)
-        pair_of[top.treated] = pair_of[top.control] = np.arange(len(top.treated))
-        inner = level
-        labels: list[tuple[np.ndarray, np.ndarray]] = []
+        pair_of, inner = _pair_labels(level, top), level
         for layer in reversed(layers[:-1]):
             inner = below(inner)
             pair_of = pair_of[inner.parent]
@@ -122,15 +119,12 @@ class Multilevel(Planned):
                 pair_of[layer.treated] != pair_of[layer.control]
             ).any():
                 yield f"some {inner.noun} are matched outside their pair of {level.noun}"
-            labels.insert(0, (pair_of[layer.items], pair_of[layer.treated]))
         if self.scores_whole_clusters:
             return
-        for k, ends in enumerate(zip(top.treated, top.control, strict=True)):
-            parts = zip(layers[:-1], labels, strict=True)
-            within = tuple(layer.where(items == k, pairs == k) for layer, (items, pairs) in parts)
-            members = np.sort(np.concatenate([level.children[end] for end in ends]))
+        for k, (members, within) in enumerate(by_cluster_pair(level, layers)):
             for fault in self.units.audit(below(level), within, members):
-                yield f"in {level.name} {level.ids[ends[0]]} and {level.ids[ends[1]]}, {fault}"
+                ids = level.ids[top.treated[k]], level.ids[top.control[k]]
+                yield f"in {level.name} {ids[0]} and {ids[1]}, {fault}"
 
     def finish(self, level: Level, layers: Layers) -> Layers:
         if not self.pair_units:
@@ -141,3 +135,29 @@ class Multilevel(Planned):
 def below(level: Level) -> Level:
     assert level.below is not None
     return level.below
+
+
+def _pair_labels(level: Level, top: Matched) -> Ints:
+    labels = np.full(len(level), -1)
+    labels[top.treated] = labels[top.control] = np.arange(len(top.treated))
+    return labels
+
+
+def by_cluster_pair(level: Level, layers: Layers) -> list[tuple[Ints, Layers]]:
+    """For each pair of `level`, its members in the level below, and their match."""
+    top, inner, split = layers[-1], level, list[list[Matched]]()
+    pair_of, count = _pair_labels(level, top), len(top.treated)
+    for layer in reversed(layers[:-1]):
+        inner = below(inner)
+        pair_of = pair_of[inner.parent]
+        items, pairs = (groups(pair_of[own], count) for own in (layer.items, layer.treated))
+        split.insert(0, [layer.where(*at) for at in zip(items, pairs, strict=True)])
+    return [
+        (np.sort(np.r_[level.children[t], level.children[c]]), tuple(own[k] for own in split))
+        for k, (t, c) in enumerate(zip(top.treated, top.control, strict=True))
+    ]
+
+
+def joined(within: Sequence[Layers], top: Matched) -> Layers:
+    """The matches within the pairs of `top`, and `top`, as one match."""
+    return (*(Matched.union(layer) for layer in zip(*within, strict=True)), top)

@@ -10,7 +10,7 @@ import numpy as np
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Layers, Matched
 from matchwright.formulations.cardinality import Cardinality
-from matchwright.formulations.multilevel import Multilevel
+from matchwright.formulations.multilevel import Multilevel, by_cluster_pair, joined
 from matchwright.formulations.obstacles import count_obstacle
 from matchwright.formulations.plans import SearchPlan
 from matchwright.formulations.subproblems import Subproblems
@@ -19,8 +19,11 @@ from matchwright.solvers.metrics import Lookup, Without
 from matchwright.solvers.pairs.solve import solve_pairs
 from matchwright.solvers.run import Run
 from matchwright.solvers.search import edges
+from matchwright.solvers.search.balancing import Part
 from matchwright.solvers.search.base import EPSILON, Choice, Search, drive
 from matchwright.solvers.search.table import EdgeTable
+
+_HOPEFUL_ROUNDS = 3
 
 
 class MultilevelPlan(SearchPlan):
@@ -78,7 +81,18 @@ class MultilevelPlan(SearchPlan):
             partial(self.within.decode, run=run.nested()), [table.searches[e] for e in chosen]
         )
         top = Matched.of_pairs(search.items[table.tails[chosen]], search.items[table.heads[chosen]])
-        return (*(Matched.union(layer) for layer in zip(*parts, strict=True)), top)
+        layers = joined(parts, top)
+        return self.rebalanced([(search.items, layers)], run)[0] if run.top else layers
+
+    def rebalanced(self, parts: list[tuple[Ints, Layers]], run: Run) -> list[Layers]:
+        if not self.design.pair_units:
+            return super().rebalanced(parts, run)
+        split = [by_cluster_pair(self.level, layers) for _, layers in parts]
+        found = iter(self.units.rebalanced([pair for own in split for pair in own], run.nested()))
+        return [
+            joined([next(found) for _ in own], layers[-1])
+            for own, (_, layers) in zip(split, parts, strict=True)
+        ]
 
 
 class Dynamic(Search):
@@ -99,7 +113,8 @@ class Dynamic(Search):
         from scipy.sparse import coo_array
 
         assert self.best is not None and self.best.edges is not None
-        table, chosen, plan = self.table, self.best.edges, self.plan.clusters
+        table, plan = self.table, self.plan.clusters
+        chosen = self._balanced(self.best.edges, run)
         if not plan.prefers_pairs:
             return chosen
         among = np.isin(table.tails, table.tails[chosen])
@@ -118,10 +133,35 @@ class Dynamic(Search):
             costs += weight * term / (term.max() or 1.0)
         n = len(plan.level)
         metric = Lookup(coo_array((costs, ends), shape=(n, n)), np.arange(n))
-        problem = replace(plan.pairing(self.best.items, metric), agree=())
+        sample = self.items[np.r_[table.tails[chosen], table.heads[chosen]]]
+        problem = replace(plan.pairing(sample, metric), agree=())
         pairs = solve_pairs(problem, replace(run.unhurried(), backend=None))
         assert pairs is not None
         return self._edges_of(pairs.treated, pairs.control)
+
+    def _balanced(self, chosen: Ints, run: Run) -> Ints:
+        """Edges of the same values, on better balanced clusters."""
+        table, balancer = self.table, self.plan.clusters.balancer
+        if balancer is None:
+            return chosen
+        ends = np.array([table.tails, table.heads])
+        nodes = np.isin(np.arange(len(self.items)), ends[:, chosen])
+        part = Part(self.items, nodes, len(chosen))
+        # An edge not yet searched may reach its bound. Hoping so costs searches, hence few rounds.
+        for hopeful in [True] * _HOPEFUL_ROUNDS + [False]:
+            worth = np.where(hopeful & table.pending(1), table.upper, table.lower)
+            held = table.lower[chosen]
+            moved, pairs = balancer.paired_step(
+                part, ends[:, chosen], ends, balancer.imbalance([part]), run, (held, worth)
+            )
+            edges = self._edges_of(*self.items[pairs])
+            table.refine(np.setdiff1d(edges, chosen), 1, run)
+            better = balancer.imbalance([moved]).value < balancer.imbalance([part]).value
+            if better and table.lower[edges].all() and table.lower[edges].sum() == held.sum():
+                part, chosen = moved, edges
+            elif not better:
+                break
+        return chosen
 
     def _edges_of(self, treated: Ints, control: Ints) -> Ints:
         keys = (self.items[self.table.tails] << 32) + self.items[self.table.heads]

@@ -53,6 +53,10 @@ class Plan(ABC):
     def obstacle(self, items: Ints, run: Run) -> str:
         """Why there is no match, and what to relax."""
 
+    def rebalanced(self, parts: list[tuple[Ints, Layers]], run: Run) -> list[Layers]:
+        """Matches among separate subsets, changed as the design prefers for their union."""
+        return [layers for _, layers in parts]
+
     def attempts(
         self, members: Sequence[Ints], tails: Ints, heads: Ints, run: Run
     ) -> list[Attempt]:

@@ -10,7 +10,7 @@ from matchwright.engine.level import Level
 from matchwright.engine.matched import Layers, Matched, Result
 from matchwright.engine.protocols import restricted
 from matchwright.engine.sets import whole_clusters
-from matchwright.formulations.multilevel import Multilevel
+from matchwright.formulations.multilevel import Multilevel, by_cluster_pair, joined
 from matchwright.formulations.obstacles import pair_obstacle
 from matchwright.formulations.pairs import ByDistance
 from matchwright.formulations.plans import Attempt, DirectPlan, SearchPlan, constraint_list
@@ -149,9 +149,9 @@ class ScoredPlan(DirectPlan):
         if self.design.strategy == "myopic":
             top = self._myopic(edges, scores, problem, last) or top
             objective = problem.cost(top.treated, top.control)
-        return Result(
-            self._layers(edges, top), objective, None if bound is None else min(bound, objective)
-        )
+        layers = self._layers(edges, top)
+        layers = self.rebalanced([(items, layers)], run)[0] if run.top else layers
+        return Result(layers, objective, None if bound is None else min(bound, objective))
 
     def _optimistic(
         self, edges: _Edges, problem: PairProblem, scores: Floats, doubtful: np.ndarray, run: Run
@@ -199,7 +199,24 @@ class ScoredPlan(DirectPlan):
         if self._skip:
             return whole_clusters(self.level, top)
         parts = [a.layers for k in edges.find(top) if isinstance(a := edges.attempts[k], Result)]
-        return (*(Matched.union(layer) for layer in zip(*parts, strict=True)), top)
+        return joined(parts, top)
+
+    def rebalanced(self, parts: list[tuple[Ints, Layers]], run: Run) -> list[Layers]:
+        """A cluster pair keeps its match where the new one would change its score."""
+        if not self.design.pair_units or self.design.score is not None:
+            return super().rebalanced(parts, run)
+        split = [by_cluster_pair(self.level, layers) for _, layers in parts]
+        old = [layers for own in split for _, layers in own]
+        new = self.units.rebalanced([pair for own in split for pair in own], run.nested())
+        before, after = (
+            self.scorer.default(*self.scorer.of_matches([layers[0] for layers in matches]))
+            for matches in (old, new)
+        )
+        found = iter(n if same else o for o, n, same in zip(old, new, before == after, strict=True))
+        return [
+            joined([next(found) for _ in own], layers[-1])
+            for own, (_, layers) in zip(split, parts, strict=True)
+        ]
 
     def size(self, layers: Layers) -> float:
         if self.design.pair_units:
