@@ -23,13 +23,14 @@ from matchwright.solvers.pairs.solve import solve_pairs
 from matchwright.solvers.rows import Rows, stack
 from matchwright.solvers.run import Run
 from matchwright.solvers.search import edges, items
-from matchwright.solvers.search.balancing import Balancer, Part
+from matchwright.solvers.search.balancing import Balancer
 from matchwright.solvers.search.base import Search
 from matchwright.solvers.search.graph import Graph
 from matchwright.solvers.search.imbalance import Imbalance
 from matchwright.solvers.search.nonlinear import with_requirements
 from matchwright.solvers.search.selection import Selection
 from matchwright.solvers.search.table import EdgeTable
+from matchwright.solvers.search.walk import Part
 
 
 class CardinalityPlan(SearchPlan):

@@ -19,9 +19,9 @@ from matchwright.solvers.metrics import Lookup, Without
 from matchwright.solvers.pairs.solve import solve_pairs
 from matchwright.solvers.run import Run
 from matchwright.solvers.search import edges
-from matchwright.solvers.search.balancing import Part
 from matchwright.solvers.search.base import EPSILON, Choice, Search, drive
 from matchwright.solvers.search.table import EdgeTable
+from matchwright.solvers.search.walk import Part
 
 _HOPEFUL_ROUNDS = 3
 

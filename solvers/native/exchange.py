@@ -6,6 +6,8 @@ from numba import njit
 from matchwright.solvers.arrays import Bools, Floats, Ints
 
 REVIEW = 64
+# Values this close are equal, so that a covariate's origin and unit cannot steer the walk.
+ROUNDING = 1e-8
 
 
 @njit("f8(f8[:,::1], f8[::1], f8[:,::1], f8[::1], f8[::1], i8[::1], i8[::1], i8[::1], i8[::1], "
@@ -61,7 +63,7 @@ def exchange(
             for r in range(m):
                 moved = change[r] + (rows[item, r] - rows[leaving, r])
                 fines += fine[r] * max(0.0, max(moved - high[r], low[r] - moved))
-            if total + fines < limit:
+            if total + fines < limit * (1.0 - ROUNDING):
                 entering, limit, new_value, new_penalty = item, total + fines, total, fines
         if entering < 0:
             continue
@@ -73,7 +75,7 @@ def exchange(
         value, penalty = new_value, new_penalty
         if not is_stale[s]:
             stale[n_stale], is_stale[s], n_stale = s, True, n_stale + 1
-        if penalty == 0.0 and value <= best:
+        if penalty == 0.0 and value <= best * (1.0 + ROUNDING):
             for k in range(n_stale):
                 best_seats[stale[k]], is_stale[stale[k]] = seats[stale[k]], False
             best, n_stale = value, 0

@@ -32,4 +32,4 @@ def even_flow(network: FlowNetwork, x: Floats, sizes: Ints, run: Run) -> Floats:
     )
     flow = replace(run, backend=None).solve_flow(convex).x
     assert flow is not None, "x is feasible"
-    return network.lower + np.bincount(arcs, flow, len(x)).astype(np.float64)
+    return (network.lower + np.bincount(arcs, flow, len(x))).astype(np.float64)

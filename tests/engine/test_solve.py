@@ -122,7 +122,7 @@ def test_a_match_that_breaks_a_constraint_is_withheld(frame, rule, monkeypatch):
     monkeypatch.setattr(type(rule), "exact", ())
     frame.loc[frame["z"] == 1, "g"] = "a"
     with pytest.raises(mw.SolverError, match="fails its check"):
-        mw.solve(mw.Cardinality(rule), mw.Study(frame, "z"))
+        mw.solve(mw.Cardinality(rule, prefer=None), mw.Study(frame, "z"))
 
 
 @pytest.mark.parametrize(
