@@ -18,7 +18,11 @@ from matchwright.engine.spec import default_values, to_data
 from matchwright.solvers.errors import DataError, SpecError
 from matchwright.solvers.run import Run
 
-FORMAT, VERSION = "matchwright.checkpoint", 1
+FORMAT, VERSION = "matchwright.checkpoint", 2
+_FROM_VERSION_1 = (
+    "The checkpoint was begun by a version that broke ties within cluster pairs by the order of "
+    "the ids. If ids follow time or the outcome, delete it and solve again."
+)
 _DIFFERENCES = {
     "data": "other data",
     "design": "another design",
@@ -31,6 +35,7 @@ class Checkpoint:
 
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
+        self.notes: list[str] = []
 
     def get(self, key: str) -> list[np.ndarray] | None:
         row = self._database.execute("SELECT arrays FROM results WHERE key = ?", [key]).fetchone()
@@ -75,8 +80,10 @@ def opened(
     }
     try:
         with closing(sqlite3.connect(path, check_same_thread=False)) as database:
-            _claim(database, about, formulation, path)
-            yield Checkpoint(database)
+            checkpoint = Checkpoint(database)
+            if _claim(database, about, formulation, path) == 1:
+                checkpoint.notes += _carry_over(database, about, level)
+            yield checkpoint
     except sqlite3.Error as error:
         raise DataError(
             f"{path} cannot be used as a checkpoint ({error}). Choose a new file in a folder that "
@@ -86,7 +93,8 @@ def opened(
 
 def _claim(
     database: sqlite3.Connection, about: dict[str, Any], formulation: Formulation, path: object
-) -> None:
+) -> int:
+    """Mark a new file as this problem's, or refuse another's. Return the file's version."""
     about["design"] = _design_data(formulation)
     if not database.execute("SELECT name FROM sqlite_master").fetchall():
         with database:
@@ -96,8 +104,9 @@ def _claim(
             database.execute("INSERT INTO about VALUES (?)", [json.dumps(about)])
     try:
         found = json.loads(database.execute("SELECT json FROM about").fetchone()[0])
-        if found["format"] != FORMAT or found["version"] != VERSION:
+        if found["format"] != FORMAT or found["version"] not in (1, VERSION):
             raise ValueError(f"it is {found['format']} version {found['version']}")
+        found["design"] = _without_defaults(found["design"])
     except (ValueError, TypeError, KeyError) as error:
         raise sqlite3.DatabaseError(error) from None
     for key, words in _DIFFERENCES.items():
@@ -105,6 +114,18 @@ def _claim(
             raise DataError(
                 f"The checkpoint {path} is from {words}. Delete it, or name another file."
             )
+    return int(found["version"])
+
+
+def _carry_over(database: sqlite3.Connection, about: dict[str, Any], level: Level) -> list[str]:
+    """Version 1 had wider calipers on imputed or separated units, so such work is done again."""
+    units = json.dumps(about["design"]["units"])
+    if '"Caliper"' not in units or not (level.imputes or '"Propensity"' in units):
+        return [_FROM_VERSION_1]
+    with database:
+        database.execute("DELETE FROM results")
+        database.execute("UPDATE about SET json = ?", [json.dumps(about)])
+    return ["The checkpoint was begun by a version with other calipers, so its work was redone."]
 
 
 def _design_data(formulation: Formulation) -> Any:
@@ -132,6 +153,9 @@ def _without_defaults(data: Any) -> Any:
     if not isinstance(data, dict):
         return data
     defaults = default_values(data.get("type"))
+    if data.get("type") == "Caliper":
+        in_sds = isinstance(data["on"], str) or data["on"]["type"] == "Propensity"
+        defaults["scale"] = "pooled" if in_sds else "raw"
     return {
         k: _without_defaults(v) for k, v in data.items() if k not in defaults or defaults[k] != v
     }

@@ -1,5 +1,6 @@
 """From a column of a frame to numbers or category codes."""
 
+import re
 import unicodedata
 import warnings
 
@@ -13,6 +14,7 @@ _NUMBER_LIKE = r"\s*[-+\N{MINUS SIGN}(]?\s*[$€£]?\s*[\d.,'\s]*\d[\d.,'\s]*([e
 # Text with no more distinct values than this is taken for categories, whatever it looks like.
 _FEW = 12
 _DATE_LIKE = r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}([T ].*)?"
+ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
 MISSING = "(missing)"
 
 
@@ -40,6 +42,9 @@ def as_numbers(values: pd.Series) -> Floats | None:
             values = values.astype(float)
         elif kind in ("date", "datetime"):
             values = pd.to_datetime(values, utc=True)
+    if values.dtype.kind in "OU" and len(values) and re.fullmatch(ISO_DATE, str(values.iloc[0])):
+        dates = pd.to_datetime(values, format="ISO8601", utc=True, errors="coerce")
+        values = values if dates.hasnans else dates
     if values.dtype.kind == "M":
         values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
     if values.dtype.kind == "m":
@@ -76,8 +81,8 @@ def refuse_numbers_as_text(values: pd.Series, labels: pd.Index) -> None:
     if words.str.fullmatch(_DATE_LIKE).mean() > 0.5 and len(words) > _FEW:
         raise DataError(
             f"Column {values.name!r} looks like dates, such as {words[0]!r}, but is text. Write "
-            "them as 2024-01-31 or, if these are categories, convert it to the pandas dtype "
-            "'category'."
+            "all of them as 2024-01-31, or convert it with pd.to_datetime or, if these are "
+            "categories, to the pandas dtype 'category'."
         )
     if like.mean() > 0.5 and not padded and (decimals or len(words) > _FEW):
         odd = words[pd.to_numeric(words, errors="coerce").isna()]

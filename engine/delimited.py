@@ -14,6 +14,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from matchwright.engine.columns import ISO_DATE
 from matchwright.solvers.errors import DataError, SpecError, listing
 
 _MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>"]
@@ -23,7 +24,6 @@ _MISSING_NUMBER = {".", "-", "--", "?", "na", "n.a.", "n/a", "nan", "none", "nul
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _FLOAT = r"[+-]?((\d{1,18}(\.\d*)?|\.\d+)([eE][+-]?\d+)?|[Ii]nf(inity)?)"
-_ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
 _MARKS = [
     (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -168,7 +168,7 @@ def _typed(column: pd.Series, label: bool) -> pd.Series:
         return text.infer_objects()
     if words.str.fullmatch(r"-?\d{1,18}").all():
         return text.map(dict(zip(words, map(int, words), strict=True)))
-    if not label and words.str.fullmatch(_ISO_DATE).all():
+    if not label and words.str.fullmatch(ISO_DATE).all():
         dates = pd.to_datetime(text.where(text.isin(words)), format="ISO8601", errors="coerce")
         if dates.count() == text.isin(words).sum():
             return dates

@@ -14,6 +14,9 @@ from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError, listing
 from matchwright.solvers.metrics import Lookup, Metric, Points
 
+# Beyond this logit, on the side of its own group, a unit may be separated from the other group.
+_CERTAIN = 8
+
 
 class Distance(Spec, ABC):
     """A description of a distance."""
@@ -83,6 +86,13 @@ class Propensity(Distance):
         self._set(columns=column_names("Propensity: columns", self.columns))
 
     def bind(self, level: Level) -> Metric:
+        return Points(self.logits(level)[0][:, None])
+
+    def logits(self, level: Level) -> tuple[Floats, Bools]:
+        """The logits, and which are finite: in a category with one group only, they run away."""
+        return level.remember(self, lambda: self._fit(level))
+
+    def _fit(self, level: Level) -> tuple[Floats, Bools]:
         from scipy.optimize import minimize
         from scipy.special import expit
 
@@ -105,7 +115,12 @@ class Propensity(Distance):
                 f"The columns {listing(self.covariates)} separate the groups, so no propensity "
                 "score can be fitted. Drop the one that predicts the treatment, or use Mahalanobis."
             )
-        return Points(logit[:, None])
+        finite = np.where(z, logit, -logit) < _CERTAIN
+        if not finite.all():
+            # A merely extreme logit is one that the other units' covariates determine.
+            sizes, axes = np.linalg.eigh(x[finite].T @ x[finite])
+            finite = np.abs(x @ axes[:, sizes < 1e-10 * sizes[-1]]).sum(axis=1) < 1e-4
+        return logit, finite
 
 
 @dataclass(frozen=True, eq=False, repr=False)

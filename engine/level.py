@@ -246,13 +246,19 @@ class Level:
         """The SD before matching of each variable of a column; NaN if a group has one item."""
         return self.remember((scale, name), lambda: self.spread(self.variables(name)[1], scale))
 
-    def spread(self, values: Floats, scale: str) -> Floats:
+    def spread(self, values: Floats, scale: str, among: Bools | slice = slice(None)) -> Floats:
         """The SD of each row of `values`. Without a treatment, "pooled" is over all items."""
+        values = values[:, among]
         if not self.has_treatment and scale != "treated":
-            return standard_deviations(
-                values, np.ones(len(self), bool), scale.replace("pooled", "treated")
-            )
-        return standard_deviations(values, self.treated, scale)
+            everyone = np.ones(values.shape[1], bool)
+            return standard_deviations(values, everyone, scale.replace("pooled", "treated"))
+        return standard_deviations(values, self.treated[among], scale)
+
+    def imputed(self, name: str) -> Bools:
+        """The items for which a numeric column or term has no real value at all."""
+        labels, rows = self.variables(name)
+        gaps = [label.endswith(f" {MISSING}") and label != name for label in labels]
+        return (rows[gaps] == 1).any(axis=0)
 
     def quantiles(self, name: str, count: int) -> Floats:
         """`count` equally spaced quantiles of a column, without repeats."""

@@ -45,9 +45,17 @@ class Constraint(Spec, ABC):
         """The means that it would rather have equal, beyond what it requires."""
         return None
 
+    def target_means(self, level: Level) -> tuple[str, dict[str, list[float]]] | None:
+        """Whose means the groups are to have ("all", "treated" or "given"), and those by column."""
+        return None
+
     def restrict(self, level: Level, metric: Metric) -> Metric:
         """The distances with the pairs that it forbids, or charges for, changed."""
         return metric
+
+    def remarks(self, level: Level, matched: Matched) -> Iterable[str]:
+        """What the user should know about its effect on the match."""
+        return ()
 
     def check(self, level: Level, matched: Matched, ratio: int | None) -> Iterable[str]:
         """A sentence for each violation. Override it to recompute the condition from the data."""

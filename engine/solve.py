@@ -58,7 +58,7 @@ def solve(
     )
     began = time.monotonic()
     with ExitStack() as stack:
-        run.checkpoint = stack.enter_context(opened(checkpoint, formulation, level, run))
+        run.checkpoint = kept = stack.enter_context(opened(checkpoint, formulation, level, run))
         if is_client(workers):
             run.cluster, workers = stack.enter_context(cluster_of(workers)), None
         listener = stack.enter_context(display(progress))
@@ -78,6 +78,7 @@ def solve(
         verify(formulation, level, result)
     layers = formulation.finish(level, result.layers)
     record = Record.of(formulation, level, result, run, time.monotonic() - began)
+    record.notes.extend(kept.notes if kept else ())
     if gaps := study.missing == "impute" and study._gaps(_covariates(formulation, level)):
         record.notes.append(f"Missing values were imputed, with indicators: {gaps}.")
     if study is not given:

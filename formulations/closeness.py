@@ -6,39 +6,47 @@ from dataclasses import dataclass
 import numpy as np
 
 from matchwright.engine.arguments import Columns, choice, column_names, number
-from matchwright.engine.distances import Distance, Propensity
+from matchwright.engine.columns import combine
+from matchwright.engine.distances import Distance, Euclidean, Mahalanobis, Propensity
 from matchwright.engine.level import SCALES, Level
 from matchwright.engine.matched import Matched
 from matchwright.engine.protocols import Constraint
 from matchwright.formulations.counts import Exact
 from matchwright.formulations.plans import constraint_list
+from matchwright.solvers.arrays import Bools, Ints
 from matchwright.solvers.errors import DataError, SpecError
 from matchwright.solvers.metrics import Fined, Metric, Points
 from matchwright.solvers.rows import Rows
+
+_MOST_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
 class Caliper(Constraint):
     """Forbids pairs that are further apart than `width` or, with `penalty`, charges that for each.
 
-    On a column or a `Propensity`, `width` is in SDs as `scale` defines them. On any other distance
-    it is in that distance's own units.
+    On a column or a `Propensity`, `width` is in pooled SDs, and on any other distance in its own
+    units, unless `scale` says otherwise. An imputed value is near only to other imputed ones.
     """
 
     on: str | Distance
     width: float
-    scale: str = "pooled"
+    scale: str | None = None
     penalty: float | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.on, str | Distance):
-            raise SpecError(
-                f"Caliper: on must be one column's name or a distance, not {self.on!r}."
-            )
-        choice("Caliper: scale", self.scale, SCALES)
-        if self.scale == "treated" and not isinstance(self.on, str | Propensity):
+        on = self.on
+        if not isinstance(on, str | Distance):
+            raise SpecError(f"Caliper: on must be one column's name or a distance, not {on!r}.")
+        scale = "pooled" if isinstance(on, str | Propensity) else "raw"
+        # A Mahalanobis distance is in pooled SDs already.
+        given = self.scale == "pooled" and isinstance(on, Mahalanobis) and not on.squared
+        if self.scale is not None and not given:
+            scale = choice("Caliper: scale", self.scale, SCALES)
+        if scale != "raw" and not isinstance(on, str | Propensity | Euclidean):
             raise SpecError("Caliper: this distance has no SD. Leave scale out, or use 'raw'.")
         self._set(
+            scale=scale,
             width=number("Caliper: width", self.width),
             penalty=None if self.penalty is None else number("Caliper: penalty", self.penalty),
         )
@@ -53,17 +61,52 @@ class Caliper(Constraint):
         def build() -> tuple[Metric, float]:
             on = self.on
             metric = Points(level.numbers(on)[:, None]) if isinstance(on, str) else on.bind(level)
-            width = float(self.width)
-            if isinstance(on, str | Propensity) and isinstance(metric, Points):
-                width *= level.spread(metric.coordinates.T, self.scale)[0]
-            if np.isnan(width):
-                raise DataError(
-                    "Caliper needs two or more in a group to take an SD. Use scale='raw'."
-                )
+            width, gaps = self.width * self._sd(level, metric), self._gaps(level)
+            if gaps.any() and isinstance(metric, Points):
+                far = 2 * (metric.ceiling + width) + 1
+                shift = np.outer(gaps * far, np.arange(metric.coordinates.shape[1]) == 0)
+                metric = Points(metric.coordinates + shift)
             # A difference exactly at the width is allowed, whatever the rounding.
             return metric, width * (1 + 1e-12) + metric.noise
 
         return level.remember(self, build)
+
+    def _gaps(self, level: Level) -> Ints:
+        """A code for each pattern of imputed values, 0 for none.
+
+        Other distances weigh the indicator of a gap as they do any covariate.
+        """
+        plain = self.covariates if isinstance(self.on, str | Euclidean) else ()
+        return combine([level.imputed(name) * 1 for name in plain], len(level))
+
+    def _sd(self, level: Level, metric: Metric) -> float:
+        if self.scale == "raw" or self.scale is None:
+            return 1.0
+        assert isinstance(metric, Points)
+        real = (
+            self.on.logits(level)[1] if isinstance(self.on, Propensity) else self._gaps(level) == 0
+        )
+        sd = float(np.linalg.norm(level.spread(metric.coordinates.T, self.scale, real)))
+        if np.isnan(sd):
+            raise DataError("Caliper needs two or more in a group to take an SD. Use scale='raw'.")
+        return sd
+
+    def remarks(self, level: Level, matched: Matched) -> Iterator[str]:
+        on = repr(self.on) if isinstance(self.on, str) else type(self.on).__name__
+        (metric, width), gaps = self._gauge(level), self._gaps(level)
+        if blind := np.count_nonzero(gaps[matched.treated] * gaps[matched.control]):
+            yield (
+                f"In {blind:,} pair(s) both {level.noun} lack a value that the caliper on {on} "
+                "reads, so they may be further apart than it allows."
+            )
+        if (widest := _widest(level, metric, gaps == 0)) <= width:
+            sd = self._sd(level, metric)
+            units = "its own units" if self.scale == "raw" else f"SDs of {sd:.4g}"
+            yield (
+                f"The caliper on {on} rules out nothing: its width is {self.width:g}, in {units}, "
+                f"and no pair is more than {widest / sd:.3g} apart. Narrow it"
+                + ("." if self.scale == "raw" else ", or set scale='raw' for its own units.")
+            )
 
     def compile(self, level: Level, ratio: int | None) -> list[Rows]:
         return []
@@ -89,6 +132,20 @@ class NearExact(Constraint):
 
     def compile(self, level: Level, ratio: int | None) -> list[Rows]:
         return []  # a goal, which formulations pursue; it rules out no match
+
+
+def _widest(level: Level, metric: Metric, among: Bools) -> float:
+    """The largest distance of any pair, or for many items in several dimensions a bound on it."""
+    sides = (level.treated, ~level.treated) if level.has_treatment else (among, among)
+    ours, theirs = (np.flatnonzero(side & among) for side in sides)
+    if not len(ours) or not len(theirs):
+        return np.inf
+    if isinstance(metric, Points) and metric.coordinates.shape[1] == 1:
+        line = metric.coordinates[:, 0]
+        ours, theirs = (s[[line[s].argmin(), line[s].argmax()]] for s in (ours, theirs))
+    if len(ours) * len(theirs) > _MOST_CELLS:
+        return np.inf if metric.forbids else metric.ceiling
+    return float(metric.between(ours, theirs).max())
 
 
 def pair_constraints(owner: str, constraints: object, *others: type) -> tuple[Constraint, ...]:

@@ -22,7 +22,8 @@ class Bins(Spec):
     """A numeric column as categories, for `RefinedBalance`.
 
     `bins` is a number of groups of about equal size, or a list of cut points. A value at a cut
-    falls in the lower bin. For clusters, the quantiles are taken over clusters.
+    falls in the lower bin, and an imputed one in a bin of its own. For clusters,
+    the quantiles are taken over clusters.
     """
 
     column: str
@@ -42,7 +43,8 @@ class Bins(Spec):
         cuts = (
             level.quantiles(self.column, self.bins - 1) if isinstance(self.bins, int) else self.bins
         )
-        return np.searchsorted(cuts, level.numbers(self.column))
+        codes = np.searchsorted(cuts, level.numbers(self.column))
+        return np.where(level.imputed(self.column), len(cuts) + 1, codes)
 
 
 @dataclass(frozen=True)

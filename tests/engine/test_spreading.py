@@ -68,10 +68,14 @@ def test_a_foreign_checkpoint_is_refused(schools, tmp_path):
     assert (tmp_path / "data.csv").read_text() == "a,b\n" * 100
 
 
-def test_checkpoint_format_1(tmp_path):
-    path = shutil.copy(SAMPLES / "checkpoint-v1.db", tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("prefer", ["balance", None])
+def test_each_checkpoint_format_resumes(version, prefer, tmp_path):
+    path = shutil.copy(SAMPLES / f"checkpoint-v{version}.db", tmp_path)
     study, design = mw.instances.load("tiny_multilevel")
-    assert mw.solve(design, study, checkpoint=path).objective == 4
+    design = replace(design, units=replace(design.units, prefer=prefer))
+    match = mw.solve(design, study, checkpoint=path)
+    assert match.objective == 4 and any("ties" in note for note in match.notes) == (version == 1)
 
 
 def saved(path):
