@@ -91,11 +91,16 @@ def count_table(level: Level, columns: Sequence[str], weights: Floats) -> pd.Dat
     return pd.concat(tables, names=["covariate", "category"])
 
 
-def size_rows(level: Level, weights: Floats) -> dict[tuple[str, str], list[float]]:
-    """For each group: all, matched, unmatched, and Kish's effective size."""
+def size_rows(
+    level: Level, weights: Floats, people: Ints | None
+) -> dict[tuple[str, str], list[float]]:
+    """For each group: all, matched, unmatched, and Kish's effective size. Copies count once."""
     rows = {}
     for group, side in (("treated", level.treated), ("control", ~level.treated)):
         own = weights[side]
+        if people is not None:
+            totals = np.bincount(people[side][own > 0], own[own > 0])
+            own = np.r_[totals[totals > 0], own[own == 0]]
         matched = int((own > 0).sum())
         rows[level.name, group] = [
             len(own),

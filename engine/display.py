@@ -3,8 +3,10 @@
 from html import escape
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
+from matchwright.engine.balance import size_rows
 from matchwright.engine.level import Level
 from matchwright.engine.progress import certificate
 
@@ -37,10 +39,10 @@ def as_text(match: "Match") -> str:
     for level in match._levels():
         layer = match._layers[level.depth]
         if level.has_treatment:
-            cases, controls = map(len, layer.sides(level.treated))
+            weights = np.bincount(layer.items, minlength=len(level)).astype(np.float64)
+            cases, controls = size_rows(level, weights, match._people(level)).values()
             line = (
-                f"{cases:,} of {level.treated.sum():,} treated, "
-                f"{controls:,} of {(~level.treated).sum():,} controls"
+                f"{cases[1]:,} of {cases[0]:,} treated, {controls[1]:,} of {controls[0]:,} controls"
             )
         else:
             line = f"{len(layer.items):,} of {len(level):,}"

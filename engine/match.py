@@ -1,6 +1,7 @@
 """The result of matching."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,9 +23,10 @@ from matchwright.engine.matched import Layers, Shared
 from matchwright.engine.progress import relative_gap
 from matchwright.engine.protocols import Formulation
 from matchwright.engine.record import Record
-from matchwright.engine.sets import labels_and_weights, read_sets
+from matchwright.engine.repeats import people, repeats_note
+from matchwright.engine.sets import ESTIMANDS, labels_and_weights, read_sets
 from matchwright.engine.study import Study, Table
-from matchwright.solvers.arrays import Floats
+from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest
 
 _MOST_PAIRS = 50_000_000
@@ -37,24 +39,39 @@ class Match:
         self, study: Study, layers: Layers, record: Record, formulation: Formulation | None = None
     ) -> None:
         self._study, self._layers, self._record = study, layers, record
-        self._formulation, self._weights = formulation, dict[int, Floats]()
+        self._formulation, self._sets = formulation, dict[int, tuple[Ints, Floats]]()
 
     @classmethod
-    def from_sets(cls, study: Study, column: str) -> "Match":
+    def from_sets(
+        cls, study: Study, column: str, *, unit: str | None = None, estimand: str = "ATT"
+    ) -> "Match":
         """A match made elsewhere. `column` labels its sets, of clusters where the study has them.
 
-        A row with no label is unmatched. The match has no objective, bound or distances.
+        A row with no label is unmatched. The column `unit` identifies someone who has a row in
+        each of several sets, as after matching with replacement. `estimand` is "ATT", "ATC" or
+        "ATE", and sets the weights. The match has no objective, bound or distances.
         """
-        frame = study._frame
-        if column not in frame.columns:
-            raise DataError(f"The data have no column {column!r}. {suggest(column, frame.columns)}")
-        layers, notes = read_sets(
-            study.level("cluster" if study.cluster else "unit"), frame[column]
-        )
-        roles = {column, study.treatment, study.id, *study.cluster}
+        frame, level = study._frame, study.level("cluster" if study.cluster else "unit")
+        for name in (column, *[unit] * (unit is not None)):
+            if not isinstance(name, str) or name not in frame.columns:
+                raise DataError(f"The data have no column {name!r}. {suggest(name, frame.columns)}")
+        layers, notes = read_sets(level, frame[column])
+        roles, units = {column, unit, study.treatment, study.id, *study.cluster}, layers[0].items
         others = [name for name in frame.columns if name not in roles and isinstance(name, str)]
-        others = [name for name in others if frame[name].notna().all()]
-        record = Record(f"sets in {column!r}", covariates=[others], notes=notes, sets_column=column)
+        if unit is not None:
+            people(level, units, unit)
+        else:
+            notes += repeats_note(level, units, others, labels_and_weights(level, layers)[0])
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+        record = Record(
+            f"sets in {column!r}",
+            covariates=[[name for name in others if frame[name].notna().all()]],
+            notes=notes,
+            sets_column=column,
+            unit_column=unit,
+            estimand=choice("estimand", estimand, ESTIMANDS),
+        )
         return cls(study, layers, record)
 
     @property
@@ -119,12 +136,24 @@ class Match:
         return self._count(False)
 
     def _count(self, treated: bool) -> int:
-        units = self._study.level()
-        return (
-            int((units.treated[self._layers[0].items] == treated).sum())
-            if units.has_treatment
-            else 0
-        )
+        units, items = self._study.level(), self._layers[0].items
+        if not units.has_treatment:
+            return 0
+        items = items[units.treated[items] == treated]
+        codes = self._people(units)
+        return len(items if codes is None else np.unique(codes[items]))
+
+    def _people(self, level: Level) -> Ints | None:
+        """Codes that an item shares with its copies in other sets; None if there are none."""
+        if (name := self._record.unit_column) is None:
+            return None
+        codes = people(level, self._layers[0].items, name)
+        return codes if len(np.unique(codes[codes >= 0])) < (codes >= 0).sum() else None
+
+    def _labels_and_weights(self, level: Level) -> tuple[Ints, Floats]:
+        if level.depth not in self._sets:
+            self._sets[level.depth] = labels_and_weights(level, self._layers, self._record.estimand)
+        return self._sets[level.depth]
 
     @property
     def _from_pairing(self) -> bool:
@@ -191,11 +220,13 @@ class Match:
     def matched_data(self, *, prefix: str = "") -> pd.DataFrame:
         """The matched rows in their own order, with `subclass`, `weights` and `cluster_pair`.
 
-        Inner levels of clusters add `<column>_pair`. `prefix` goes before each added name.
+        `weights` include those under which the units were balanced. Inner levels of clusters add
+        `<column>_pair`. `prefix` goes before each added name.
         """
         units, *clusters = self._levels()
         items = self._layers[0].items[np.argsort(units.rows[self._layers[0].items])]
-        labels, weights = labels_and_weights(units, self._layers)
+        labels, weights = self._labels_and_weights(units)
+        weights = weights * units.weights(self._record.unit_weights)
         numbers = labels[items] + 1
         added = {
             "subclass": numbers if numbers.all() else pd.array([None] * len(items), dtype="Int64"),
@@ -205,7 +236,7 @@ class Match:
             if len(self._layers[level.depth].treated):
                 name = "cluster_pair" if level is clusters[-1] else f"{level.name}_pair"
                 name = f"inner_{name}" if name in added else name
-                added[name] = labels_and_weights(level, self._layers)[0][level.owner[items]] + 1
+                added[name] = self._labels_and_weights(level)[0][level.owner[items]] + 1
         frame = self._study._frame
         if clash := [prefix + name for name in added if prefix + name in frame.columns]:
             raise DataError(
@@ -236,7 +267,9 @@ class Match:
         """For each level and group: `all`, `matched`, `unmatched` and the `effective` size."""
         rows: dict[tuple[str, str], list[float]] = {}
         for level in self._levels():
-            rows |= size_rows(level, self._stage(level.name, None)[2])
+            weights = self._stage(level.name, None)[2]
+            weights = weights * level.weights(None if level.depth else self._record.unit_weights)
+            rows |= size_rows(level, weights, self._people(level))
         index = pd.MultiIndex.from_tuples(list(rows), names=["level", "group"])
         return pd.DataFrame(
             list(rows.values()), index, ["all", "matched", "unmatched", "effective"]
@@ -284,9 +317,7 @@ class Match:
                 f"This match pairs no clusters, so it has no balance at level {level!r}."
             )
         names = self._covariates(stage) if columns is None else column_names("columns", columns)
-        if stage.depth not in self._weights:
-            self._weights[stage.depth] = labels_and_weights(stage, self._layers)[1]
-        return stage, names, self._weights[stage.depth]
+        return stage, names, self._labels_and_weights(stage)[1]
 
     def _covariates(self, level: Level) -> tuple[str, ...]:
         used = self._record.covariates

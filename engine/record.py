@@ -30,6 +30,31 @@ class Record:
     notes: list[str] = field(default_factory=list)
     sets_column: str | None = None
     """The column that labelled the sets of a match made elsewhere."""
+    unit_column: str | None = None
+    """The column that tells who is in several of those sets."""
+    estimand: str = "ATT"
+    """Whom the sets are weighted to represent."""
+    target: dict[str, Any] | None = None
+    """`whose` means the units were matched to, and those `means` by column."""
+
+    @property
+    def unit_weights(self) -> str | None:
+        """The column of weights under which the units were balanced, if there is just one."""
+        names = set(self.weights[0].values()) if self.weights else set()
+        return names.pop() if len(names) == 1 else None
+
+    @property
+    def unused_weights(self) -> list[str]:
+        """A note on weights that were balanced, but cannot be the weights of the matched units."""
+        names = {name for own in self.weights[1:] for name in own.values()} - {"size"}
+        names |= set(self.weights[0].values()) if self.weights else set()
+        if not (names := names - {self.unit_weights}):
+            return []
+        return [
+            f"The design balanced means under the weights {listing(sorted(names))}, which "
+            "matched_data() and the estimates do not apply: they take one column of weights, from "
+            "the constraints on units."
+        ]
 
     @staticmethod
     def of(
@@ -43,6 +68,8 @@ class Record:
                     "weights='size' is each cluster's number of units, not the column 'size'. "
                     "To weight by that column, give it another name."
                 )
+            for rule in getattr(part, "constraints", ()):
+                notes += rule.remarks(stage, result.layers[stage.depth])
             if empty := _unmatched_strata(stage, part.exact, result.layers[stage.depth]):
                 strata += empty
                 notes.append(
@@ -54,7 +81,7 @@ class Record:
         if run.stopped and result.objective != result.bound:
             cause = "interrupted" if run.interrupted.is_set() else "stopped by its time limit"
             notes.append(f"The search was {cause}; this is the best match found until then.")
-        return Record(
+        record = Record(
             repr(formulation),
             _plain(result.objective),
             None if result.bound is None else _plain(result.bound),
@@ -65,7 +92,21 @@ class Record:
             _imbalance(*stages[-1], result.layers[-1]),
             strata,
             notes,
+            target=None if formulation.depth else target_of(formulation, level),
         )
+        notes += record.unused_weights
+        return record
+
+
+def target_of(formulation: Formulation, level: Level) -> dict[str, Any] | None:
+    rules = getattr(formulation, "constraints", ())
+    if not (found := [target for rule in rules if (target := rule.target_means(level))]):
+        return None
+    whose = {name for name, _ in found}
+    return {
+        "whose": whose.pop() if len(whose) == 1 else "given",
+        "means": {column: means for _, own in found for column, means in own.items()},
+    }
 
 
 def _imbalance(level: Level, formulation: Formulation, matched: Matched) -> list[float] | None:

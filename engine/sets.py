@@ -1,7 +1,5 @@
 """Matched sets: reading them from a column, and the labels and weights that they give."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
@@ -11,13 +9,15 @@ from matchwright.engine.matched import Layers, Matched, Shared
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import DataError, listing
 
+ESTIMANDS = ("ATT", "ATC", "ATE")
 
-def labels_and_weights(level: Level, layers: Layers) -> tuple[Ints, Floats]:
+
+def labels_and_weights(level: Level, layers: Layers, estimand: str = "ATT") -> tuple[Ints, Floats]:
     """Each item's set (-1 for none) and weight (0 if unmatched).
 
-    Treated items weigh 1. A set's controls share its treated items' weight, and are then scaled to
-    average 1. Items that are matched but not paired take both from their cluster. With
-    replacement there are no sets, and the weights average 1 in each group.
+    In a set, each group shares the count of the members whom `estimand` is about; weights are then
+    scaled to average 1 in each group. Items that are matched but not paired take both from their
+    cluster. With replacement there are no sets.
     """
     matched = layers[level.depth]
     labels, weights = np.full(len(level), -1), np.zeros(len(level))
@@ -27,10 +27,13 @@ def labels_and_weights(level: Level, layers: Layers) -> tuple[Ints, Floats]:
         weights[items] = own / np.where(treated, own[treated].mean(), own[~treated].mean())
     elif len(matched.treated):
         sets, treated = matched.sets(), np.isin(items, matched.treated)
-        share = (np.bincount(sets, treated) / np.bincount(sets, ~treated))[sets]
-        labels[items], weights[items] = sets, np.where(treated, 1.0, share / share[~treated].mean())
+        cases, controls = (np.bincount(sets, side)[sets] for side in (treated, ~treated))
+        count = cases * (estimand != "ATC") + controls * (estimand != "ATT")
+        own = count / np.where(treated, cases, controls)
+        labels[items] = sets
+        weights[items] = own / np.where(treated, own[treated].mean(), own[~treated].mean())
     elif level.above is not None and level.above.depth < len(layers):
-        outer_labels, outer_weights = labels_and_weights(level.above, layers)
+        outer_labels, outer_weights = labels_and_weights(level.above, layers, estimand)
         labels[items] = outer_labels[level.parent[items]]
         weights[items] = outer_weights[level.parent[items]]
     else:
@@ -74,7 +77,6 @@ def read_sets(level: Level, column: pd.Series) -> tuple[Layers, list[str]]:
             f"{column.name!r}, {listing(labels[lopsided].tolist(), 20)}, with the {level.noun} "
             f"{listing(level.ids[np.isin(sets, lopsided)].tolist(), 20)}."
         )
-        warnings.warn(notes[0], stacklevel=3)
     top = Matched.of_pairs(cases, controls)
     if level.depth == 0:
         return (top,), notes

@@ -13,13 +13,13 @@ import numpy as np
 from matchwright.engine.codec import Decoder, Encoder
 from matchwright.engine.matched import Layers, Matched, Shared
 from matchwright.engine.protocols import Formulation
-from matchwright.engine.record import Record
+from matchwright.engine.record import Record, target_of
 from matchwright.engine.spec import from_data, to_data
 from matchwright.engine.study import Study
 from matchwright.solvers.errors import DataError, MatchError
 from matchwright.solvers.files import replacing
 
-FORMAT, VERSION = "matchwright.match", 1
+FORMAT, VERSION = "matchwright.match", 2
 
 
 def save(
@@ -65,7 +65,7 @@ def load(path: str | os.PathLike[str]) -> tuple[Study, Layers, Record, Formulati
             document = json.loads(archive.read("match.json"))
             if document["format"] != FORMAT:
                 raise KeyError("format")
-            if document["version"] != VERSION:
+            if document["version"] not in (1, VERSION):
                 raise DataError(
                     f"{path} has format version {document['version']}, and this matchwright reads "
                     f"up to {VERSION}. Upgrade matchwright."
@@ -88,15 +88,27 @@ def _restore(
         lambda number: np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
     )
     roles = document["study"] | {"treated": decoder.scalar(document["study"]["treated"])}
-    design = document["design"]
-    return (
-        Study(decoder.frame(document["data"]), **roles),
-        tuple(
-            (Shared if "twins" in layer else Matched)(
-                **{k: decoder.array(v) for k, v in layer.items()}
-            )
-            for layer in document["layers"]
-        ),
-        Record(**document["record"]),
-        None if design is None else from_data(design, "design", decoder.matrix),
+    study, design = Study(decoder.frame(document["data"]), **roles), document["design"]
+    layers = tuple(
+        (Shared if "twins" in layer else Matched)(**{k: decoder.array(v) for k, v in layer.items()})
+        for layer in document["layers"]
     )
+    record, old = Record(**document["record"]), document["version"] == 1
+    if design is None:
+        return study, layers, record, None
+    formulation = from_data(_raw_calipers(design) if old else design, "design", decoder.matrix)
+    if old and not formulation.depth:
+        record = dataclasses.replace(record, target=target_of(formulation, study.level()))
+    return study, layers, record, formulation
+
+
+def _raw_calipers(data: Any) -> Any:
+    """In version 1, a caliper on a distance other than a propensity score ignored its scale."""
+    if isinstance(data, list):
+        return [_raw_calipers(item) for item in data]
+    if not isinstance(data, dict):
+        return data
+    on = data["on"] if data.get("type") == "Caliper" else None
+    if isinstance(on, dict) and on["type"] != "Propensity":
+        return data | {"scale": "raw"}
+    return {key: _raw_calipers(item) for key, item in data.items()}

@@ -128,19 +128,42 @@ class MeanBalance(Constraint):
             None if target is None else target[kept],
         )
 
-    def check(self, level: Level, matched: Matched, ratio: int | None) -> Iterator[str]:
-        names, tolerance, target = self._limits(level)
+    def target_means(self, level: Level) -> tuple[str, dict[str, list[float]]] | None:
+        if self.target is None or (means := self._limits(level)[2]) is None:
+            return None
+        ends = np.cumsum([len(level.variables(column)[0]) for column in self.covariates])
+        by_column = zip(self.covariates, np.split(means, ends[:-1]), strict=True)
+        whose = self.target if isinstance(self.target, str) else "given"
+        return whose, {column: own.tolist() for column, own in by_column}
+
+    def remarks(self, level: Level, matched: Matched) -> Iterator[str]:
+        if self.target is None:
+            return
+        names, tolerance, _ = self._limits(level)
+        apart = np.abs(np.subtract(*self._means(level, matched)))
+        if len(wide := np.flatnonzero(apart > 1.5 * tolerance + 1e-9)):
+            yield (
+                "The groups lie on opposite sides of the target on "
+                f"{listing(names[k] for k in wide)}, up to twice the tolerance apart. Lower tol to "
+                "bring them closer; matching_effect corrects both to the target."
+            )
+
+    def _means(self, level: Level, matched: Matched) -> list[Floats]:
         weights = level.weights(self.weights)
         columns = [level.variables(column)[1] for column in self.covariates]
-        means = [
+        return [
             np.concatenate([values[:, side] @ weights[side] for values in columns])
             / weights[side].sum()
             for side in matched.sides(level.treated)
         ]
+
+    def check(self, level: Level, matched: Matched, ratio: int | None) -> Iterator[str]:
+        names, tolerance, target = self._limits(level)
+        means = self._means(level, matched)
         misses = [means[0] - means[1]] if target is None else [mean - target for mean in means]
         miss = np.abs(misses).max(axis=0)
         for k in np.flatnonzero(~(miss <= tolerance)):
-            values = [row for block in columns for row in block][k]
+            values = [row for c in self.covariates for row in level.variables(c)[1]][k]
             rounding = 1e-8 * values.std() + 1e-13 * np.abs(values).max()
             if not miss[k] <= tolerance[k] + rounding:
                 yield f"the mean of {names[k]!r} is off by {miss[k]:.6g}, above {tolerance[k]:.6g}"

@@ -113,3 +113,15 @@ def test_format_1_with_replacement_and_imputation():
     assert match.formulation == mw.NearestNeighbors(mw.Euclidean("x"), estimand="ATE")
     assert match.study.missing == "impute" and len(match.pairs) == 7
     assert match.pairs.groupby("for_treated")["weight"].sum().tolist() == pytest.approx([4, 2])
+
+
+def test_format_1_keeps_its_calipers_and_gains_its_target():
+    match = mw.load(SAMPLES / "match-v1-target.zip")
+    assert match.formulation.constraints[1] == mw.Caliper(mw.Euclidean("x"), 1.5, "raw")
+    assert mw.estimators.matching_effect(match, "y").estimand.startswith("ATE")
+
+
+def test_format_version_2_opens():
+    match = mw.load(SAMPLES / "match-v2.zip")
+    assert (match.n_treated, match.n_control) == (3, 2)
+    assert mw.estimators.matching_effect(match, "y").estimand.startswith("ATC")
