@@ -1,12 +1,13 @@
 """Any match as a weighted contrast of outcomes."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from matchwright.engine.level import Level
 from matchwright.engine.match import Match
 from matchwright.engine.matched import Shared
-from matchwright.engine.sets import labels_and_weights
 from matchwright.estimators.sample import absent, missing_error
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError
@@ -14,22 +15,28 @@ from matchwright.solvers.errors import DataError
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """The effect is averaged over the `focal` units; `uses` counts a unit's service as a match."""
+    """The uncorrected estimate is `weights` times the outcomes; `focal` is whom it is about."""
 
     units: Ints
     treated: Bools
-    focal: Bools
-    uses: Floats
+    weights: Floats
+    """They add up to 1 over the treated, and to -1 over the controls."""
+    focal: Floats
+    """The weights, adding up to 1, with which the units' own effects make the estimand."""
+    estimand: tuple[str, str]
+    """Its short name, and whom it is about."""
     sets: Ints | None
     """The outermost matched sets, where there are any."""
     clusters: Ints | None
+    people: Ints | None
+    """Codes that are shared by one unit's, or cluster's, copies in several sets."""
     shared: Shared | None
     notes: list[str]
 
     @staticmethod
     def of(match: Match, names: list[str], drop: bool) -> "Contrast":
-        study, layers = match.study, match._layers
-        level, matched = study.level(), layers[0]
+        study, layers, record = match.study, match._layers, match._record
+        level, top, matched = study.level(), study._levels[len(layers) - 1], layers[0]
         units, treated = matched.items, level.treated[matched.items]
         keep = ~absent(study, units, names)
         if not keep.all() and not drop:
@@ -39,31 +46,68 @@ class Contrast:
         if isinstance(matched, Shared):
             shared = matched.among(keep)
             keep = np.isin(units, shared.items)
-            focal, uses = shared.roles()
+            seeks, uses = shared.roles()
+            focal, weights = seeks * 1.0, seeks + uses
         else:
-            labels, weights = labels_and_weights(level, layers)
-            weights = _rebalanced(np.maximum(labels[units], 0), treated, weights[units], keep)
+            labels, weights = match._labels_and_weights(level)
+            leading = treated != (record.estimand == "ATC")
+            weights = _rebalanced(np.maximum(labels[units], 0), leading, weights[units], keep)
             keep = weights > 0
-            focal, uses = treated[keep], (weights * ~treated)[keep]
-            uses *= focal.sum() / (uses.sum() or 1.0)
-            top = study._levels[len(layers) - 1]
+            weights = weights[keep] * level.weights(record.unit_weights)[units[keep]]
+            focal = np.ones(len(weights)) if record.estimand == "ATE" else weights * leading[keep]
             if len(layers[-1].treated):
-                sets = _dense(labels_and_weights(top, layers)[0][top.owner[units[keep]]])
+                sets = _dense(match._labels_and_weights(top)[0][top.owner[units[keep]]])
         if not keep.any():
             raise DataError("No matched unit with an outcome has a partner with one. Fill them in.")
         notes = [
             f"{gaps:,} rows with missing values are left out, and with them "
             f"{(~keep).sum() - gaps:,} partners."
         ]
-        clusters = _dense(study.level("cluster").owner[units[keep]]) if study.cluster else None
+        units, treated, people = units[keep], treated[keep], match._people(top)
+        weights = weights / np.where(treated, weights[treated].sum(), -weights[~treated].sum())
+        focal, estimand = focal / focal.sum(), _words(treated[focal > 0])
+        if record.target is not None:
+            start = focal if record.target["whose"] == "treated" else np.abs(weights) / 2
+            focal, estimand = _aimed(level, units, start, record.target)
+        if record.unit_weights is not None:
+            estimand = estimand[0], f"{estimand[1]}, weighted by {record.unit_weights!r}"
         return Contrast(
-            units[keep], treated[keep], focal, uses, sets, clusters, shared, notes * (gaps > 0)
-        )
+            units, treated, weights, focal, estimand, sets,
+            _dense(study.level("cluster").owner[units]) if study.cluster else None,
+            None if people is None else _dense(people[top.owner[units]]),
+            shared, notes * (gaps > 0) + record.unused_weights,
+        )  # fmt: skip
 
-    @property
-    def weights(self) -> Floats:
-        """The uncorrected estimate is these times the outcomes."""
-        return np.where(self.treated, 1, -1) * (self.focal + self.uses) / self.focal.sum()
+    def imbalances(self) -> list[tuple[Bools, Floats]]:
+        """For each group that needs a model, its rows, and how its predictions enter the estimate.
+
+        A group that is itself whom the estimate is about needs none.
+        """
+        sides = ((~self.treated, -self.focal), (self.treated, self.focal))
+        found = [(rows, focal - self.weights * rows) for rows, focal in sides]
+        return [(rows, own) for rows, own in found if np.abs(own).sum() > 1e-9]
+
+
+def _words(focal: Bools) -> tuple[str, str]:
+    name = "ATT" if focal.all() else "ATE" if focal.any() else "ATC"
+    whom = {"ATT": "treated ", "ATC": "control ", "ATE": ""}[name]
+    return name, f"the {len(focal):,} matched {whom}units"
+
+
+def _aimed(
+    level: Level, units: Ints, start: Floats, target: dict[str, Any]
+) -> tuple[Floats, tuple[str, str]]:
+    """The weights nearest to `start` under which the units have the target's means."""
+    x = level.matrix(list(target["means"]))[units]
+    centre, spread = start @ x, np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+    x, gap = (x - centre) / spread, (np.concatenate([*target["means"].values()]) - centre) / spread
+    tilt = np.linalg.lstsq((x.T * start) @ x, gap, rcond=1e-9)[0]
+    name, whose = {
+        "all": ("ATE", f"the means of all {len(level):,} units"),
+        "treated": ("ATT", f"the means of all {level.treated.sum():,} treated units"),
+        "given": ("Target", "the target's means"),
+    }[target["whose"]]
+    return start * (1 + x @ tilt), (name, f"a population with {whose}")
 
 
 def _dense(codes: Ints) -> Ints:

@@ -6,8 +6,15 @@ import numpy as np
 
 from matchwright.engine.arguments import Columns, choice, column_names, flag, share, whole
 from matchwright.engine.match import Match
-from matchwright.estimators import outcome_models, variances
+from matchwright.estimators import cautions, outcome_models, variances
 from matchwright.estimators.contrast import Contrast
+from matchwright.estimators.covariates import (
+    Covariate,
+    cluster_variables,
+    design_covariates,
+    matrix_of,
+    supported,
+)
 from matchwright.estimators.results import Estimate, wald
 from matchwright.estimators.sample import analysable, columns_of, unimputed
 from matchwright.solvers.arrays import Floats, Ints
@@ -18,6 +25,11 @@ _VARIANCES = {
     "unit": "unit-weighted bootstrap",
     "abadie_imbens": "Abadie and Imbens's variance",
 }
+_CURVED = "Try outcome_model='sieve' or 'spline', or balance squares and products in the design."
+_OVERFITTED = (
+    "The outcome model has more covariates than the matched units or clusters can support, so it "
+    "may extrapolate wildly. Name fewer, or use outcome_model='auto'."
+)
 
 
 def matching_effect(
@@ -38,8 +50,8 @@ def matching_effect(
     """The weighted difference in matched outcomes, less the bias that a regression finds in it.
 
     `outcome_model` is None, "linear", "sieve", "spline", "forest" or a scikit-learn regressor, on
-    `covariates` (by default the design's). "auto" is "linear" for `NearestNeighbors` and None for
-    a match without replacement. `select` keeps the terms that a lasso chooses.
+    `covariates` (by default the design's). "auto" is linear, on as many of them as the matched
+    units and clusters can support. `select` keeps the terms that a lasso chooses.
 
     `variance` is "cluster" (the default with clusters), "unit" or "abadie_imbens". Without
     replacement, it comes from the matched sets and the clusters.
@@ -47,40 +59,69 @@ def matching_effect(
     level, n_boot, seed = share("level", level), whole("n_boot", n_boot, 2), whole("seed", seed, 0)
     select, box_cox = flag("select", select), flag("box_cox", box_cox)
     small_sample, reused = flag("small_sample", small_sample), analysable(match)._with_replacement
-    if isinstance(outcome_model, str) and outcome_model == "auto":
-        outcome_model = "linear" if reused else None
+    auto = isinstance(outcome_model, str) and outcome_model == "auto"
     variance = _variance_kind(match, variance)
     # The bootstrap resamples residuals, so it needs a regression even for the plain estimate.
     regress = outcome_model is not None or variance in ("cluster", "unit")
     if not regress and (covariates is not None or select or box_cox):
         raise SpecError("covariates, select and box_cox need an outcome_model, such as 'linear'.")
-    names = _covariates(match, outcome, covariates, outcome_model is not None) if regress else ()
+    names = () if covariates is None else column_names("covariates", covariates)
+    if {outcome, match.study.treatment} & set(names):
+        raise SpecError(
+            "The covariates include the outcome or the treatment. Name others with covariates=."
+        )
     contrast = Contrast.of(
         match,
         [outcome, *unimputed(match.study, names)],
         choice("missing", missing, ("error", "drop")) == "drop",
     )
     table = columns_of(match.study, contrast.units, [outcome, *names])
-    y, x = table.numbers(outcome), table.matrix(names) if names else np.zeros((len(table), 0))
-    blocks = _blocks(match, contrast, variance)
+    y, blocks = table.numbers(outcome), _blocks(match, contrast, variance)
+    wanted = [Covariate.of(table, name) for name in names]
+    if regress and not names:
+        wanted = design_covariates(match, outcome, contrast.units)
+    if not wanted and outcome_model is not None and (select or box_cox or not auto):
+        raise SpecError(
+            "This match has no covariates of its own. Name them with covariates=, or pass "
+            "outcome_model=None."
+        )
+    used, refusals = supported(
+        wanted, [rows for rows, _ in contrast.imbalances()], contrast.clusters
+    )
+    if auto:
+        outcome_model = "linear" if used else None
+    elif outcome_model is not None:
+        used = [c for c in wanted if names or c.codes is None or c in used]
+        refusals = [_OVERFITTED] * (bool(refusals) and not select)
+    x = matrix_of(used, len(y))
+    x = outcome_models.box_cox(x) if box_cox else x
     model = outcome_models.OutcomeModel(
-        "linear" if outcome_model is None else outcome_model,
-        outcome_models.box_cox(x) if box_cox else x, blocks, select, seed,
-    )  # fmt: skip
-    form = _LinearForm(contrast, model, y, outcome_model is not None, small_sample and regress)
+        "linear" if outcome_model is None else outcome_model, x, blocks, select, seed
+    )
+    corrected = outcome_model is not None
+    form = _LinearForm(contrast, model, y, corrected, small_sample and (corrected or reused))
 
     spread, freedom, words = _variance(variance, form, contrast, blocks, n_boot, seed)
-    freedom = freedom if small_sample else np.inf
+    if corrected and variance == "sets":
+        freedom = max(freedom - cluster_variables(used, contrast.clusters) / 2, 1.0)
+    freedom, error = freedom if small_sample else np.inf, float(np.sqrt(spread))
     notes = [*contrast.notes, *(match.notes if reused or match.solver is None else ())]
     if match.study.cluster and variance in ("unit", "abadie_imbens"):
         notes.append("This variance ignores the clusters, so the interval may be far too short.")
     if spread == 0:
         notes.append("Nothing varies beyond the fit, so the standard error is 0.")
     name = outcome_model if isinstance(outcome_model, str) else type(outcome_model).__name__
-    correction = "no bias correction" if outcome_model is None else f"{name} bias correction"
-    details = {"uncorrected": form.uncorrected} if outcome_model is not None else {}
+    notes += refusals if auto or corrected else ()
+    if (auto or name == "linear") and not refusals and not (select or box_cox):
+        notes += cautions.uncorrected(wanted, form.implied, error, y)
+        notes += cautions.curvature(x, y, contrast.imbalances(), blocks, error, _CURVED)
+    notes += cautions.extrapolation(contrast.weights, form.implied, blocks)
+    notes += cautions.few_events(y, contrast.treated, contrast.weights)
+    correction = f"{name} bias correction" if corrected else "no bias correction"
+    details = {"uncorrected": form.uncorrected} if corrected or (auto and wanted) else {}
     return Estimate(
-        estimand=_estimand(contrast, outcome),
+        estimand=f"{contrast.estimand[0]}: average effect on {outcome!r} for "
+        f"{contrast.estimand[1]}",
         method=f"weighted difference in means, {correction}, {words}",
         details=details | {"degrees_of_freedom": freedom},
         notes=tuple(notes),
@@ -89,7 +130,10 @@ def matching_effect(
 
 
 class _LinearForm:
-    """The estimate's error as a sum of `terms`, one for each unit."""
+    """The estimate's error as a sum of `terms`, one for each unit.
+
+    Under least squares, the estimate is `implied` times the outcomes.
+    """
 
     def __init__(
         self,
@@ -99,27 +143,25 @@ class _LinearForm:
         corrected: bool,
         small_sample: bool,
     ) -> None:
-        y = y - y[0]
-        plain, focal = contrast.weights, contrast.focal / contrast.focal.sum()
-        self.weights, residuals, means = plain.copy(), np.zeros(len(y)), []
+        y, plain = y - y[0], contrast.weights
+        self.implied, residuals, means = plain.copy(), np.zeros(len(y)), [y, y]
         self.uncorrected = estimate = float(plain @ y)
-        for sign, rows in ((-1, ~contrast.treated), (1, contrast.treated)):
-            # A group that serves nobody as a match needs no model: it cancels from the form.
-            if not contrast.uses[rows].any():
-                means.append(y)
-                continue
+        for rows, imbalance in contrast.imbalances():
             fit = model.fit(y, rows)
-            imbalance = sign * focal - plain * rows
+            # Unless neighbours tie the groups' weights, each mean is a ratio, centred on itself.
+            offset = np.abs(plain[rows]) @ (y - fit.predicted)[rows] * (contrast.shared is None)
             estimate += float(imbalance @ fit.predicted)
             residuals[rows] = y[rows] - fit.predicted[rows]
             if small_sample:
                 # Residuals are too small where they were fitted, and too large where held out.
                 residuals[rows] = (residuals[rows] + y[rows] - fit.held_out) / 2
-                if corrected and fit.basis is not None:
-                    self.weights[rows] += fit.basis[rows] @ (imbalance @ fit.basis)
-            means.append(fit.predicted)
+            residuals[rows] -= offset
+            if corrected and fit.basis is not None:
+                self.implied[rows] += fit.basis[rows] @ (imbalance @ fit.basis)
+            means[int(contrast.treated[rows][0])] = fit.predicted + offset
         self.estimate = estimate if corrected else self.uncorrected
-        self.terms = focal * (means[1] - means[0] - estimate) + self.weights * residuals
+        self.weights = self.implied if small_sample else plain
+        self.terms = contrast.focal * (means[1] - means[0] - estimate) + self.weights * residuals
         self.compared = [y - mean * corrected for mean in means[::-1]]
 
 
@@ -136,7 +178,8 @@ def _variance(
         return spread, variances.observed_freedom(terms, blocks), _VARIANCES[kind]
     freedom = variances.effective_freedom(form.weights, blocks)
     if sets is not None and blocks is not sets:
-        return variances.two_way(terms, sets, blocks), freedom, "variance by set and cluster"
+        noun = "cluster" if contrast.people is None else "unit"
+        return variances.two_way(terms, sets, blocks), freedom, f"variance by set and {noun}"
     noun = "set" if sets is not None else "unit" if contrast.clusters is None else "cluster"
     return variances.sandwich(terms, blocks), freedom, f"variance by {noun}"
 
@@ -154,28 +197,12 @@ def _variance_kind(match: Match, variance: str) -> str:
     return "sets"
 
 
-def _covariates(match: Match, outcome: str, given: Columns | None, needed: bool) -> tuple[str, ...]:
-    if given is not None:
-        names = column_names("covariates", given)
-    else:
-        used = [] if match.solver is None else match._record.covariates
-        names = tuple(dict.fromkeys(name for level in used for name in level))
-    if needed and not names:
-        raise SpecError(
-            "This match has no covariates of its own. Name them with covariates=, or pass "
-            "outcome_model=None."
-        )
-    if {outcome, match.study.treatment} & set(names):
-        raise SpecError(
-            "The covariates include the outcome or the treatment. Name others with covariates=."
-        )
-    return names
-
-
 def _blocks(match: Match, contrast: Contrast, variance: str) -> Ints:
     """The coarsest groups of units that are taken to be independent."""
     blocks, noun = np.arange(len(contrast.units)), "units"
-    if contrast.sets is not None and (contrast.clusters is None or len(match._layers) > 1):
+    if contrast.people is not None:
+        blocks = contrast.people
+    elif contrast.sets is not None and (contrast.clusters is None or len(match._layers) > 1):
         blocks, noun = contrast.sets, "sets"
     elif contrast.clusters is not None and variance in ("cluster", "sets"):
         blocks, noun = contrast.clusters, "clusters"
@@ -185,11 +212,3 @@ def _blocks(match: Match, contrast: Contrast, variance: str) -> Ints:
             f"Match more {noun}."
         )
     return blocks
-
-
-def _estimand(contrast: Contrast, outcome: str) -> str:
-    focal = contrast.treated[contrast.focal]
-    name = "ATT" if focal.all() else "ATE" if focal.any() else "ATC"
-    whom = {"ATT": "treated ", "ATC": "control ", "ATE": ""}[name]
-    count = contrast.focal.sum()
-    return f"{name}: average effect on {outcome!r} for the {count:,} matched {whom}units"

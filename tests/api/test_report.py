@@ -78,7 +78,7 @@ def test_a_day_on_the_command_line(frame, tmp_path, monkeypatch, capsys):
     assert found["estimate"] == mw.estimators.hodges_lehmann(match, "y", adjust="x").estimate
     elsewhere = run("estimate m.csv --sets subclass --treatment z --treated 3 --outcome w")
     assert elsewhere["std_error"] == pytest.approx(
-        mw.estimators.matching_effect(match, "w").std_error
+        mw.estimators.matching_effect(match, "w", None).std_error
     )
     run("report m.zip --out r.html --outcome w --method matching sensitivity")
     assert "Hidden bias" in (tmp_path / "r.html").read_text(encoding="utf-8")

@@ -102,10 +102,10 @@ def test_a_forest_on_cluster_covariates_does_not_chase_cluster_noise():
 def test_pairs_give_the_paired_t_test(frame):
     match = mw.solve(mw.OptimalMatch(mw.Euclidean("x")), mw.Study(frame, "z"))
     expected = stats.ttest_rel(*(frame["y"][match.pairs[side]] for side in ("treated", "control")))
-    found = matching_effect(match, "y")
+    found = matching_effect(match, "y", None)
     assert (found.ci_low, found.ci_high) == approx(expected.confidence_interval())
     exact = match.join(frame.eval("5 * x + z").to_frame("exact"))
-    assert matching_effect(exact, "exact", "linear").estimate == approx(1)
+    assert matching_effect(exact, "exact").estimate == approx(1)
 
 
 @pytest.mark.parametrize("kind", ["full", "clusters", "crossed"])
@@ -121,7 +121,7 @@ def test_sets_and_clusters_against_statsmodels(frame, kind):
     fit = smf.wls("y ~ z", data, weights=data["weights"]).fit(
         cov_type="cluster", cov_kwds={"groups": groups}
     )
-    found = matching_effect(match, "y")
+    found = matching_effect(match, "y", None)
     assert found.estimate == approx(fit.params["z"])
     assert found.std_error == approx(fit.bse["z"], rel=0.005)
 

@@ -1,0 +1,120 @@
+"""The design's covariates, as far as the matched data can support a regression on them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from matchwright.engine.level import Level
+from matchwright.engine.match import Match
+from matchwright.engine.terms import source_columns
+from matchwright.solvers.arrays import Bools, Floats, Ints
+from matchwright.solvers.errors import listing
+
+# A regression takes this many independent units, or clusters, for each variable, and some to spare.
+_PER_VARIABLE, _SPARE = 2, 3
+# A column of categories is left out if the model would grow beyond these.
+_MOST_VARIABLES, _MOST_CELLS = 250, 50_000_000
+# A variable with less than this share of its variance within clusters is the clusters' own.
+_WITHIN = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """A column or term on the analysed units: its variables, a row each, or its category codes."""
+
+    name: str
+    values: Floats | None = None
+    codes: Ints | None = None
+
+    @staticmethod
+    def of(table: Level, name: str) -> "Covariate":
+        labels, values = table.variables(name)
+        return Covariate(name, values[1:] if table.is_text(name) and labels[1:] else values)
+
+    def __len__(self) -> int:
+        return int(self.codes.max()) if self.codes is not None else len(self.matrix)
+
+    @property
+    def matrix(self) -> Floats:
+        if self.values is not None:
+            return self.values
+        return np.asarray(self.codes == np.arange(1, len(self) + 1)[:, None], dtype=np.float64)
+
+    def imbalance(self, weights: Floats) -> float:
+        """The weighted contrast in it: in SDs or, for a 0/1 variable or categories, as a share."""
+        if self.codes is not None:
+            return float(np.linalg.norm(np.bincount(self.codes, weights))) / 2
+        rows = self.matrix
+        unit = [np.ptp(r) if np.isin(r, (r.min(), r.max())).all() else r.std() for r in rows]
+        return float((np.abs(rows @ weights) / np.where(unit, unit, np.inf)).max())
+
+
+def design_covariates(match: Match, outcome: str, units: Ints) -> list[Covariate]:
+    """Those of every level, a cluster's as the design saw them. A match made elsewhere has none."""
+    study, found = match.study, dict[tuple[str, int], Covariate]()
+    for level, names in zip(study._levels, match._record.covariates, strict=False):
+        for name in names if match.solver is not None else ():
+            sources = set(source_columns(study._frame, [name]))
+            if sources & {study.treatment, *source_columns(study._frame, [outcome])}:
+                continue
+            if level.is_text(name):
+                codes = np.unique(study.level().categories(name)[0][units], return_inverse=True)[1]
+                found[name, 0] = Covariate(name, codes=codes)
+            else:
+                values = level.variables(name)[1][:, level.owner[units]]
+                found[name, level.depth] = Covariate(name, values)
+    return list(found.values())
+
+
+def matrix_of(covariates: Sequence[Covariate], n: int) -> Floats:
+    """The variables, a row for each of the `n` units."""
+    return np.vstack([np.zeros((0, n)), *(covariate.matrix for covariate in covariates)]).T
+
+
+def supported(
+    covariates: Sequence[Covariate], groups: Sequence[Bools], clusters: Ints | None
+) -> tuple[list[Covariate], list[str]]:
+    """The covariates that a regression in each of `groups` can take, and a note on the rest.
+
+    Columns of many categories are left out without a note, since designs mostly balance them
+    exactly.
+    """
+    fewest = min(int(rows.sum()) for rows in groups)
+    room = (fewest - _SPARE) // _PER_VARIABLE
+    kept = [c for c in covariates if c.codes is None]
+    if sum(map(len, kept)) > max(room, 0):
+        return [], [_refusal(kept, f"{fewest:,} units")]
+    room = min(room, _MOST_VARIABLES, _MOST_CELLS // len(groups[0]))
+    for covariate in sorted((c for c in covariates if c.codes is not None), key=len):
+        if sum(map(len, kept)) + len(covariate) <= room:
+            kept.append(covariate)
+    if clusters is None:
+        return kept, []
+    fewest = min(len(np.unique(clusters[rows])) for rows in groups)
+    theirs = [c for c in kept if _of_clusters(c, clusters)]
+    while theirs and sum(map(len, theirs)) > (fewest - _SPARE) // _PER_VARIABLE:
+        if (widest := max(theirs, key=len)).codes is None or len(widest) < 2:
+            return [c for c in kept if c not in theirs], [_refusal(theirs, f"{fewest:,} clusters")]
+        theirs.remove(widest)
+        kept.remove(widest)
+    return kept, []
+
+
+def cluster_variables(covariates: Sequence[Covariate], clusters: Ints | None) -> int:
+    """How many of the variables belong to the clusters."""
+    return 0 if clusters is None else sum(len(c) for c in covariates if _of_clusters(c, clusters))
+
+
+def _of_clusters(covariate: Covariate, clusters: Ints) -> bool:
+    row = covariate.matrix[0] if covariate.codes is None else covariate.codes
+    means = np.bincount(clusters, row) / np.maximum(np.bincount(clusters), 1)
+    return bool(np.mean((row - means[clusters]) ** 2) < _WITHIN * row.var())
+
+
+def _refusal(covariates: Sequence[Covariate], support: str) -> str:
+    names = listing(dict.fromkeys(c.name for c in covariates))
+    return (
+        f"{support} are too few to correct for {names}, so any imbalance there remains in the "
+        "result. Check the balance, or name fewer covariates."
+    )
