@@ -1,6 +1,6 @@
 """Direct, indirect, total and overall effects."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -29,23 +29,24 @@ class InterferenceEffects:
         self._alphas = weighting.prepare(alphas)
 
     def _figures(self, parts: Parts) -> dict[str, Any]:
-        multiples: Any = Counter()
-        for kind, alpha, multiple in parts:
-            multiples[kind, float(alpha)] += multiple
-        return wald(*self._weighting.contrast(multiples), np.inf, self._level)
+        return wald(*self._weighting.contrast(_multiples(parts)), np.inf, self._level)
 
     def _estimate(self, words: str, parts: Parts) -> Estimate:
-        self._weighting.prepare(alpha for _, alpha, _ in parts)
+        weighting = self._weighting
+        weighting.prepare(alpha for _, alpha, _ in parts)
         return Estimate(
             estimand=f"{words} on {self._outcome!r}, averaged over clusters",
-            method=self._weighting.method,
-            notes=self.notes,
+            method=weighting.method,
+            notes=(*weighting.notes, *weighting.disagreement([_multiples(parts)])),
             **self._figures(parts),
         )
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return tuple(self._weighting.notes)
+        first, *others = alphas = self._alphas
+        shown = [[(TREATED, alpha, 1.0), (UNTREATED, alpha, -1.0)] for alpha in alphas]
+        shown += [[(UNTREATED, alpha, 1.0), (UNTREATED, first, -1.0)] for alpha in others]
+        return (*self._weighting.notes, *self._weighting.disagreement(map(_multiples, shown)))
 
     @property
     def propensity(self) -> ClusterPropensity | None:
@@ -167,6 +168,13 @@ class InterferenceEffects:
         return f"{head}\n{self.tidy().to_string(index=False, float_format='{:.4g}'.format)}"
 
 
+def _multiples(parts: Parts) -> dict[tuple[int, float], float]:
+    multiples: dict[tuple[int, float], float] = defaultdict(float)
+    for kind, alpha, multiple in parts:
+        multiples[kind, float(alpha)] += multiple
+    return multiples
+
+
 def interference_effects(
     study: Study,
     outcome: str,
@@ -179,19 +187,30 @@ def interference_effects(
     n_boot: int = 200,
     seed: int = 0,
     level: float = 0.95,
+    normalize: bool = False,
 ) -> InterferenceEffects:
     """Mean outcomes and effects if each cluster's units were treated with mean probability alpha.
 
     `allocation` is "covariate", "bernoulli", an `Allocation`, or a function of a cluster's rows and
     alpha. `propensity=None` fits a random-intercept logistic model on `covariates`; a known one is
     a probability, a column of them, a `ClusterPropensity`, or a function of a cluster's rows.
+    `normalize` scales the weights to average 1 (Hájek), so that no effect depends on the outcome's
+    origin.
     """
     level = share("level", level)
     values = [share("alpha", a) for a in (alphas if isinstance(alphas, Iterable) else [alphas])]
     if not values:
         raise SpecError("alphas is empty. Give at least one, such as [0.3, 0.5].")
     weighting = Weighting(
-        study, outcome, covariates, allocation, propensity, variance, n_boot, seed
+        study,
+        outcome,
+        covariates,
+        allocation,
+        propensity,
+        variance,
+        n_boot,
+        seed,
+        flag("normalize", normalize),
     )
     return InterferenceEffects(weighting, outcome, values, level)
 

@@ -38,6 +38,7 @@ class Weighting:
         variance: str,
         n_boot: int,
         seed: int,
+        normalize: bool,
     ) -> None:
         choice("variance", variance, ("sandwich", "bootstrap"))
         n_boot, seed = whole("n_boot", n_boot, 2), whole("seed", seed, 0)
@@ -61,12 +62,15 @@ class Weighting:
         known = propensity if isinstance(propensity, ClusterPropensity) else None
         self.model = self._fitted.model if self._fitted else known
         self._law = self._bind(allocation, seed)
+        self.normalize = normalize
         self._means: dict[float, Floats] = {}
+        self._totals: dict[float, Floats] = {}
         self._sizes: dict[float, tuple[float, float]] = {}
         self.notes: list[str] = []
         self._replicates = self._resample(n_boot, seed) if variance == "bootstrap" else None
         source = "a fitted" if self._fitted else "a known"
         self.method = f"{len(self.shares):,} clusters, {source} propensity, {variance} variance"
+        self.method += ", normalized weights" * normalize
 
     def _bind(self, allocation: Any, seed: int) -> Callable[[float], Law]:
         if callable(allocation):
@@ -126,9 +130,10 @@ class Weighting:
                 f"At alpha {alpha:g} the weights are all 0, or beyond 1e130: the allocation or the "
                 "propensity score does not fit these data. Check them."
             )
-        weighted = np.exp(by_unit) * y
-        sums = [clusters.sums(weighted * (clusters.treated == side)) for side in (False, True)]
-        self._means[alpha] = np.array([*sums, np.exp(logs) * clusters.sums(y)]) / clusters.sizes
+        for kept, values in ((self._means, y), (self._totals, np.ones(len(y)))):
+            weighted = np.exp(by_unit) * values
+            sums = [clusters.sums(weighted * (clusters.treated == side)) for side in (False, True)]
+            kept[alpha] = np.array([*sums, np.exp(logs) * clusters.sums(values)]) / clusters.sizes
         relative = np.exp(logs - logs.max())
         effective, mean = relative.sum() ** 2 / (relative @ relative), np.exp(logs).mean()
         self._sizes[alpha] = effective, mean
@@ -138,8 +143,14 @@ class Weighting:
         cause = "outside the observed range" if outside else "extreme weights"
         return [f"{alpha:g} ({cause}, effective sample size {effective:.1f})"]
 
-    def means(self, alpha: float) -> Floats:
-        return self._means[alpha]
+    def means(self, alpha: float, normalize: bool | None = None) -> Floats:
+        """Each cluster's part in each mean. Normalized, it is the linearization of a ratio."""
+        sums, totals = self._means[alpha], self._totals[alpha]
+        if not (self.normalize if normalize is None else normalize):
+            return sums
+        scale = totals.mean(axis=1, keepdims=True)
+        ratio = sums.mean(axis=1, keepdims=True) / scale
+        return ratio + (sums - ratio * totals) / scale
 
     def diagnostics(self, alphas: list[float]) -> pd.DataFrame:
         table = pd.DataFrame(
@@ -147,16 +158,37 @@ class Weighting:
         )
         return table.set_axis(pd.Index(alphas, name="alpha")).reset_index()
 
-    def contrast(self, parts: Mapping[tuple[int, float], float]) -> tuple[float, float]:
+    def contrast(
+        self, parts: Mapping[tuple[int, float], float], normalize: bool | None = None
+    ) -> tuple[float, float]:
         """The estimate and variance of a sum of multiples of the means at (kind, alpha)."""
-        values = np.sum(
-            [c * self._means[alpha][kind] for (kind, alpha), c in parts.items()], axis=0
-        )
-        if self._replicates is not None:
-            return float(values.mean()), float((self._replicates @ values).var(ddof=1))
+        normalize = self.normalize if normalize is None else normalize
+        values = np.sum([c * self.means(a, normalize)[k] for (k, a), c in parts.items()], axis=0)
+        if (factors := self._replicates) is not None:
+            drawn = [
+                c
+                * (factors @ self._means[a][k])
+                / (factors @ self._totals[a][k] if normalize else 1)
+                for (k, a), c in parts.items()
+            ]
+            return float(values.mean()), float(np.sum(drawn, axis=0).var(ddof=1))
         residuals = values - values.mean()
         if self._fitted is not None:
             # Theorems 2 and 3 reduce to this: fitting the score removes what its gradient explains.
             scores = self._fitted.scores
             residuals = residuals - scores @ np.linalg.lstsq(scores, residuals, rcond=1e-8)[0]
         return float(values.mean()), float(residuals @ residuals) / len(values) ** 2
+
+    def disagreement(self, contrasts: Iterable[Mapping[tuple[int, float], float]]) -> list[str]:
+        """A note if normalizing would move any of these by over two standard errors."""
+        worst, figures = 2.0, None
+        for parts in contrasts if not self.normalize else ():
+            plain, (ratio, variance) = self.contrast(parts)[0], self.contrast(parts, True)
+            if abs(plain - ratio) > worst * (error := np.sqrt(variance) + 1e-9 * abs(plain)):
+                worst, figures = abs(plain - ratio) / error, (plain, ratio)
+        if figures is None:
+            return []
+        return [
+            "The weights do not average 1, so these effects depend on the outcome's origin: one is "
+            f"{figures[0]:.3g}, and {figures[1]:.3g} with normalized weights. Pass normalize=True."
+        ]

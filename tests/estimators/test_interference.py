@@ -156,3 +156,31 @@ def test_ward_finds_towns_that_are_far_apart():
     frame = pd.DataFrame(rng.normal(size=(100, 2)) + 30 * town[:, None], columns=["e", "n"])
     labels = ward_clusters(frame, ["e", "n"], 4)
     assert (pd.crosstab(labels, town) > 0).sum().tolist() == [1] * 4 and labels.nunique() == 4
+
+
+@pytest.mark.parametrize("variance", ["sandwich", "bootstrap"])
+def test_normalized_effects_do_not_depend_on_the_origin(variance):
+    frame = villages(0)
+    study = mw.Study(frame.assign(far=frame["y"] + 100, one=1), "z", cluster="c")
+
+    def on(outcome, normalize):
+        options = {"variance": variance, "n_boot": 40, "normalize": normalize}
+        return interference_effects(study, outcome, "x", [0.4, 0.55], **options)
+
+    near, far, plain, ones = (
+        on("y", True),
+        on("far", True),
+        on("far", False),
+        on("one", False),
+    )
+    pd.testing.assert_frame_equal(near.tidy(), far.tidy(), rtol=1e-7)
+    sums, totals = (e.potential_outcomes["estimate"] for e in (plain, ones))
+    assert far.potential_outcomes["estimate"].tolist() == approx((sums / totals).tolist())
+    assert "normalize=True" in plain.notes[0] and "normalize" in plain.total(0.4, 0.55).notes[0]
+    assert not far.notes
+
+
+def test_normalized_errors_match_the_spread_over_studies():
+    found = [effects(villages(k), 0.45, normalize=True).direct for k in range(40)]
+    table = pd.concat(found)
+    assert table["std_error"].mean() == approx(table["estimate"].std(), rel=0.25)
