@@ -26,12 +26,13 @@ class Null:
     observed: float
     values: list[Floats]
     chances: list[Floats]
-    mean: float
+    excesses: Floats
+    """By how much each set exceeded its expectation."""
     variances: Floats
 
     @staticmethod
     def of(blocks: Sequence[Floats], gamma: float) -> "Null":
-        values, chances, mean, variances = [], [], 0.0, []
+        values, chances, excesses, variances = [], [], [], []
         for block in blocks:
             n, ordered = block.shape[1], -np.sort(-block, axis=1)
             favoured = np.arange(1, n)
@@ -44,12 +45,12 @@ class Null:
             cut = np.where(best, second, -np.inf).argmax(axis=1)
             chance = np.where(np.arange(n) <= cut[:, None], gamma, 1.0) / total[cut, None]
             centre = (chance * ordered).sum(axis=1, keepdims=True)
-            mean += float(centre.sum())
+            excesses.append(block[:, 0] - centre[:, 0])
             variances.append((chance * (ordered - centre) ** 2).sum(axis=1))
             values.append(ordered)
             chances.append(chance)
         observed = float(sum(block[:, 0].sum() for block in blocks))
-        return Null(observed, values, chances, mean, np.concatenate(variances))
+        return Null(observed, values, chances, np.concatenate(excesses), np.concatenate(variances))
 
     @property
     def noise(self) -> float:
@@ -58,13 +59,38 @@ class Null:
 
     @property
     def deviate(self) -> float:
-        excess, variance = self.observed - self.mean, self.variances.sum()
+        excess, variance = self.excesses.sum(), self.variances.sum()
         return float(excess / np.sqrt(variance)) if abs(excess) > self.noise else 0.0
 
     def normal(self) -> float:
         from scipy.special import ndtr
 
         return float(ndtr(-self.deviate)) if self.variances.any() else 1.0
+
+    def studentized(self, least_variance: float) -> float:
+        """With the sets' own squares as the variance, which also holds where effects vary."""
+        from scipy.special import ndtr
+
+        variance = max(float(self.excesses @ self.excesses), least_variance)
+        return float(ndtr(-self.excesses.sum() / np.sqrt(variance))) if variance else 1.0
+
+    def exact_count(self) -> float:
+        """`exact`, however many the sets, where each adds one of two values that are 1 apart."""
+        from scipy.stats import binom
+
+        chances, needed = [], self.observed
+        for values, own in zip(self.values, self.chances, strict=True):
+            chances.append((own * (values > values[:, -1:] + 0.5)).sum(axis=1))
+            needed -= values[:, -1].sum()
+        law, least = np.ones(1), 0
+        for chance, count in zip(
+            *np.unique(np.concatenate(chances).round(15), return_counts=True), strict=True
+        ):
+            terms = binom.pmf(np.arange(count + 1), count, chance)
+            law = np.convolve(law, np.trim_zeros(terms))
+            least += int(np.argmax(terms > 0) + np.argmax(law > 0))
+            law = np.trim_zeros(law)
+        return min(float(law[max(round(needed) - least, 0) :].sum()), 1.0)
 
     def exact(self) -> float:
         """The chance of a sum at least as large, from the laws of two halves of the sets."""

@@ -88,6 +88,7 @@ class _Trial:
         level, m = share("level", level), len(self.cases)
         differences, weights = self.differences(outcome), self.weights
         notes, details = list(self.sample.notes), dict[str, Any](pairs=m)
+        notes += self.sample.dependence(self.sample.numbers(outcome))
         whom = (
             "a cluster, each counting once" if self.kind == "equal" else _ESTIMANDS[self.estimand]
         )

@@ -1,6 +1,7 @@
 """Tests, estimates and intervals that rest on chance assignment within matched sets."""
 
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any, Unpack
 
 import numpy as np
@@ -25,7 +26,7 @@ def randomization_test(
     gamma: float = 1,
     scores: str | None = None,
     weights: str = "equal",
-    adjust: Columns | None = None,
+    adjust: Columns | bool | None = None,
     method: str = "auto",
     *,
     draws: int = 10_000,
@@ -35,14 +36,17 @@ def randomization_test(
     """Test that the treatment adds `effect` to every unit's outcome.
 
     With `gamma` above 1, the p-value is the largest that a hidden bias of that size could give.
-    Matched clusters are analysed as clusters.
+    Matched clusters are analysed as clusters. `adjust` names covariates, or is True for the
+    design's. A 0/1 outcome gets McNemar's or the Mantel-Haenszel test.
     """
     effect, gamma = number("effect", effect, -np.inf), bias(gamma)
     statistic = Statistic(match, outcome, scores, weights, adjust, method, draws, seed, missing)
+    if effect:
+        statistic.admit_shifts()
     p_value = statistic.tested(effect, alternative, gamma)
     null = statistic.nulls(effect, 1, 1.0)[0]
     return Estimate(
-        estimand=f"Test of an effect of {effect:g} on {outcome!r}, "
+        estimand=f"Test of {statistic.effect_words} of {effect:g} on {outcome!r}, "
         f"against a {_AGAINST[alternative]} one",
         method=statistic.description,
         p_value=p_value,
@@ -63,11 +67,15 @@ def hodges_lehmann(
     """The constant effect that fits best, and the interval of effects that the test accepts.
 
     With `gamma` above 1 the interval allows for that bias, and `details` has the range of
-    estimates. The other options are those of `randomization_test`.
+    estimates. An outcome of few values, such as 0/1, has no constant effect, and gets the average
+    effect on the treated instead. The other options are those of `randomization_test`.
     """
     level, gamma = share("level", level), bias(gamma)
     sides = SIDES[choice("alternative", alternative, SIDES)]
     statistic = Statistic(match, outcome, **options)
+    # The test of no effect on a 0/1 outcome is exact as it stands.
+    p_value = statistic.tested(0.0, alternative, gamma) if statistic.binary else None
+    statistic.admit_shifts()
     y, z = statistic.y, statistic.z
     start = float(y[z].mean() - y[~z].mean())
     spread, size = float(np.std(y - start * z)), float(np.abs(y).max())
@@ -94,6 +102,9 @@ def hodges_lehmann(
         for side in (1, -1)
     )
     notes, details = [*statistic.notes, *_bounded(gamma)], dict[str, Any](gamma=gamma)
+    if not statistic.of_means and gamma == 1 and len(sides) == 2:
+        error = (high - low) / (2 * NormalDist().inv_cdf((1 + level) / 2))
+        notes += statistic.adjustment.varying(estimate, error)
     if np.isinf([low, high]).sum() > 2 - len(sides):
         notes.append(
             f"The interval is unbounded: {statistic.sample.description} are too few to reject any "
@@ -101,13 +112,20 @@ def hodges_lehmann(
         )
     if gamma > 1:
         details |= {"estimate_low": balanced(1, gamma), "estimate_high": balanced(-1, gamma)}
+    estimand = f"Constant additive effect on {outcome!r} among the matched units"
+    if statistic.of_means:
+        whom = "units" if options.get("weights", "equal") != "equal" else "treated units"
+        name = statistic.effect_words.split(" ", 1)[1].capitalize()
+        estimand = f"{name} on {outcome!r} for the matched {whom}"
+    if statistic.binary:
+        low, high = max(low, -statistic.span), min(high, statistic.span)
     return Estimate(
-        estimand=f"Constant additive effect on {outcome!r} among the matched units",
-        method=f"Hodges-Lehmann: {statistic.description}",
+        estimand=estimand,
+        method="Hodges-Lehmann: " * (not statistic.of_means) + statistic.description,
         estimate=estimate,
         ci_low=low,
         ci_high=high,
-        p_value=statistic.tested(0.0, alternative, gamma),
+        p_value=statistic.tested(0.0, alternative, gamma) if p_value is None else p_value,
         level=level,
         details=details,
         notes=tuple(notes),
@@ -131,7 +149,8 @@ def equivalence_test(
     gamma, statistic = bias(gamma), Statistic(match, outcome, **options)
     margin = raw_margin(statistic, margin, scale)
     return Estimate(
-        estimand=f"Test of an effect on {outcome!r} of {shown(margin)} or more in either direction",
+        estimand=f"Test of {statistic.effect_words} on {outcome!r} of {shown(margin)} or more in "
+        "either direction",
         method=f"two one-sided tests: {statistic.description}",
         p_value=statistic.equivalence(margin, gamma),
         details={"margin": margin, "gamma": gamma},
@@ -140,6 +159,7 @@ def equivalence_test(
 
 
 def raw_margin(statistic: Statistic, margin: float, scale: str) -> float:
+    statistic.admit_shifts()
     sd = standard_deviations(statistic.y[None], statistic.z, choice("scale", scale, SCALES))[0]
     if not sd > 0:
         raise DataError("The outcome has no SD to measure the margin in. Use scale='raw'.")

@@ -1,7 +1,7 @@
 """A match with its outcomes, as arrays."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,11 +11,14 @@ import pandas as pd
 from matchwright.engine.arguments import choice
 from matchwright.engine.level import Level
 from matchwright.engine.match import Match
-from matchwright.engine.sets import labels_and_weights
 from matchwright.engine.study import Study
 from matchwright.engine.terms import source_columns
-from matchwright.solvers.arrays import Bools, Floats, Ints
+from matchwright.solvers.arrays import Bools, Floats, Ints, dot
 from matchwright.solvers.errors import DataError, SpecError, listing
+
+# Sets of units are refused where the treatment is this far from chance toward whole clusters, and
+# get a note where clusters multiply the variance by this.
+_MOSTLY, _INFLATED = 0.5, 1.15
 
 
 def analysable(match: Match) -> Match:
@@ -89,10 +92,18 @@ class Sample:
         level = study._levels[len(layers) - 1]
         _require_sets(match, level)
         units = layers[0].items
-        weights = labels_and_weights(study.level(), layers)[1][units]
+        weights = match._labels_and_weights(study.level())[1][units]
         # A match made elsewhere notes the sets that it could not use.
         notes = match.notes if match.solver is None else ()
-        sample = Sample(match, level, units, weights, labels_and_weights(level, layers)[0], notes)
+        if weighted := sorted(
+            {name for own in match._record.weights for name in own.values()} - {"size"}
+        ):
+            notes += (
+                f"The design balanced means under the weights {listing(weighted)}, which this "
+                "method does not apply, so its groups may be unbalanced. Use matching_effect.",
+            )
+        sample = Sample(match, level, units, weights, match._labels_and_weights(level)[0], notes)
+        sample.require_independent_sets()
         gaps = absent(study, units, names)
         if not gaps.any():
             return sample
@@ -122,6 +133,51 @@ class Sample:
         return replace(
             self, units=self.units[keep], weights=self.weights[keep], notes=(*self.notes, why)
         )
+
+    def require_independent_sets(self) -> None:
+        for level, piled, most in self._pile_ups():
+            # By chance, the pile-up is 1, give or take the root of 2 over the number of clusters.
+            if piled - 1 > max(_MOSTLY * (most - 1), 3 * np.sqrt(2 / len(level))):
+                raise _clustered_error(level, "goes almost wholly by")
+
+    def dependence(self, y: Floats) -> list[str]:
+        """A note if sets of units share clusters enough to make a test reject too often."""
+        rest = y - np.where(self.z, y[self.z].mean(), y[~self.z].mean())
+        for level, piled, _ in self._pile_ups():
+            sizes, sums = (np.bincount(level.owner[self.units], own) for own in (None, rest))
+            alike = (sums @ sums - rest @ rest) / max(sizes @ (sizes - 1), 1) / (rest.var() or 1.0)
+            if piled > _INFLATED and (factor := 1 + alike * (piled - 1)) > _INFLATED:
+                return [
+                    f"The treatment and the outcome both run in {level.noun}, so the sets are not "
+                    f"independent: the true standard error is about {np.sqrt(factor):.1f} times "
+                    "the one assumed. Use matching_effect, or match within clusters with Exact."
+                ]
+        return []
+
+    def _pile_ups(self) -> Iterator[tuple[Level, float, float]]:
+        """For each level above the sets, the factor by which its clusters can inflate the variance.
+
+        The second factor is what it would be were they treated whole.
+        """
+        for level in reversed(self.match.study._levels[self.level.depth + 1 :]):
+            owner, contrast = level.owner[self.units], self.contrast
+            piled, most = (
+                float(np.square(np.bincount(owner, own)).sum()) / dot(contrast, contrast)
+                for own in (contrast, np.abs(contrast))
+            )
+            yield level, piled, most
+
+    @cached_property
+    def z(self) -> Bools:
+        """Which units are treated."""
+        return self.treated[self.member]
+
+    @cached_property
+    def contrast(self) -> Floats:
+        """The weights on units of the mean, over sets, of the treated less the control members."""
+        sides = 2 * self.sets + self.treated
+        signs = np.where(self.treated, 1, -1) / np.bincount(sides)[sides] / (self.sets.max() + 1)
+        return signs[self.member] * self._shares
 
     @cached_property
     def items(self) -> Ints:
@@ -205,17 +261,21 @@ class Sample:
 
 def _require_sets(match: Match, level: Level) -> None:
     study = match.study
-    if match._with_replacement:
+    if match._with_replacement or match._people(level) is not None:
         raise SpecError(
             "This match reuses units, so it has no independent sets. Use matching_effect."
         )
     if not len(match._layers[-1].treated):
         raise SpecError("This match has no pairs or sets to analyse. Use matching_effect.")
     if level.depth == 0 and (clusters := assigned_clusters(study)) is not None:
-        raise SpecError(
-            f"The treatment is given to whole {clusters.noun}, but this match pairs units, so its "
-            "pairs are not independent. Match with Multilevel, or use matching_effect."
-        )
+        raise _clustered_error(clusters, "is given to whole")
+
+
+def _clustered_error(clusters: Level, how: str) -> SpecError:
+    return SpecError(
+        f"The treatment {how} {clusters.noun}, but this match pairs units, so its pairs are not "
+        "independent. Match with Multilevel, or use matching_effect."
+    )
 
 
 def assigned_clusters(study: Study) -> Level | None:

@@ -48,3 +48,10 @@ def huber_residuals(basis: Floats, y: Floats) -> Floats:
         if np.abs(step).max() <= 1e-8 * limit:
             break
     return residuals
+
+
+def robust_sd(values: Floats) -> float:
+    """The SD with outliers pulled in, as ranks pull them in."""
+    centred = values - np.median(values)
+    reach = 2.5 * np.median(np.abs(centred)) / _MAD
+    return float(np.clip(centred, -reach, reach).std(ddof=1) if reach else values.std(ddof=1))

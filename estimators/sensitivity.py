@@ -39,6 +39,8 @@ class _Claim:
         if margin is None and scale != "raw":
             raise SpecError("scale is the unit of margin. Give a margin, or leave scale out.")
         if margin is None:
+            if effect:
+                statistic.admit_shifts()
             relation = {"greater": "above", "less": "below"}.get(alternative, "other than")
             self.words = f"an effect {relation} {effect:g}"
             self.p_value = lambda gamma: statistic.tested(effect, alternative, gamma)
@@ -102,7 +104,9 @@ def sensitivity_table(
         step = steps[steps >= span / 25][0]
         gammas = (1 + step * np.arange(np.ceil(span / step) + 1)).round(2).tolist()
     values = [bias(gamma) for gamma in (gammas if isinstance(gammas, Iterable) else [gammas])]
-    return pd.DataFrame({"gamma": values, "p_value": [claim.p_value(gamma) for gamma in values]})
+    table = pd.DataFrame({"gamma": values, "p_value": [claim.p_value(gamma) for gamma in values]})
+    table.attrs["notes"] = tuple(claim.statistic.notes)
+    return table
 
 
 def plot_sensitivity(table: pd.DataFrame, alpha: float = 0.05, ax: Any = None) -> Any:

@@ -5,8 +5,8 @@ from typing import TypedDict
 import numpy as np
 
 from matchwright.engine.arguments import Columns, choice, column_names, whole
-from matchwright.engine.distances import whiten
 from matchwright.engine.match import Match
+from matchwright.estimators.adjustment import Adjustment
 from matchwright.estimators.null import Null, larger_of_two
 from matchwright.estimators.sample import Sample, analysable, unimputed
 from matchwright.estimators.scores import huber_residuals, ranks, signed_ranks
@@ -17,6 +17,9 @@ SIDES = {"greater": (1,), "less": (-1,), "two-sided": (1, -1)}
 _SCORES = ("ranks", "pair_ranks", "signed_rank", "aligned_ranks", "raw")
 _METHODS = {"exact": "exact", "monte_carlo": "Monte Carlo", "normal": "normal approximation"}
 _EXACT_PAIRS = 25
+# Ties matter where they make the deviate jump by this much. They rule out a shift where two units
+# also have this chance of the same outcome, as with small counts and short scales.
+_JUMP, _TIED = 1.0, 0.1
 
 
 class Options(TypedDict, total=False):
@@ -24,7 +27,7 @@ class Options(TypedDict, total=False):
 
     scores: str | None
     weights: str
-    adjust: Columns | None
+    adjust: Columns | bool | None
     method: str
     draws: int
     seed: int
@@ -40,23 +43,29 @@ class Statistic:
         outcome: str,
         scores: str | None = None,
         weights: str = "equal",
-        adjust: Columns | None = None,
+        adjust: Columns | bool | None = None,
         method: str = "auto",
         draws: int = 10_000,
         seed: int = 0,
         missing: str = "error",
     ) -> None:
-        covariates = () if adjust is None else column_names("adjust", adjust, allow_empty=True)
+        design = isinstance(adjust, bool | np.bool_)
+        covariates = () if adjust is None or design else column_names("adjust", adjust, True)
         self.sample = sample = Sample.of(
             match, [outcome, *unimputed(analysable(match).study, covariates)], missing
         )
         if {outcome, match.study.treatment} & set(covariates):
             raise SpecError("adjust takes covariates. Leave out the outcome and the treatment.")
-        self.y, self.z = sample.numbers(outcome), sample.treated[sample.member]
-        self._basis = None
-        if covariates:
-            x = whiten(sample.columns(*covariates).matrix(covariates))
-            self._basis = np.c_[np.ones(len(x)), x[:, x.any(axis=0)]]
+        self.y, self.z = sample.numbers(outcome), sample.z
+        self.adjustment = Adjustment(
+            sample, outcome, self.y, bool(adjust) if design else covariates
+        )
+        self._basis, self._outcome = self.adjustment.basis, outcome
+        self._given = scores, weights, method
+        ends = self.y.min(), self.y.max()
+        self.binary = bool(np.isin(self.y, ends if ends[0] < ends[1] else (0, 1)).all())
+        """Whether the outcome has two values."""
+        self.span = float(ends[1] - ends[0]) or 1.0
         default = (
             "ranks" if sample.level.depth else "signed_rank" if sample.paired else "aligned_ranks"
         )
@@ -77,14 +86,91 @@ class Statistic:
         self._draws = whole("draws", draws)
         self._seed = whole("seed", seed, 0)
         self._known: dict[float, list[Floats]] = {}
-        self.notes = list(sample.notes)
+        self._notes = [*sample.notes, *sample.dependence(self.y)]
         if not np.ptp(self.y):
-            self.notes.append(f"The outcome is {self.y[0]:g} for every matched unit.")
-        self.description = ", ".join(
-            [sample.description, f"scores {self._scores!r}", f"weights {weights!r}"]
-            + ["Huber adjustment"] * bool(covariates)
-            + [_METHODS[method]]
-        )
+            self._notes.append(f"The outcome is {self.y[0]:g} for every matched unit.")
+        if self.binary and scores is None and weights == "equal" and not sample.level.depth:
+            if self._basis is not None:
+                self._use_means()
+            else:
+                self._scores = "counts"
+                self._method = "exact" if self._given[2] == "auto" else method
+
+    @property
+    def of_means(self) -> bool:
+        """Whether it tests an average effect, not a constant one."""
+        return self._scores == "means"
+
+    @property
+    def effect_words(self) -> str:
+        average = "a risk difference" if self.binary and self.span == 1 else "an average effect"
+        return average if self.of_means else "an effect"
+
+    @property
+    def notes(self) -> list[str]:
+        robust = self._scores.endswith(("rank", "ranks")) and not self.binary
+        return [*self._notes, *self.adjustment.notes(robust)]
+
+    @property
+    def description(self) -> str:
+        kind = f"scores {self._scores!r}, weights {self._given[1]!r}"
+        if self._scores == "counts":
+            kind = "McNemar's test" if self.sample.paired else "Mantel-Haenszel test"
+        elif self.of_means:
+            kind = "difference in means, since the outcome has too many ties for a shift"
+        fit = "least-squares adjustment" if self.of_means else "Huber adjustment"
+        adjusted = [fit] * (self._basis is not None)
+        return ", ".join([self.sample.description, kind, *adjusted, _METHODS[self._method]])
+
+    def admit_shifts(self) -> None:
+        """Prepare for effects other than 0.
+
+        Adding a constant to an outcome of few values breaks all its ties at once, so a rank test
+        then rejects every shift but a whole step. Such an outcome is compared by its means.
+        """
+        if self.binary:
+            self._use_means()
+            return
+        counts, n = np.unique(self.y, return_counts=True)[1], len(self.y)
+        if self._scores == "raw" or len(counts) in (1, n) or self._jump() <= _JUMP:
+            return
+        if self._given[0] is None and counts @ (counts - 1) / (n * (n - 1)) >= _TIED:
+            self._use_means()
+        elif self._basis is None or self._given[0] is not None:
+            self._notes.append(
+                f"{self._outcome!r} has so many ties that rank tests move in jumps of over a "
+                "standard error, and intervals stick to its steps. For the average effect, use "
+                "scores='raw' or matching_effect."
+            )
+
+    def _jump(self) -> float:
+        """The most that the unadjusted deviate jumps at a likely effect."""
+        basis, self._basis = self._basis, None
+        middles = [np.quantile(self.y[side], 0.5, method="lower") for side in (self.z, ~self.z)]
+        nudge, jumps = 1e-6 * np.diff(np.unique(self.y)).min() + 1e-13 * np.abs(self.y).max(), []
+        for effect in {0.0, middles[0] - middles[1]}:
+            below, above = (self.nulls(effect + s * nudge, 1, 1.0)[0].deviate for s in (-1, 1))
+            jumps.append(below - above)
+        self._basis, self._known = basis, {}
+        return max(jumps)
+
+    def _use_means(self) -> None:
+        sample = self.sample
+        self._scores, self._known = "means", {}
+        self._method = "normal" if self._given[2] == "auto" else self._method
+        if self._given[1] == "equal":
+            cases = sample.sizes * sample.treated
+            self._weightings = [[cases[b].sum(axis=1, keepdims=True) for b in self._blocks]]
+
+    def _least_variance(self, effect: float) -> float:
+        """Of T: rare events may show no spread at all, but a risk difference implies some."""
+        if not self.binary:
+            return 0.0
+        sample, rare = self.sample, self.y.mean() <= self.y.min() + self.span / 2
+        sizes, total = sample.sizes * (sample.treated == ((effect > 0) == rare)), 0.0
+        for block, weights in zip(self._blocks, self._weightings[0], strict=True):
+            total += (weights[:, 0] ** 2 / sizes[block].sum(axis=1)).sum()
+        return total * abs(effect) * max(self.span - abs(effect), 0.0)
 
     def nulls(self, effect: float, side: int, gamma: float) -> list[Null]:
         """For each weighting, the worst case in testing `effect` against more (1) or less."""
@@ -105,7 +191,9 @@ class Statistic:
             return larger_of_two(null, other[0])
         if self._method == "monte_carlo":
             return null.monte_carlo(self._draws, self._seed)
-        return null.exact() if self._method == "exact" else null.normal()
+        if self._method == "exact":
+            return null.exact_count() if self._scores == "counts" else null.exact()
+        return null.studentized(self._least_variance(effect)) if self.of_means else null.normal()
 
     def tested(self, effect: float, alternative: str, gamma: float) -> float:
         sides = SIDES[choice("alternative", alternative, SIDES)]
@@ -119,7 +207,12 @@ class Statistic:
         sample, values = self.sample, self.y - effect * self.z
         noise = 2e-15 * (np.abs(self.y).max() + abs(effect))
         if self._basis is not None:
-            values = huber_residuals(self._basis, values - np.median(values))
+            values = values - np.median(values)
+            values = (
+                values - self._basis @ (values @ self._basis)
+                if self.of_means
+                else huber_residuals(self._basis, values)
+            )
             noise *= 100
         sets = sample.sets[sample.member]
         if self._scores == "aligned_ranks":
@@ -132,7 +225,8 @@ class Statistic:
         for block, sign in zip(self._blocks, self._signs, strict=True):
             n, gaps = block.shape[1], means[block] - means[block[:, :1]]
             gaps[np.abs(gaps) <= noise] = 0.0
-            contrasts.append(sign * (n * gaps - gaps.sum(axis=1, keepdims=True)) / (n - 1))
+            unit = n * self.span if self._scores == "counts" else n - 1
+            contrasts.append(sign * (n * gaps - gaps.sum(axis=1, keepdims=True)) / unit)
         if self._scores == "signed_rank":
             return [signed_ranks(contrasts[0][:, 0], noise)[:, None] * np.array([1, -1])]
         return contrasts

@@ -20,6 +20,7 @@ from matchwright.engine.balance_plots import love_height
 from matchwright.engine.level import SCALES
 from matchwright.engine.match import Match, load
 from matchwright.engine.plotting import detached, figure_kind, save_figure
+from matchwright.engine.sets import ESTIMANDS
 from matchwright.engine.writing import table_kind, write_table
 from matchwright.estimators.statistic import Options
 from matchwright.instances.design_file import open_study
@@ -40,13 +41,13 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "alternative": {"help": "greater, less or two-sided"},
     "effect": {"type": float, "help": "the hypothesized effect"},
     "margin": {"type": float, "help": "for equivalence, in the outcome's units"},
-    "adjust": {"nargs": "+", "metavar": "COLUMN", "help": "covariates for Huber adjustment"},
+    "adjust": {"nargs": "*", "metavar": "COLUMN", "help": "covariates; alone, the design's"},
     "scores": {},
     "weights": {},
-    "outcome_model": {"help": "none, linear, sieve, spline or forest"},
+    "outcome_model": {"help": "auto, none, linear, sieve, spline or forest"},
     "covariates": {"nargs": "+", "metavar": "COLUMN", "help": "for the outcome model"},
     "variance": {},
-    "estimand": {"help": "SATE, CATE, UATE or PATE"},
+    "estimand": {"help": "SATE, CATE, UATE or PATE; with --sets also ATT, ATC or ATE"},
     "population": {"metavar": "COLUMN"},
     "received": {"metavar": "COLUMN"},
     "seed": {"type": int},
@@ -66,6 +67,7 @@ def add_commands(commands: Any) -> None:
     page("--out", type=Path, required=True, metavar="HTML")
     page("--columns", nargs="+", metavar="COLUMN", help="to show (default: those of the design)")
     page("--title", default="Matched sample")
+    page("--no-adjust", action="store_true", help="leave the rank methods unadjusted")
     for add in (estimate, page):
         add("--outcome", metavar="COLUMN", required=add is estimate)
         add("--method", nargs="+", choices=_METHODS, help="default: matching")
@@ -79,6 +81,7 @@ def _on_a_match(commands: Any, name: str, action: Any, summary: str) -> Any:
     add("source", type=Path, help="a match from solve --save, or a data file with --sets")
     add("--join", type=Path, metavar="FILE", help="add this table's columns by the study's id")
     add("--sets", metavar="COLUMN", help="the column that labels sets matched elsewhere")
+    add("--unit", metavar="COLUMN", help="with --sets: identifies who is in several sets")
     add_study_flags(add)
     return add
 
@@ -92,7 +95,13 @@ def _match(arguments: argparse.Namespace, **outputs: Path | None) -> Match:
     if arguments.sets:
         if "treatment" not in roles:
             raise SpecError("--sets needs the treatment's column. Add --treatment.")
-        match = Match.from_sets(open_study(arguments.source, roles), arguments.sets)
+        estimand = "ATT"
+        if getattr(arguments, "estimand", None) in ESTIMANDS:
+            estimand, arguments.estimand = arguments.estimand, None
+        study = open_study(arguments.source, roles)
+        match = Match.from_sets(study, arguments.sets, unit=arguments.unit, estimand=estimand)
+    elif arguments.unit:
+        raise SpecError("--unit tells who is in several of the sets. Add --sets.")
     elif roles or (arguments.source.is_file() and not zipfile.is_zipfile(arguments.source)):
         raise SpecError(
             "Give a match saved by solve --save alone, or a data file with --sets and --treatment."
@@ -124,20 +133,22 @@ def _balance(arguments: argparse.Namespace) -> None:
     )
 
 
-def _results(match: Match, arguments: argparse.Namespace) -> list[Any]:
+def _results(match: Match, arguments: argparse.Namespace, adjust: bool = False) -> list[Any]:
+    """With `adjust`, the rank methods take the design's covariates unless others are named."""
     given = {k: v for k in _OPTIONS if (v := getattr(arguments, k)) is not None}
     if arguments.outcome is None:
         if given or arguments.method or arguments.drop_missing:
             raise SpecError("The options of an estimate need an outcome. Add --outcome.")
         return []
     given |= {"outcome_model": None} if given.get("outcome_model") == "none" else {}
-    calls = []
+    given |= {"adjust": True} if given.get("adjust") == [] else {}
+    defaults, calls = {"adjust": True} if adjust else {}, []
     for name in arguments.method or ["matching"]:
         known = set(inspect.signature(_METHODS[name]).parameters)
         known |= set(Options.__annotations__) if "options" in known else set()
         if name == "equivalence" and "margin" not in given:
             raise SpecError("The method equivalence needs --margin.")
-        calls.append((_METHODS[name], {k: v for k, v in given.items() if k in known}))
+        calls.append((_METHODS[name], {k: v for k, v in (defaults | given).items() if k in known}))
     if unused := [k for k in given if not any(k in options for _, options in calls)]:
         raise SpecError(
             f"--{unused[0].replace('_', '-')} does not apply to this --method. Leave it out, or "
@@ -157,10 +168,13 @@ def _estimate(arguments: argparse.Namespace) -> None:
 
 def _report(arguments: argparse.Namespace) -> None:
     match = _match(arguments, out=arguments.out)
+    if arguments.no_adjust and arguments.adjust is not None:
+        raise SpecError("--adjust and --no-adjust contradict each other. Leave one out.")
+    designed = match.solver is not None and any(match._record.covariates)
     report(
         match,
         arguments.out,
-        _results(match, arguments),
+        _results(match, arguments, designed and not arguments.no_adjust),
         title=arguments.title,
         columns=arguments.columns,
     )
