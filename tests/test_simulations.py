@@ -30,3 +30,11 @@ def test_only_the_cluster_bootstrap_covers():
 
 def test_intervals_under_interference_cover():
     assert simulation("interference")["simulate"](40, 300).to_numpy().mean() >= 88
+
+
+def test_default_intervals_cover_or_carry_a_note():
+    names = ["200 units", "Scarce controls", "12 treated-whole clusters", "30 mixed clusters"]
+    cells = simulation("defaults")["simulate"](5, names)
+    by_estimator = cells.groupby("estimator").mean()
+    assert by_estimator["silent"].max() < 10 and by_estimator["covers"].iloc[:2].min() > 88
+    assert cells.loc["200 units", :, "matching_effect"]["noted"].mean() < 10
