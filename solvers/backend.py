@@ -1,5 +1,6 @@
 """The protocol between the engine and a solver library."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Protocol, TypeVar, runtime_checkable
 from matchwright.solvers.arrays import Floats
 from matchwright.solvers.network import FlowNetwork, Problem
 from matchwright.solvers.program import LinearProgram
+from matchwright.solvers.scaling import scale_free
 from matchwright.solvers.solution import Solution
 
 T = TypeVar("T")
@@ -103,6 +105,20 @@ class Backend(Protocol):
     capabilities: Capabilities
 
     def solve(self, problem: Problem, limits: Limits | None = None) -> Solution: ...
+
+
+class ProgramBackend(ABC):
+    """A built-in backend of programs. Its solver sees only costs of a size that suits it."""
+
+    name: str
+    capabilities: Capabilities
+
+    def solve(self, problem: Problem, limits: Limits | None = None) -> Solution:
+        program = self.capabilities.program(self.name, problem)
+        return scale_free(lambda scaled: self._solve(scaled, limits or Limits()), program)
+
+    @abstractmethod
+    def _solve(self, program: LinearProgram, limits: Limits, /) -> Solution: ...
 
 
 def interruptible(solve: Callable[[], T], limits: Limits, interrupt: Callable[[], object]) -> T:

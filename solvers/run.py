@@ -10,12 +10,13 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from matchwright.solvers.arrays import Bools, Floats, shuffled
-from matchwright.solvers.backend import Backend, Kind, Limits
+from matchwright.solvers.backend import Backend, Kind, Limits, ProgramBackend
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.flows import shortest_paths
 from matchwright.solvers.network import FlowNetwork, Problem
 from matchwright.solvers.program import LinearProgram
 from matchwright.solvers.registry import get_backend
+from matchwright.solvers.scaling import scale_free
 from matchwright.solvers.solution import Solution
 
 _SHORT_PATHS, _NODES = 60, 10_000
@@ -224,4 +225,6 @@ class Run:
             return Solution("unknown")
         backend = backend or get_backend("highs")
         self.used.add(backend.name)
-        return backend.solve(program, limits)
+        if isinstance(backend, ProgramBackend):
+            return backend.solve(program, limits)
+        return scale_free(lambda scaled: backend.solve(scaled, limits), program)

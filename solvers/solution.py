@@ -32,9 +32,12 @@ class Solution:
     duals: Floats | None = None
 
     @staticmethod
-    def bounded(x: Floats, objective: float, bound: float | None) -> "Solution":
-        """Optimal only if the bound meets the objective, whatever the solver called it."""
-        proven = bound is not None and abs(bound - objective) <= 2e-6 + 1e-9 * abs(objective)
+    def bounded(x: Floats, objective: float, bound: float | None, unit: float = 0) -> "Solution":
+        """Optimal only if the bound meets the objective, whatever the solver called it.
+
+        `unit` is a size that no cost of note is below. It allows for an absolute tolerance.
+        """
+        proven = bound is not None and abs(bound - objective) <= 2e-6 * unit + 1e-9 * abs(objective)
         return Solution("optimal" if proven else "feasible", x, objective, bound)
 
     def __post_init__(self) -> None:

@@ -4,18 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from matchwright.solvers.backend import Capabilities, Limits, interruptible
+from matchwright.solvers.backend import Capabilities, Limits, ProgramBackend, interruptible
 from matchwright.solvers.errors import SolverError, SpecError
-from matchwright.solvers.network import Problem
 from matchwright.solvers.program import LinearProgram
 from matchwright.solvers.solution import Solution
 
-# No scaled row or objective can exceed this, which leaves CP-SAT room within 64 bits.
-_RANGE = 2.0**46
+# No scaled row or objective can exceed these, which leaves CP-SAT room within 64 bits.
+_RANGE, _OBJECTIVE_RANGE = 2.0**46, 2.0**52
 _SECONDS_PER_NODE = 0.01
 
 
-class CpSat:
+class CpSat(ProgramBackend):
     """OR-Tools' CP-SAT, for programs whose variables are all integer and bounded.
 
     Rows are rounded outward and the bound is widened by the objective's rounding, so that no true
@@ -26,10 +25,9 @@ class CpSat:
     requires = "ortools"
     capabilities = Capabilities(integer=True)
 
-    def solve(self, problem: Problem, limits: Limits | None = None) -> Solution:
+    def _solve(self, program: LinearProgram, limits: Limits) -> Solution:
         from ortools.sat.python import cp_model
 
-        program, limits = self.capabilities.program(self.name, problem), limits or Limits()
         reach = np.maximum(np.abs(program.lower), np.abs(program.upper))
         if not np.isfinite(reach).all():
             raise SpecError("cpsat needs bounded variables. Use 'highs', 'scip' or 'cbc'.")
@@ -37,7 +35,7 @@ class CpSat:
         if not _fill(model.proto, program, reach):
             return Solution("infeasible")
         sign = -1.0 if program.maximize else 1.0
-        cost, scale, error = _rounded(sign * program.cost, reach)
+        cost, scale, error = _rounded(sign * program.cost, reach, _OBJECTIVE_RANGE)
         model.proto.objective.vars.extend(np.flatnonzero(cost).tolist())
         model.proto.objective.coeffs.extend(cost[cost != 0].tolist())
         if limits.start is not None:
@@ -55,14 +53,16 @@ class CpSat:
         bound = sign * (solver.best_objective_bound - error) / scale
         if program.violation(x) > 1e-6:
             return Solution("unknown", bound=bound)
-        return Solution.bounded(x, objective, bound)
+        return Solution.bounded(x, objective, bound, 1)
 
 
-def _rounded(values: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, float, float]:
+def _rounded(
+    values: np.ndarray, reach: np.ndarray, most: float = _RANGE
+) -> tuple[np.ndarray, float, float]:
     """Whole coefficients, their scale, and the most by which a scaled sum can be off."""
     size = float(np.abs(values) @ np.maximum(reach, 1))
-    exact = size <= _RANGE and (values == np.rint(values)).all()
-    scale = 1.0 if exact else 2.0 ** np.floor(np.log2(_RANGE / size))
+    exact = size <= most and (values == np.rint(values)).all()
+    scale = 1.0 if exact else 2.0 ** np.floor(np.log2(most / size))
     whole = np.rint(values * scale)
     return whole.astype(np.int64), scale, float(np.abs(whole - values * scale) @ reach)
 

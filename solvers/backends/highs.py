@@ -5,23 +5,21 @@ from typing import Any
 import numpy as np
 
 from matchwright.solvers.arrays import dot
-from matchwright.solvers.backend import Capabilities, Limits
+from matchwright.solvers.backend import Capabilities, Limits, ProgramBackend
 from matchwright.solvers.errors import SolverError
-from matchwright.solvers.network import Problem
 from matchwright.solvers.program import LinearProgram
 from matchwright.solvers.solution import Solution
 
 _STOPPED = {"kTimeLimit", "kIterationLimit", "kSolutionLimit", "kInterrupt", "kUnknown"}
 
 
-class Highs:
+class Highs(ProgramBackend):
     """HiGHS, for linear and mixed-integer programs."""
 
     name = "highs"
     capabilities = Capabilities(integer=True, continuous=True, duals=True)
 
-    def solve(self, problem: Problem, limits: Limits | None = None) -> Solution:
-        problem, limits = self.capabilities.program(self.name, problem), limits or Limits()
+    def _solve(self, problem: LinearProgram, limits: Limits) -> Solution:
         highs = loaded(problem, limits)
         highs.run()
         if highs.getModelStatus().name == "kUnboundedOrInfeasible":
@@ -88,4 +86,4 @@ def _read(highs: Any, problem: LinearProgram) -> Solution:
     objective = dot(problem.cost, x)
     if not is_mip and status == "kOptimal":
         return Solution("optimal", x, objective, objective, np.array(found.row_dual))
-    return Solution.bounded(x, objective, bound)
+    return Solution.bounded(x, objective, bound, 1)

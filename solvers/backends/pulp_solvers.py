@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from matchwright.solvers.backend import Capabilities, Limits
+from matchwright.solvers.backend import Capabilities, Limits, ProgramBackend
 from matchwright.solvers.errors import SolverError, SpecError, listing
-from matchwright.solvers.network import Problem
 from matchwright.solvers.program import LinearProgram
 from matchwright.solvers.solution import Solution
 
 SHORT_NAMES = {"cbc": "PULP_CBC_CMD", "gurobi": "GUROBI", "cplex": "CPLEX_PY"}
 
 
-class Pulp:
+class Pulp(ProgramBackend):
     """A solver through PuLP, which reports no bound short of a proof."""
 
     requires = "pulp"
@@ -32,10 +31,9 @@ class Pulp:
                 found = listing((f"pulp:{s}" for s in pulp.listSolvers(onlyAvailable=True)), 20)
                 raise SpecError(f"The solver {name!r} is not installed. PuLP finds: {found}.")
 
-    def solve(self, problem: Problem, limits: Limits | None = None) -> Solution:
+    def _solve(self, program: LinearProgram, limits: Limits) -> Solution:
         import pulp
 
-        program, limits = self.capabilities.program(self.name, problem), limits or Limits()
         # An "optimal" that met a requested gap could not be told from a proof, so none is passed.
         seconds = None if limits.seconds is None else max(limits.seconds, 0.01)
         wanted = {"msg": False, "gapRel": 0.0, "timeLimit": seconds, "maxNodes": limits.nodes}

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from matchwright.solvers.backend import Capabilities, Limits, interruptible
+from matchwright.solvers.backend import Capabilities, Limits, ProgramBackend, interruptible
 from matchwright.solvers.errors import SolverError
-from matchwright.solvers.network import Problem
+from matchwright.solvers.program import LinearProgram
 from matchwright.solvers.solution import Solution, Status
 
 _UNSOLVED: dict[str, Status] = {
@@ -18,18 +18,17 @@ _UNSOLVED: dict[str, Status] = {
 }
 
 
-class Scip:
+class Scip(ProgramBackend):
     """SCIP, as bundled with OR-Tools."""
 
     name = "scip"
     requires = "ortools"
     capabilities = Capabilities(integer=True, continuous=True)
 
-    def solve(self, problem: Problem, limits: Limits | None = None) -> Solution:
+    def _solve(self, program: LinearProgram, limits: Limits) -> Solution:
         from ortools.linear_solver.python import model_builder_helper as helper
         from scipy.sparse import csr_matrix
 
-        program, limits = self.capabilities.program(self.name, problem), limits or Limits()
         model: Any = helper.ModelBuilderHelper()  # its stubs misdeclare arrays
         solver: Any = helper.ModelSolverHelper("scip")
         model.fill_model_from_sparse_data(
@@ -62,4 +61,4 @@ class Scip:
             raise SolverError(f"SCIP failed with {status}: {solver.status_string()}")
         x = program.snapped(solver.variable_values())
         bound = solver.best_objective_bound()
-        return Solution.bounded(x, float(program.cost @ x), bound if abs(bound) < 1e19 else None)
+        return Solution.bounded(x, float(program.cost @ x), bound if abs(bound) < 1e19 else None, 1)
