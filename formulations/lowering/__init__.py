@@ -1,0 +1,1 @@
+"""From a model to an algorithm: the router, and one file for each route."""
