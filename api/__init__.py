@@ -3,27 +3,44 @@
 from matchwright import estimators, instances, solvers
 from matchwright.engine.assignment import randomize
 from matchwright.engine.comparing import compare
-from matchwright.engine.distances import Euclidean, Mahalanobis, Precomputed, Propensity
+from matchwright.engine.distances import (
+    Distance,
+    Euclidean,
+    Mahalanobis,
+    PairDistance,
+    Precomputed,
+    Propensity,
+)
 from matchwright.engine.level import Level
 from matchwright.engine.match import Match, load
 from matchwright.engine.matched import Matched
-from matchwright.engine.protocols import Compiled, Constraint, Formulation
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Compiled, Constraint
 from matchwright.engine.reading import read_table
 from matchwright.engine.solve import compile, solve
 from matchwright.engine.study import Study
 from matchwright.engine.writing import write_table
-from matchwright.formulations.cardinality import Cardinality
-from matchwright.formulations.closeness import Caliper, NearExact
-from matchwright.formulations.conflicts import explain
-from matchwright.formulations.counts import Exact, FineBalance, StrengthK
-from matchwright.formulations.ks_balance import KSBalance
-from matchwright.formulations.mean_balance import MeanBalance
-from matchwright.formulations.multilevel import Multilevel
-from matchwright.formulations.neighbors import NearestNeighbors
-from matchwright.formulations.pairing import Pairing
-from matchwright.formulations.pairs import FullMatch, OptimalMatch, OptimalSubset, Quantile
-from matchwright.formulations.refined import Bins, RefinedBalance
-from matchwright.formulations.tradeoffs import constraint_costs, frontier, plot_frontier
+from matchwright.formulations.analysis.conflicts import explain
+from matchwright.formulations.analysis.tradeoffs import constraint_costs, frontier, plot_frontier
+from matchwright.formulations.constraints.at_most_once import AtMostOnce
+from matchwright.formulations.constraints.caliper import Caliper
+from matchwright.formulations.constraints.different import Different
+from matchwright.formulations.constraints.exact import Exact
+from matchwright.formulations.constraints.fine_balance import FineBalance, StrengthK
+from matchwright.formulations.constraints.ks_balance import KSBalance
+from matchwright.formulations.constraints.mean_balance import MeanBalance
+from matchwright.formulations.constraints.near_exact import NearExact
+from matchwright.formulations.constraints.window import Window
+from matchwright.formulations.designs.by_distance import Quantile
+from matchwright.formulations.designs.cardinality import Cardinality
+from matchwright.formulations.designs.full import FullMatch
+from matchwright.formulations.designs.multilevel import Multilevel
+from matchwright.formulations.designs.neighbors import NearestNeighbors
+from matchwright.formulations.designs.optimal import OptimalMatch
+from matchwright.formulations.designs.pairing import Pairing
+from matchwright.formulations.designs.refined import Bins, RefinedBalance
+from matchwright.formulations.designs.subset import OptimalSubset
+from matchwright.formulations.formulation import Formulation
 from matchwright.reporting import report
 from matchwright.solvers.errors import (
     DataError,
@@ -37,12 +54,15 @@ from matchwright.solvers.rows import Rows
 __version__ = "0.1.0"
 
 __all__ = [
+    "AtMostOnce",
     "Bins",
     "Caliper",
     "Cardinality",
     "Compiled",
     "Constraint",
     "DataError",
+    "Different",
+    "Distance",
     "Euclidean",
     "Exact",
     "FineBalance",
@@ -56,11 +76,13 @@ __all__ = [
     "MatchError",
     "Matched",
     "MeanBalance",
+    "Model",
     "Multilevel",
     "NearExact",
     "NearestNeighbors",
     "OptimalMatch",
     "OptimalSubset",
+    "PairDistance",
     "Pairing",
     "Precomputed",
     "Propensity",
@@ -71,6 +93,7 @@ __all__ = [
     "SpecError",
     "StrengthK",
     "Study",
+    "Window",
     "compare",
     "compile",
     "constraint_costs",

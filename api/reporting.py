@@ -22,8 +22,6 @@ from matchwright.engine.spec import Spec
 from matchwright.estimators.interference.effects import InterferenceEffects
 from matchwright.estimators.results import Estimate, Value, shown
 from matchwright.estimators.sample import analysable
-from matchwright.formulations.cardinality import Cardinality
-from matchwright.formulations.neighbors import NearestNeighbors
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.files import replacing
 
@@ -110,28 +108,10 @@ def _certificate(match: Match) -> list[tuple[str, str]]:
     values = ("unknown" if v is None else f"{v:,.10g}" for v in (match.objective, match.bound))
     rows = [("Status", match.status), *zip(("Objective", "Proven bound"), values, strict=True)]
     if (design := match.formulation) is not None:
-        rows[1] = "Objective", f"{rows[1][1]}: {_objective(design)}"
+        rows[1] = "Objective", f"{rows[1][1]}: {design.objective_words}"
     if match.imbalance is not None:
         rows.append(("Imbalance by level", ", ".join(f"{v:g}" for v in match.imbalance)))
     return [*rows, ("Solved by", f"{match.solver}, in {match.seconds:.2f} s")]
-
-
-def _objective(design: Any) -> str:
-    top = getattr(design, "clusters", design)
-    if isinstance(top, Cardinality):
-        whom = "units" if top.ratio is None else "treated units"
-        return f"{whom} matched" + ", plus the clusters' bonus" * bool(
-            getattr(design, "cluster_bonus", 0)
-        )
-    if isinstance(design, NearestNeighbors):
-        return "the sum of each unit's mean distance to its neighbours"
-    if top is not design:
-        return "the total score of the cluster pairs"
-    return (
-        "the total distance, with any penalties"
-        if hasattr(design, "distance")
-        else "the design's own"
-    )
 
 
 def _level(

@@ -13,7 +13,8 @@ import numpy as np
 
 from matchwright.engine.codec import Encoder
 from matchwright.engine.level import Level
-from matchwright.engine.protocols import Formulation
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Design
 from matchwright.engine.spec import default_values, to_data
 from matchwright.solvers.errors import DataError, SpecError
 from matchwright.solvers.run import Run
@@ -61,28 +62,26 @@ class Checkpoint:
 
 
 @contextmanager
-def opened(
-    path: Any, formulation: Formulation, level: Level, run: Run
-) -> Iterator[Checkpoint | None]:
+def opened(path: Any, model: Model, run: Run) -> Iterator[Checkpoint | None]:
     """The checkpoint at `path`, new or from the same problem."""
     if path is None:
         yield None
         return
     if not isinstance(path, str | os.PathLike):
         raise SpecError(f"checkpoint must be the path of a file, not {path!r}.")
-    if not formulation.depth:
+    if not (formulation := model.design).depth:
         raise SpecError("Only a Multilevel design keeps a checkpoint. Leave checkpoint out.")
     about = {
         "format": FORMAT,
         "version": VERSION,
-        "data": _data_digest(formulation, level),
+        "data": _data_digest(model),
         "settings": [run.seed, run.backend and run.backend.name],
     }
     try:
         with closing(sqlite3.connect(path, check_same_thread=False)) as database:
             checkpoint = Checkpoint(database)
             if _claim(database, about, formulation, path) == 1:
-                checkpoint.notes += _carry_over(database, about, level)
+                checkpoint.notes += _carry_over(database, about, model.level)
             yield checkpoint
     except sqlite3.Error as error:
         raise DataError(
@@ -92,7 +91,7 @@ def opened(
 
 
 def _claim(
-    database: sqlite3.Connection, about: dict[str, Any], formulation: Formulation, path: object
+    database: sqlite3.Connection, about: dict[str, Any], formulation: Design, path: object
 ) -> int:
     """Mark a new file as this problem's, or refuse another's. Return the file's version."""
     about["design"] = _design_data(formulation)
@@ -128,7 +127,7 @@ def _carry_over(database: sqlite3.Connection, about: dict[str, Any], level: Leve
     return ["The checkpoint was begun by a version with other calipers, so its work was redone."]
 
 
-def _design_data(formulation: Formulation) -> Any:
+def _design_data(formulation: Design) -> Any:
     def digest(matrix: Any) -> str:
         encoder = Encoder()
         text = json.dumps(encoder.matrix(matrix)).encode()
@@ -161,14 +160,18 @@ def _without_defaults(data: Any) -> Any:
     }
 
 
-def _data_digest(formulation: Formulation, level: Level) -> str:
+def _data_digest(model: Model) -> str:
     """Of what the design reads, in the order of the ids; outcomes and row order do not matter."""
     digest = hashlib.sha256()
-    if '"matrix"' in json.dumps(_design_data(formulation)):  # which may follow the rows' order
-        digest.update(level.rows.astype("<i8").tobytes())
-    for stage, part in formulation.stages(level):
-        weights = [getattr(rule, "weights", None) for rule in getattr(part, "constraints", ())]
-        arrays = [stage.owner, stage.treated, *(stage.weights(name) for name in weights if name)]
+    if '"matrix"' in json.dumps(_design_data(model.design)):  # which may follow the rows' order
+        digest.update(model.level.rows.astype("<i8").tobytes())
+    for part in model.stages():
+        stage = part.level
+        weights = [
+            name for rule in part.constraints for name in set(rule.weights_by_column.values())
+        ]
+        arrays = [stage.owner, stage.treated, *map(stage.weights, weights)]
+        arrays += map(stage.labels, part.identifiers)
         for name in part.covariates:
             names, values = (
                 ([], stage.categories(name)[0])

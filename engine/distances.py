@@ -1,7 +1,8 @@
 """How far apart two units, or two clusters, are."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,23 +13,77 @@ from matchwright.engine.level import Level
 from matchwright.engine.spec import Spec
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError, listing
-from matchwright.solvers.metrics import Lookup, Metric, Points
+from matchwright.solvers.metrics import Computed, Lookup, Metric, Points
 
 # Beyond this logit, on the side of its own group, a unit may be separated from the other group.
 _CERTAIN = 8
 
 
-class Distance(Spec, ABC):
-    """A description of a distance."""
+class Distance(Spec):
+    """A description of a distance. One of your own implements `between`; or use `PairDistance`."""
 
     @property
     def covariates(self) -> tuple[str, ...]:
         """The columns that it reads."""
-        return tuple(getattr(self, "columns", ()))
+        return column_names("columns", getattr(self, "columns", ()), allow_empty=True)
 
-    @abstractmethod
+    def between(self, level: Level, treated: Ints, control: Ints) -> Any:
+        """The matrix of distances between these positions of `level`; `inf` forbids a pair."""
+        raise SpecError(f"{type(self).__name__} needs a method between(level, treated, control).")
+
     def bind(self, level: Level) -> Metric:
         """The distances between the items of `level`."""
+        return _checked(type(self).__name__, partial(self.between, level), level)
+
+
+def _checked(name: str, function: Callable[[Ints, Ints], Any], level: Level) -> Metric:
+    def between(treated: Ints, control: Ints) -> Floats:
+        matrix, shape = np.asarray(function(treated, control)), (len(treated), len(control))
+        if matrix.shape != shape or matrix.dtype.kind not in "biuf":
+            raise SpecError(
+                f"{name} gave {matrix.dtype} of shape {matrix.shape}. Return numbers of shape "
+                f"{shape}: a row for each treated unit, and a column for each control."
+            )
+        if not (matrix >= 0).all():
+            raise DataError(
+                f"{name} gave a negative or NaN distance. Use 0 or more, and inf to forbid."
+            )
+        return matrix
+
+    everyone = np.arange(len(level))
+    if level.has_treatment:
+        return Computed(between, everyone[level.treated], everyone[~level.treated])
+    some = everyone[:: len(level) // 300 + 1]
+    if not np.allclose(sample := between(some, some), sample.T, atol=0):
+        raise SpecError(f"{name} must be symmetric, since no treatment is assigned yet.")
+    return Computed(between, everyone, everyone)
+
+
+@dataclass(frozen=True)
+class PairDistance(Distance):
+    """The matrix `function(a, b)`, for arrays of `columns` of some treated and some controls.
+
+    Each array has a row for each unit, and holds objects if any column is text. The function is
+    called in blocks, from several threads. `inf` forbids a pair.
+    """
+
+    function: Callable[[Any, Any], Any]
+    columns: Columns
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise SpecError("PairDistance: function must be a Python function of two arrays.")
+        self._set(columns=column_names("PairDistance: columns", self.columns))
+
+    def bind(self, level: Level) -> Metric:
+        def column(name: str) -> np.ndarray:
+            if not level.is_text(name):
+                return level.numbers(name)
+            codes, labels = level.categories(name)
+            return labels.to_numpy(dtype=object)[codes]
+
+        table = np.column_stack([column(name) for name in self.covariates])
+        return _checked("PairDistance", lambda t, c: self.function(table[t], table[c]), level)
 
 
 @dataclass(frozen=True)

@@ -233,6 +233,11 @@ class Level:
             self._cache["categories", name] = codes, labels
         return self._cache["categories", name]
 
+    def labels(self, name: str) -> Ints:
+        """A code for each value of a column that identifies someone, and so is never imputed."""
+        self.remember(("complete", name), lambda: len(column(self._frame, name)))
+        return self.categories(name)[0]
+
     def strata(self, names: Sequence[str]) -> Ints:
         """A code for each combination of these columns' values."""
         return combine([self.categories(name)[0] for name in names], len(self))

@@ -20,8 +20,8 @@ from matchwright.engine.balance import (
 from matchwright.engine.balance_plots import distribution_plot, love_plot
 from matchwright.engine.level import SCALES, Level
 from matchwright.engine.matched import Layers, Shared
+from matchwright.engine.model.protocols import Design
 from matchwright.engine.progress import relative_gap
-from matchwright.engine.protocols import Formulation
 from matchwright.engine.record import Record
 from matchwright.engine.repeats import people, repeats_note
 from matchwright.engine.sets import ESTIMANDS, labels_and_weights, read_sets
@@ -36,7 +36,7 @@ class Match:
     """A checked match and its certificate. Get one from `solve`, `load` or `Match.from_sets`."""
 
     def __init__(
-        self, study: Study, layers: Layers, record: Record, formulation: Formulation | None = None
+        self, study: Study, layers: Layers, record: Record, formulation: Design | None = None
     ) -> None:
         self._study, self._layers, self._record = study, layers, record
         self._formulation, self._sets = formulation, dict[int, tuple[Ints, Floats]]()
@@ -79,7 +79,7 @@ class Match:
         return self._study
 
     @property
-    def formulation(self) -> Formulation | None:
+    def formulation(self) -> Any:
         """The design; None for a match made elsewhere, or loaded with a user's own classes."""
         return self._formulation
 

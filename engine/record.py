@@ -1,15 +1,20 @@
 """What a match remembers of how it was found."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from matchwright.engine.columns import combine
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Matched, Result
-from matchwright.engine.protocols import Formulation
+from matchwright.engine.model.model import Model
+from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import listing
 from matchwright.solvers.run import Run
+
+_MANY_WITHIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -57,50 +62,70 @@ class Record:
         ]
 
     @staticmethod
-    def of(
-        formulation: Formulation, level: Level, result: Result, run: Run, seconds: float
-    ) -> "Record":
-        stages = sorted(formulation.stages(level), key=lambda stage: stage[0].depth)
-        strata, notes = [], list[str]()
-        for stage, part in stages:
-            if stage.depth and stage.has_column("size") and "size" in _weights(part).values():
+    def of(model: Model, result: Result, run: Run, seconds: float) -> "Record":
+        design, level, top = model.design, model.level, result.layers[-1]
+        stages, strata, notes = list(model.stages())[::-1], list[dict[str, Any]](), list[str]()
+        for stage in stages:
+            own, matched = stage.level, result.layers[stage.level.depth]
+            if own.depth and own.has_column("size") and "size" in _weights(stage).values():
                 notes.append(
                     "weights='size' is each cluster's number of units, not the column 'size'. "
                     "To weight by that column, give it another name."
                 )
-            for rule in getattr(part, "constraints", ()):
-                notes += rule.remarks(stage, result.layers[stage.depth])
-            if empty := _unmatched_strata(stage, part.exact, result.layers[stage.depth]):
+            notes += [note for rule in stage.constraints for note in rule.remarks(own, matched)]
+            if empty := _unmatched_strata(own, stage.exact, matched):
                 strata += empty
                 notes.append(
-                    f"No {stage.noun} are matched in {len(empty):,} exact strata: "
+                    f"No {own.noun} are matched in {len(empty):,} exact strata: "
                     f"{listing(row['stratum'] for row in empty)}. See unmatched_strata."
                 )
-        notes += formulation.remarks(level, result.layers[-1])
-        unmatched = stages[0][0].depth
+        notes += [*design.remarks(level, top), *_pairs_within_clusters(model, top)]
         if run.stopped and result.objective != result.bound:
             cause = "interrupted" if run.interrupted.is_set() else "stopped by its time limit"
             notes.append(f"The search was {cause}; this is the best match found until then.")
+        unmatched, imbalance = stages[0].level.depth, design.imbalance(level, top)
         record = Record(
-            repr(formulation),
+            repr(design),
             _plain(result.objective),
             None if result.bound is None else _plain(result.bound),
             run.backend.name if run.backend else "+".join(sorted(run.used)) or "native",
             seconds,
-            [[]] * unmatched + [list(part.covariates) for _, part in stages],
-            [{}] * unmatched + [_weights(part) for _, part in stages],
-            _imbalance(*stages[-1], result.layers[-1]),
+            [[]] * unmatched + [list(stage.covariates) for stage in stages],
+            [{}] * unmatched + [_weights(stage) for stage in stages],
+            imbalance and [_plain(value) for value in imbalance],
             strata,
             notes,
-            target=None if formulation.depth else target_of(formulation, level),
+            target=target_of(model),
         )
         notes += record.unused_weights
         return record
 
 
-def target_of(formulation: Formulation, level: Level) -> dict[str, Any] | None:
-    rules = getattr(formulation, "constraints", ())
-    if not (found := [target for rule in rules if (target := rule.target_means(level))]):
+def _pairs_within_clusters(model: Model, matched: Matched) -> Iterator[str]:
+    """In a panel, the nearest row to a firm's is often its own, of another year."""
+    level, clusters = model.level, model.level.above
+    if level.depth or clusters is None or not len(matched.treated) or clusters.name in model.exact:
+        return
+    share = np.mean(clusters.owner[matched.treated] == clusters.owner[matched.control])
+    strata = level.strata(model.exact)
+    by_chance = _sharing(level, combine([strata, clusters.owner], len(level))) / _sharing(
+        level, strata
+    )
+    if share >= max(_MANY_WITHIN, 2 * by_chance):
+        yield (
+            f"{share:.0%} of the pairs lie within one of the {clusters.noun}. If one must not be "
+            f"its own control, add Different({clusters.name!r})."
+        )
+
+
+def _sharing(level: Level, codes: Ints) -> float:
+    """How many pairs of a treated item and a control have the same code."""
+    return float(np.bincount(codes, level.treated) @ np.bincount(codes, ~level.treated))
+
+
+def target_of(model: Model) -> dict[str, Any] | None:
+    rules = () if model.level.depth else model.constraints
+    if not (found := [target for rule in rules if (target := rule.target_means(model.level))]):
         return None
     whose = {name for name, _ in found}
     return {
@@ -109,15 +134,12 @@ def target_of(formulation: Formulation, level: Level) -> dict[str, Any] | None:
     }
 
 
-def _imbalance(level: Level, formulation: Formulation, matched: Matched) -> list[float] | None:
-    measure = getattr(formulation, "imbalance", None)
-    return None if measure is None else [_plain(value) for value in measure(level, matched)]
-
-
-def _weights(formulation: Formulation) -> dict[str, str]:
-    constraints = getattr(formulation, "constraints", ())
-    weighted = [c for c in constraints if isinstance(getattr(c, "weights", None), str)]
-    return {column: c.weights for c in weighted for column in c.covariates}
+def _weights(model: Model) -> dict[str, str]:
+    return {
+        column: name
+        for rule in model.constraints
+        for column, name in rule.weights_by_column.items()
+    }
 
 
 def _plain(value: float) -> float:

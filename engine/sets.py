@@ -1,12 +1,14 @@
 """Matched sets: reading them from a column, and the labels and weights that they give."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from matchwright.engine.columns import as_codes
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Layers, Matched, Shared
-from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.arrays import Floats, Ints, groups
 from matchwright.solvers.errors import DataError, listing
 
 ESTIMANDS = ("ATT", "ATC", "ATE")
@@ -83,3 +85,31 @@ def read_sets(level: Level, column: pd.Series) -> tuple[Layers, list[str]]:
     # A unit with no label is unmatched, even within a matched cluster.
     everyone, *above = whole_clusters(level, top)
     return (Matched.unpaired(everyone.items[known[everyone.items]]), *above), notes
+
+
+def pair_labels(level: Level, top: Matched) -> Ints:
+    """Each item's pair in `top`; -1 for none."""
+    labels = np.full(len(level), -1)
+    labels[top.treated] = labels[top.control] = np.arange(len(top.treated))
+    return labels
+
+
+def by_cluster_pair(level: Level, layers: Layers) -> list[tuple[Ints, Layers]]:
+    """For each pair of `level`, its members in the level below, and their match."""
+    top, inner, split = layers[-1], level, list[list[Matched]]()
+    pair_of, count = pair_labels(level, top), len(top.treated)
+    for layer in reversed(layers[:-1]):
+        assert inner.below is not None
+        inner = inner.below
+        pair_of = pair_of[inner.parent]
+        items, pairs = (groups(pair_of[own], count) for own in (layer.items, layer.treated))
+        split.insert(0, [layer.where(*at) for at in zip(items, pairs, strict=True)])
+    return [
+        (np.sort(np.r_[level.children[t], level.children[c]]), tuple(own[k] for own in split))
+        for k, (t, c) in enumerate(zip(top.treated, top.control, strict=True))
+    ]
+
+
+def joined(within: Sequence[Layers], top: Matched) -> Layers:
+    """The matches within the pairs of `top`, and `top`, as one match."""
+    return (*(Matched.union(layer) for layer in zip(*within, strict=True)), top)

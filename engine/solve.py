@@ -15,8 +15,9 @@ from matchwright.engine.checkpoint import opened
 from matchwright.engine.distributed import cluster_of, is_client
 from matchwright.engine.level import Level
 from matchwright.engine.match import Match
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Compiled, Design
 from matchwright.engine.progress import Listener, Progress, display
-from matchwright.engine.protocols import Compiled, Formulation
 from matchwright.engine.record import Record
 from matchwright.engine.study import Study
 from matchwright.solvers.backend import Backend
@@ -27,7 +28,7 @@ from matchwright.solvers.run import Run
 
 
 def solve(
-    formulation: Formulation,
+    formulation: Design,
     study: Study,
     *,
     solver: str | Backend = "auto",
@@ -49,7 +50,8 @@ def solve(
 
     Raises `InfeasibleError` if no non-empty match exists, and `SolverError` if none was found.
     """
-    given, (study, level) = study, top_level(formulation, study)
+    given, (study, model) = study, described(formulation, study)
+    level = model.level
     run = Run(
         backend=None if solver == "auto" else get_backend(solver),
         seed=whole("seed", seed, 0),
@@ -58,7 +60,7 @@ def solve(
     )
     began = time.monotonic()
     with ExitStack() as stack:
-        run.checkpoint = kept = stack.enter_context(opened(checkpoint, formulation, level, run))
+        run.checkpoint = kept = stack.enter_context(opened(checkpoint, model, run))
         if is_client(workers):
             run.cluster, workers = stack.enter_context(cluster_of(workers)), None
         listener = stack.enter_context(display(progress))
@@ -75,28 +77,28 @@ def solve(
             raise TooLargeError(
                 f"Memory ran out ({error}). Split the problem with Exact, or sample the controls."
             ) from None
-        verify(formulation, level, result)
+        verify(model, result)
     layers = formulation.finish(level, result.layers)
-    record = Record.of(formulation, level, result, run, time.monotonic() - began)
+    record = Record.of(model, result, run, time.monotonic() - began)
     record.notes.extend(kept.notes if kept else ())
-    if gaps := study.missing == "impute" and study._gaps(_covariates(formulation, level)):
+    if gaps := study.missing == "impute" and study._gaps(_columns(model)):
         record.notes.append(f"Missing values were imputed, with indicators: {gaps}.")
     if study is not given:
         record.notes.append(f"The pairs were formed without regard to {given.treatment!r}.")
     return Match(study, layers, record, formulation)
 
 
-def compile(formulation: Formulation, study: Study) -> Compiled:
+def compile(formulation: Design, study: Study) -> Compiled:
     """The design as one `LinearProgram` or `FlowNetwork`, to inspect or export, with its decoder.
 
     Goals that come before the objective are solved, and held at their optimum.
     """
-    return formulation.compile(top_level(formulation, study)[1])
+    return formulation.compile(described(formulation, study)[1].level)
 
 
-def top_level(formulation: Formulation, study: Study) -> tuple[Study, Level]:
-    """The study as the formulation sees it, and the outermost level that it matches."""
-    if not isinstance(formulation, Formulation):
+def described(formulation: Design, study: Study) -> tuple[Study, Model]:
+    """The study as the formulation sees it, and its model there."""
+    if not isinstance(formulation, Design):
         raise SpecError(
             "The first argument of solve must be a formulation, such as Cardinality([...]), "
             f"not {type(formulation).__name__}."
@@ -104,19 +106,20 @@ def top_level(formulation: Formulation, study: Study) -> tuple[Study, Level]:
     if not isinstance(study, Study):
         raise SpecError("The second argument of solve must be a Study: Study(data, treatment).")
     study, level = _seen_by(formulation, study)
-    if study.missing == "error" and (gaps := study._gaps(_covariates(formulation, level))):
+    model = Model(formulation, level)
+    if study.missing == "error" and (gaps := study._gaps(_columns(model))):
         raise DataError(
             f"The design uses columns with missing values: {gaps}. Fill in or drop those rows, or "
             "give the study missing='impute' to fill them and balance their indicators."
         )
-    return study, level
+    return study, model
 
 
-def _covariates(formulation: Formulation, level: Level) -> list[str]:
-    return [name for _, part in formulation.stages(level) for name in part.covariates]
+def _columns(model: Model) -> list[str]:
+    return [name for stage in model.stages() for name in stage.covariates]
 
 
-def _seen_by(formulation: Formulation, study: Study) -> tuple[Study, Level]:
+def _seen_by(formulation: Design, study: Study) -> tuple[Study, Level]:
     if not formulation.two_groups:
         if study.treatment is not None:
             study = study._on(study._frame, None)

@@ -43,6 +43,15 @@ def to_data(value: Any, store: Callable[[Any], Any]) -> Any:
     return value if isinstance(value, str | int | float | None) else store(value)
 
 
+def is_built_in(value: Any) -> bool:
+    """Whether it holds no class or function of a user's own."""
+    try:
+        to_data(value, id)
+    except TypeError:
+        return False
+    return True
+
+
 def from_data(data: Any, where: str, fetch: Callable[[Any], Any]) -> Any:
     """The object that a table with a `type` describes; `fetch` resolves a `matrix` key."""
     known = {name: cls for name, cls in _BUILT_IN.items() if dataclasses.is_dataclass(cls)}

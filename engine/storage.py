@@ -12,7 +12,8 @@ import numpy as np
 
 from matchwright.engine.codec import Decoder, Encoder
 from matchwright.engine.matched import Layers, Matched, Shared
-from matchwright.engine.protocols import Formulation
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Design
 from matchwright.engine.record import Record, target_of
 from matchwright.engine.spec import from_data, to_data
 from matchwright.engine.study import Study
@@ -27,7 +28,7 @@ def save(
     study: Study,
     layers: Layers,
     record: Record,
-    formulation: Formulation | None,
+    formulation: Design | None,
 ) -> None:
     encoder = Encoder()
     try:
@@ -59,7 +60,7 @@ def save(
                 np.save(member, array, allow_pickle=False)
 
 
-def load(path: str | os.PathLike[str]) -> tuple[Study, Layers, Record, Formulation | None]:
+def load(path: str | os.PathLike[str]) -> tuple[Study, Layers, Record, Design | None]:
     try:
         with zipfile.ZipFile(path) as archive:
             document = json.loads(archive.read("match.json"))
@@ -83,7 +84,7 @@ def load(path: str | os.PathLike[str]) -> tuple[Study, Layers, Record, Formulati
 
 def _restore(
     document: dict[str, Any], archive: zipfile.ZipFile
-) -> tuple[Study, Layers, Record, Formulation | None]:
+) -> tuple[Study, Layers, Record, Design | None]:
     decoder = Decoder(
         lambda number: np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
     )
@@ -97,8 +98,8 @@ def _restore(
     if design is None:
         return study, layers, record, None
     formulation = from_data(_raw_calipers(design) if old else design, "design", decoder.matrix)
-    if old and not formulation.depth:
-        record = dataclasses.replace(record, target=target_of(formulation, study.level()))
+    if old and formulation.two_groups and not formulation.depth:
+        record = dataclasses.replace(record, target=target_of(Model(formulation, study.level())))
     return study, layers, record, formulation
 
 

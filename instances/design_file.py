@@ -12,10 +12,10 @@ import pandas as pd
 
 from matchwright.engine.arguments import choice, column_names, flag, number
 from matchwright.engine.delimited import read_text
-from matchwright.engine.protocols import Formulation
 from matchwright.engine.reading import read_table
 from matchwright.engine.spec import from_data, reject_unknown
 from matchwright.engine.study import Study
+from matchwright.formulations.formulation import Formulation
 from matchwright.instances.generators import GENERATORS
 from matchwright.solvers.errors import SpecError
 

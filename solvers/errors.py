@@ -3,6 +3,11 @@
 import difflib
 from collections.abc import Iterable
 
+NOT_FOUND = (
+    "No match was found in the time or work allowed, though one may exist. Set a longer "
+    "time_limit, or loosen a constraint."
+)
+
 
 class MatchError(Exception):
     """The base of every error that matchwright raises on purpose."""

@@ -1,6 +1,7 @@
 """Distances bound to the items of a level."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,12 +9,15 @@ import numpy as np
 
 from matchwright.solvers.arrays import Floats, Ints, Matrix
 
+_BLOCK_CELLS, _PAIRS_PER_CALL = 500_000, 128
+
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
     """A metric in the form that a tree can search.
 
-    Each gate is values by item, a width, and the fine for a pair that differs by more.
+    Each gate is values by item, a width, and the fine for a pair that differs by more. A negative
+    width fines equal values instead.
     """
 
     coordinates: Floats
@@ -39,6 +43,15 @@ class Metric(ABC):
 
     @property
     def geometry(self) -> Geometry | None:
+        return None
+
+    @property
+    def signature(self) -> list[np.ndarray] | None:
+        """Values by item, such that items which agree on all have the same distances."""
+        return None
+
+    def gate(self, width: float) -> tuple[Floats, float] | None:
+        """Its exceeding `width`, as the values and the width of a `Geometry`'s gate."""
         return None
 
     @property
@@ -71,6 +84,14 @@ class Points(Metric):
     def geometry(self) -> Geometry:
         return Geometry(self.coordinates, self.squared)
 
+    @property
+    def signature(self) -> list[np.ndarray]:
+        return list(self.coordinates.T)
+
+    def gate(self, width: float) -> tuple[Floats, float] | None:
+        line = self.coordinates.shape[1] == 1 and not self.squared
+        return (self.coordinates[:, 0], width) if line else None
+
     @cached_property
     def ceiling(self) -> float:
         diagonal = float(np.ptp(self.coordinates) * np.sqrt(self.coordinates.shape[1]))
@@ -85,6 +106,68 @@ class Points(Metric):
     def paired(self, treated: Ints, control: Ints) -> Floats:
         squares = ((self.coordinates[treated] - self.coordinates[control]) ** 2).sum(axis=1)
         return squares if self.squared else np.sqrt(squares)
+
+
+class Same(Metric):
+    """1 between items of the same category, otherwise 0."""
+
+    ceiling = 1.0
+
+    def __init__(self, codes: Ints) -> None:
+        self._codes = codes.astype(np.float64)
+
+    @property
+    def signature(self) -> list[np.ndarray]:
+        return [self._codes]
+
+    def gate(self, width: float) -> tuple[Floats, float] | None:
+        return (self._codes, -1.0) if width < 1 else None
+
+    def between(self, treated: Ints, control: Ints) -> Floats:
+        return self.paired(treated[:, None], control[None, :])
+
+    def paired(self, treated: Ints, control: Ints) -> Floats:
+        return (self._codes[treated] == self._codes[control]).astype(np.float64)
+
+
+class Computed(Metric):
+    """Distances from a function of two arrays of positions, which returns their matrix."""
+
+    def __init__(
+        self, function: Callable[[Ints, Ints], Floats], treated: Ints, control: Ints
+    ) -> None:
+        self._function, self._sides = function, (treated, control)
+
+    @cached_property
+    def _range(self) -> tuple[float, bool]:
+        (treated, control), largest, endless = self._sides, 0.0, False
+        for rows in np.array_split(treated, 1 + len(treated) * len(control) // _BLOCK_CELLS):
+            finite = np.isfinite(block := self.between(rows, control))
+            largest, endless = block.max(where=finite, initial=largest), endless or not finite.all()
+        return float(largest), endless
+
+    @property
+    def forbids(self) -> bool:  # type: ignore[override]
+        return self._range[1]
+
+    @property
+    def ceiling(self) -> float:
+        return self._range[0]
+
+    def between(self, treated: Ints, control: Ints) -> Floats:
+        result = np.empty((len(treated), len(control)))
+        step = max(1, _BLOCK_CELLS // max(len(control), 1))
+        for first in range(0, len(treated) if len(control) else 0, step):
+            result[first : first + step] = self._function(treated[first : first + step], control)
+        return result
+
+    def paired(self, treated: Ints, control: Ints) -> Floats:
+        order, result = np.argsort(treated, kind="stable"), np.empty(len(treated))
+        for first in range(0, len(order), _PAIRS_PER_CALL):
+            at = order[first : first + _PAIRS_PER_CALL]
+            rows, place = np.unique(treated[at], return_inverse=True)
+            result[at] = self._function(rows, control[at])[place, np.arange(len(at))]
+        return result
 
 
 class Lookup(Metric):
@@ -160,10 +243,13 @@ class Fined(Metric):
 
     @property
     def geometry(self) -> Geometry | None:
-        base, on = self._metric.geometry, self._on.geometry
-        if base is None or on is None or on.coordinates.shape[1] > 1 or on.squared:
-            return None
-        return replace(base, gates=(*base.gates, (on.coordinates[:, 0], self._width, self._fine)))
+        base, gate = self._metric.geometry, self._on.gate(self._width)
+        return base and gate and replace(base, gates=(*base.gates, (*gate, self._fine)))
+
+    @property
+    def signature(self) -> list[np.ndarray] | None:
+        ours, theirs = self._metric.signature, self._on.signature
+        return None if ours is None or theirs is None else ours + theirs
 
     @property
     def ceiling(self) -> float:
@@ -179,18 +265,20 @@ class Fined(Metric):
 
 
 class Sum(Metric):
-    """The sum of two metrics."""
+    """One metric plus a positive multiple of another."""
 
-    def __init__(self, first: Metric, second: Metric) -> None:
-        self._first, self._second = first, second
+    def __init__(self, first: Metric, second: Metric, factor: float = 1.0) -> None:
+        self._first, self._second, self._factor = first, second, factor
         self.forbids = first.forbids or second.forbids
 
     @property
     def ceiling(self) -> float:
-        return self._first.ceiling + self._second.ceiling
+        return self._first.ceiling + self._factor * self._second.ceiling
 
     def between(self, treated: Ints, control: Ints) -> Floats:
-        return self._first.between(treated, control) + self._second.between(treated, control)
+        ours, theirs = (own.between(treated, control) for own in (self._first, self._second))
+        return ours + self._factor * theirs
 
     def paired(self, treated: Ints, control: Ints) -> Floats:
-        return self._first.paired(treated, control) + self._second.paired(treated, control)
+        ours, theirs = (own.paired(treated, control) for own in (self._first, self._second))
+        return ours + self._factor * theirs

@@ -46,7 +46,8 @@ def nearest(
         costs = costs**2 if geometry.squared else costs
         beyond = costs[:, -1].copy()
         for values, limit, fine in geometry.gates:
-            costs[np.abs(values[asking, None] - values[donors[at]]) > limit] += fine
+            gaps = np.abs(values[asking, None] - values[donors[at]])
+            costs[gaps > limit if limit >= 0 else gaps == 0] += fine
         return within(asking, donors[at], costs, beyond)
 
     def by_blocks(asking: Ints) -> tuple[Links, Bools]:

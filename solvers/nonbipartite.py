@@ -22,7 +22,7 @@ _SMALL, _NEAREST, _CUT_ROUNDS, _BLOCK, _PROVEN = 150, 8, 25, 2_000_000, 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Graph:
+class OneGroup:
     """The allowed pairs among `items`. The edge of positions i < j is the number i * n + j."""
 
     items: Ints
@@ -92,7 +92,7 @@ class Graph:
         return LinearProgram(np.r_[self.cost(edges), np.zeros(n)], matrix, totals, totals)
 
 
-def largest(graph: Graph) -> Ints:
+def largest_matching(graph: OneGroup) -> Ints:
     """The edges of a matching with as many pairs as there can be."""
     strata, free = graph.strata[graph.items], np.ones(len(graph), dtype=bool)
     pairs = []
@@ -112,7 +112,7 @@ def largest(graph: Graph) -> Ints:
     return _blossom(graph, edges, np.zeros(len(edges)))
 
 
-def closest(graph: Graph, start: Ints, maximal: bool, run: Run) -> tuple[Ints, float]:
+def closest_matching(graph: OneGroup, start: Ints, maximal: bool, run: Run) -> tuple[Ints, float]:
     """The cheapest matching as large as `start`, and the most by which it may miss the optimum.
 
     `maximal` says that no matching is larger.
@@ -132,17 +132,17 @@ def closest(graph: Graph, start: Ints, maximal: bool, run: Run) -> tuple[Ints, f
     slack = total - max(relaxation.bound, 0.0)
     if slack <= _PROVEN * graph.metric.plain.paired(*graph.items[[*graph.ends(best)]]).sum():
         return best, 0.0
-    if run.stopped or slack <= (run.gap or 0.0) * total:
+    if run.stopped or run.near(total, slack):
         return best, slack
     rivals = graph.below(relaxation.reduced(), total - relaxation.bound + _PROVEN * total)
     return (best, slack) if rivals is None else (best_among(np.union1d(best, rivals)), 0.0)
 
 
-def _nearest(graph: Graph) -> Ints:
+def _nearest(graph: OneGroup) -> Ints:
     return np.unique(np.concatenate([graph.lowest(*block, np.inf) for block in graph.blocks()]))
 
 
-def _blossom(graph: Graph, edges: Ints, costs: Floats, count: int | None = None) -> Ints:
+def _blossom(graph: OneGroup, edges: Ints, costs: Floats, count: int | None = None) -> Ints:
     """The cheapest among the largest matchings, or among those of `count` edges."""
     nodes, ends = np.unique(graph.ends(edges), return_inverse=True)
     weights = 1 + np.rint((1 - costs / (costs.max() or 1.0)) * 2**52).astype(np.int64)
@@ -162,7 +162,7 @@ def _blossom(graph: Graph, edges: Ints, costs: Floats, count: int | None = None)
 class _Relaxation:
     """The linear program on some edges, with odd sets cut off and the other edges priced."""
 
-    def __init__(self, graph: Graph, start: Ints, run: Run) -> None:
+    def __init__(self, graph: OneGroup, start: Ints, run: Run) -> None:
         self.graph, self.bound = graph, 0.0
         self.integral: Ints | None = None
         self._sets = self._priced_sets = sparse.csc_array((0, len(graph)))

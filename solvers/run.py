@@ -60,6 +60,8 @@ class Run:
     """False within one of many subproblems, which get less work each."""
     anytime: bool = True
     """Whether to keep a match at hand in case the run is cut short."""
+    shift: float = 0.0
+    """What the objective adds to a solver's cost, in the units of that cost."""
     interrupted: threading.Event = field(default_factory=threading.Event)
     used: set[str] = field(default_factory=set)
 
@@ -89,6 +91,21 @@ class Run:
         listener = self.listener
         tick = None if listener is None else lambda *_: listener(None, None)
         return replace(self, gap=None, time_limit=None, listener=tick, anytime=False)
+
+    def scaled(self, factor: float, shift: float) -> "Run":
+        """For a solver whose cost c stands for the objective `factor * (c + shift)`."""
+        listener = self.listener
+
+        def listen(*values: float | None) -> None:
+            assert listener is not None
+            best, bound = (None if v is None else factor * (v + shift) for v in values)
+            listener(best, bound)
+
+        return replace(self, listener=listener and listen, shift=shift)
+
+    def near(self, cost: float, slack: float) -> bool:
+        """Whether a cost that is at most `slack` above the least is within the gap asked for."""
+        return slack <= (self.gap or 0.0) * abs(cost + self.shift)
 
     def unhurried(self) -> "Run":
         """For work that must be finished even after the search has been stopped."""

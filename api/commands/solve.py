@@ -17,9 +17,9 @@ from matchwright.engine.display import design_balance
 from matchwright.engine.match import Match
 from matchwright.engine.solve import solve
 from matchwright.engine.writing import table_kind, write_table
-from matchwright.formulations.cardinality import Cardinality
-from matchwright.formulations.conflicts import explain
-from matchwright.formulations.mean_balance import MeanBalance
+from matchwright.formulations.analysis.conflicts import explain
+from matchwright.formulations.constraints.mean_balance import MeanBalance
+from matchwright.formulations.designs.cardinality import Cardinality
 from matchwright.instances import catalog
 from matchwright.instances.design_file import DesignFile
 from matchwright.solvers.errors import DataError, InfeasibleError, SpecError, suggest

@@ -1,21 +1,20 @@
-"""How the built-in formulations compile: once for a level, then solved on any subset of it.
+"""A model bound to an algorithm: made once for a level, then solved on any subset of it.
 
 A level above can use a plan in two ways: as an anytime `Search` for the size of the match, or as a
 finished `attempt`. Each kind of plan is built for one and derives the other.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from matchwright.engine.level import Level
-from matchwright.engine.matched import Layers, Result
-from matchwright.engine.protocols import Constraint, Formulation
+from matchwright.engine.matched import Layers, Matched, Result
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Compiled
 from matchwright.solvers.arrays import Ints
-from matchwright.solvers.capacity import TooLargeError, require
-from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError
+from matchwright.solvers.capacity import TooLargeError
+from matchwright.solvers.errors import NOT_FOUND, SolverError
 from matchwright.solvers.run import Run
 from matchwright.solvers.search.base import EPSILON, Choice, Search, drive
 
@@ -30,8 +29,17 @@ class Plan(ABC):
     grain: float = 1.0
     """Every size is a multiple of this; 0 if there is no such number."""
 
+    maximizes: bool = False
+    """Whether its objective is the more the better."""
+    counts_size: bool = False
+    """Whether its objective is its size."""
+
     @abstractmethod
     def start(self, items: Ints) -> Search: ...
+
+    @abstractmethod
+    def written_out(self, run: Run) -> Compiled:
+        """The problem on the whole level as one program or network."""
 
     @abstractmethod
     def decode(self, search: Search, run: Run) -> Layers:
@@ -82,6 +90,7 @@ class SearchPlan(Plan):
 
     budget: int
     """The effort at which a search ends by default."""
+    maximizes = counts_size = True
 
     def attempt(self, items: Ints, run: Run) -> Result | None:
         search = self.start(items)
@@ -89,10 +98,7 @@ class SearchPlan(Plan):
         if search.best is None and search.upper <= 0:
             return None
         if search.best is None:
-            raise SolverError(
-                "No match was found in the time or work allowed, though one may exist. "
-                "Set a longer time_limit, or loosen a constraint."
-            )
+            raise SolverError(NOT_FOUND)
         layers = self.decode(search, run)
         size = self.size(layers)
         if size > search.upper + EPSILON:
@@ -101,7 +107,24 @@ class SearchPlan(Plan):
 
 
 class DirectPlan(Plan):
-    """A plan with an objective of its own, whose size is a by-product."""
+    """A plan with an objective of its own, whose size is a by-product: the treated items."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.level = model, model.level
+        self.maximizes = model.goals[-1].sign < 0
+
+    def size(self, layers: Layers) -> float:
+        return int(self.level.treated[layers[-1].items].sum())
+
+    def ceiling(self, members: Sequence[Ints], tails: Ints, heads: Ints) -> np.ndarray:
+        (cases, controls), ratio = counts(members, tails, heads), self.model.shape.ratio
+        return cases if ratio is None else np.minimum(cases, controls // ratio)
+
+    def result(self, matched: Matched, cost: float, slack: float | None) -> Result:
+        """Given the last goal's cost, and by how much that may exceed the least."""
+        sign = self.model.goals[-1].sign
+        bound = None if slack is None else sign * (cost - slack) + 0.0
+        return Result((matched,), sign * cost + 0.0, bound)
 
     def start(self, items: Ints) -> Search:
         return _Once(self, items)
@@ -132,36 +155,6 @@ class _Once(Search):
         self.upper = self.lower
 
 
-class Planned(Formulation):
-    """A built-in formulation."""
-
-    @abstractmethod
-    def plan(self, level: Level, run: Run) -> Plan: ...
-
-    def solve(self, level: Level, run: Run) -> Result:
-        plan, items = self.plan(level, run), np.arange(len(level))
-        run.start_clock()
-        if (result := plan.attempt(items, run)) is None:
-            raise InfeasibleError(plan.obstacle(items, run))
-        return result
-
-
-def room_for_rows(count: int, level: Level, owner: str) -> None:
-    """Refuse dense rows that would not fit, with the copies that a search makes of them."""
-    what = f"{owner}, with {count:,} rows on {len(level):,} {level.noun},"
-    require(32 * count * len(level), what, "Balance fewer variables, or sample the controls.")
-
-
 def counts(members: Sequence[Ints], tails: Ints, heads: Ints) -> tuple[Ints, Ints]:
     sizes = np.array([len(group) for group in members])
     return sizes[tails], sizes[heads]
-
-
-def constraint_list(owner: str, constraints: Any) -> tuple[Constraint, ...]:
-    """One constraint or several, as a tuple."""
-    many = isinstance(constraints, Iterable) and not isinstance(constraints, str)
-    items = tuple(constraints) if many else (constraints,)
-    for item in items:
-        if not isinstance(item, Constraint):
-            raise SpecError(f"{owner}: constraints must be such as MeanBalance(...), not {item!r}.")
-    return items

@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from matchwright.engine.execution import packing
+from matchwright.engine.execution.plan import Attempt, Plan
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Layers
-from matchwright.engine.protocols import Formulation
-from matchwright.formulations import packing
-from matchwright.formulations.plans import Attempt, Plan, Planned
+from matchwright.engine.model.protocols import Design
+from matchwright.engine.spec import is_built_in
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.run import Run
@@ -27,16 +28,13 @@ Pair = tuple[int, int]
 _DESIGNS_KEPT, _SAVED_TOGETHER, _SENT_TOGETHER = 2, 256, 32
 
 
-def _memory(units: Formulation, level: Level, run: Run) -> dict[str, dict[Pair, Any]]:
+def _memory(units: Design, level: Level, run: Run) -> dict[str, dict[Pair, Any]]:
     """Results by kind and pair, for this design of units, seed and backend.
 
-    A user's own classes may change between solves, so designs that hold any are not remembered.
+    A user's own code may change between solves, so designs that hold any are not remembered.
     """
-    parts = [part for _, stage in units.stages(level.below or level) for part in _parts(stage)]
-    parts += [run.backend, getattr(units, "score", None)]
-    if units.depth or not all(
-        type(p).__module__.startswith(("matchwright.", "builtins")) for p in parts
-    ):
+    backend = type(run.backend).__module__.startswith(("matchwright.", "builtins"))
+    if units.depth or not backend or not is_built_in(units):
         return {}
     store: dict[Any, Any] = level.remember("unit results", dict)
     key = units, run.seed, run.backend and run.backend.name
@@ -44,12 +42,6 @@ def _memory(units: Formulation, level: Level, run: Run) -> dict[str, dict[Pair, 
     for old in list(store)[:-_DESIGNS_KEPT]:
         store.pop(old, None)
     return results
-
-
-def _parts(stage: Formulation) -> list[object]:
-    constraints = getattr(stage, "constraints", ())
-    own = [stage, getattr(stage, "distance", None), *constraints]
-    return own + [getattr(constraint, "on", None) for constraint in constraints]
 
 
 class History:
@@ -114,7 +106,7 @@ class Replay(Search):
 class _Units:
     """All that a worker needs in order to match within any pair of `level`."""
 
-    design: Planned
+    design: Design
     level: Level
     _plan: Plan | None = None
 
@@ -142,7 +134,7 @@ class _Units:
 class Subproblems:
     """The matches of `design` within the pairs of clusters of `level`."""
 
-    def __init__(self, design: Planned, level: Level, run: Run) -> None:
+    def __init__(self, design: Design, level: Level, run: Run) -> None:
         self._units = _Units(design, level)
         self.plan = self._units.plan(run)
         self._histories, self._attempts = (

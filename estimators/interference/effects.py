@@ -11,7 +11,12 @@ from matchwright.engine.arguments import Columns, flag, number, share
 from matchwright.engine.plotting import axes
 from matchwright.engine.study import Study
 from matchwright.estimators.interference.propensity import ClusterPropensity
-from matchwright.estimators.interference.weighting import EVERYONE, TREATED, UNTREATED, Weighting
+from matchwright.estimators.interference.weighting import (
+    AS_ALLOCATED,
+    IF_TREATED,
+    IF_UNTREATED,
+    Weighting,
+)
 from matchwright.estimators.results import Estimate, summary, wald
 from matchwright.solvers.errors import DataError, SpecError
 
@@ -44,8 +49,8 @@ class InterferenceEffects:
     @property
     def notes(self) -> tuple[str, ...]:
         first, *others = alphas = self._alphas
-        shown = [[(TREATED, alpha, 1.0), (UNTREATED, alpha, -1.0)] for alpha in alphas]
-        shown += [[(UNTREATED, alpha, 1.0), (UNTREATED, first, -1.0)] for alpha in others]
+        shown = [[(IF_TREATED, alpha, 1.0), (IF_UNTREATED, alpha, -1.0)] for alpha in alphas]
+        shown += [[(IF_UNTREATED, alpha, 1.0), (IF_UNTREATED, first, -1.0)] for alpha in others]
         return (*self._weighting.notes, *self._weighting.disagreement(map(_multiples, shown)))
 
     @property
@@ -59,7 +64,7 @@ class InterferenceEffects:
         rows = [
             {"alpha": alpha, "treatment": kind, **self._figures([(kind, alpha, 1)])}
             for alpha in self._alphas
-            for kind in (UNTREATED, TREATED)
+            for kind in (IF_UNTREATED, IF_TREATED)
         ]
         return pd.DataFrame(rows).drop(columns=["level", "p_value"])
 
@@ -70,7 +75,7 @@ class InterferenceEffects:
         tables = [
             pd.DataFrame({"cluster": ids, "alpha": alpha, "treatment": kind, "estimate": means})
             for alpha in self._alphas
-            for kind, means in enumerate(self._weighting.means(alpha)[:EVERYONE])
+            for kind, means in enumerate(self._weighting.means(alpha)[:AS_ALLOCATED])
         ]
         return pd.concat(tables, ignore_index=True)
 
@@ -78,7 +83,7 @@ class InterferenceEffects:
     def direct(self) -> pd.DataFrame:
         """The effect of a unit's own treatment at each `alpha`."""
         rows = [
-            {"alpha": alpha, **self._figures([(TREATED, alpha, 1), (UNTREATED, alpha, -1)])}
+            {"alpha": alpha, **self._figures([(IF_TREATED, alpha, 1), (IF_UNTREATED, alpha, -1)])}
             for alpha in self._alphas
         ]
         return pd.DataFrame(rows).drop(columns="level")
@@ -97,12 +102,12 @@ class InterferenceEffects:
     def total(self, a1: float, a2: float) -> Estimate:
         """Being treated under `a2` against being untreated under `a1`."""
         words = f"Total effect of treatment at alpha {a2} against none at {a1}"
-        return self._estimate(words, [(TREATED, a2, 1), (UNTREATED, a1, -1)])
+        return self._estimate(words, [(IF_TREATED, a2, 1), (IF_UNTREATED, a1, -1)])
 
     def overall(self, a1: float, a2: float) -> Estimate:
         """The change in everyone's mean outcome from `a1` to `a2`."""
         words = f"Overall effect of alpha {a2} against {a1}"
-        return self._estimate(words, [(EVERYONE, a2, 1), (EVERYONE, a1, -1)])
+        return self._estimate(words, [(AS_ALLOCATED, a2, 1), (AS_ALLOCATED, a1, -1)])
 
     def shift(self, f1: Any, f2: Any, treatment: int = 0) -> Estimate:
         """The indirect effect of moving the clusters' alphas from the distribution `f1` to `f2`.

@@ -21,7 +21,7 @@ from matchwright.estimators.interference.propensity import ClusterPropensity, Fi
 from matchwright.solvers.arrays import Floats
 from matchwright.solvers.errors import DataError, SpecError
 
-UNTREATED, TREATED, EVERYONE = range(3)
+IF_UNTREATED, IF_TREATED, AS_ALLOCATED = range(3)
 _LEAST_CLUSTERS = 3
 
 

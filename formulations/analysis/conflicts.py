@@ -8,10 +8,10 @@ from functools import partial
 import pandas as pd
 
 from matchwright.engine.arguments import number
-from matchwright.engine.protocols import Formulation
 from matchwright.engine.solve import solve
 from matchwright.engine.study import Study
-from matchwright.formulations.loosening import Part, parts_of, with_parts
+from matchwright.formulations.analysis.loosening import Part, parts_of, with_parts
+from matchwright.formulations.formulation import Formulation
 from matchwright.solvers.errors import InfeasibleError, SolverError
 
 _WIDEST, _PRECISION = 4.0**12, 0.01

@@ -1,24 +1,10 @@
 """A design's constraints one column at a time, and the design with some of them changed."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, is_dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-from matchwright.engine.protocols import Constraint, Formulation
-from matchwright.formulations.closeness import Caliper
-from matchwright.formulations.counts import Exact, FineBalance, StrengthK
-from matchwright.formulations.ks_balance import KSBalance
-from matchwright.formulations.mean_balance import MeanBalance
-from matchwright.formulations.multilevel import Multilevel
+from matchwright.formulations.formulation import Formulation
 from matchwright.solvers.errors import SpecError
-
-_KNOBS: dict[type, str] = {
-    MeanBalance: "tol",
-    KSBalance: "tol",
-    FineBalance: "slack",
-    StrengthK: "slack",
-    Caliper: "width",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +17,7 @@ class Part:
     @property
     def knob(self) -> str | None:
         """The argument that loosens it."""
-        return _KNOBS.get(type(self.constraint))
+        return self.constraint.knob
 
     @property
     def value(self) -> float:
@@ -47,50 +33,25 @@ class Part:
 
     def __str__(self) -> str:
         place = "".join(f"{name}: " for name in self.path)
-        return f"{place}{type(self.constraint).__name__}({', '.join(self.constraint.covariates)})"
+        columns = self.constraint.covariates or self.constraint.identifiers
+        return f"{place}{type(self.constraint).__name__}({', '.join(columns)})"
 
 
 def parts_of(design: Formulation, path: tuple[str, ...] = ()) -> list[Part]:
-    if isinstance(design, Multilevel):
-        return [
-            p
-            for name in ("units", "clusters")
-            for p in parts_of(getattr(design, name), (*path, name))
-        ]
-    if (
-        not isinstance(design, Formulation)
-        or not is_dataclass(design)
-        or not hasattr(design, "constraints")
-    ):
+    if not isinstance(design, Formulation):
         raise SpecError(f"Expected a design with constraints, not {type(design).__name__}.")
-    return [Part(path, one) for rule in design.constraints for one in _by_column(rule)]
-
-
-def _by_column(rule: Any) -> list[Constraint]:
-    if type(rule) not in (MeanBalance, KSBalance, FineBalance, Exact):
-        return [rule]
-    pieces = []
-    for column in rule.covariates:
-        changes: dict[str, Any] = {"columns": column}
-        if isinstance(getattr(rule, "tol", None), Mapping):
-            changes["tol"] = rule.tol[column]
-        if isinstance(getattr(rule, "target", None), Mapping):
-            # A key that is no column is a category's, and belongs to the longest name before it.
-            changes["target"] = {
-                key: value
-                for key, value in rule.target.items()
-                if column
-                == max((c for c in rule.covariates if key.startswith(c)), key=len, default=column)
-            }
-        pieces.append(replace(rule, **changes))
-    return pieces
+    inner = [
+        p for name, own in design.inner_designs().items() for p in parts_of(own, (*path, name))
+    ]
+    return inner + [
+        Part(path, one) for rule in design.listed_constraints for one in rule.by_column()
+    ]
 
 
 def with_parts(design: Any, parts: list[Part], path: tuple[str, ...] = ()) -> Any:
     """The design with `parts` for its constraints."""
-    if isinstance(design, Multilevel):
-        return replace(
-            design,
-            **{n: with_parts(getattr(design, n), parts, (*path, n)) for n in ("units", "clusters")},
-        )
-    return replace(design, constraints=[part.constraint for part in parts if part.path == path])
+    if levels := design.inner_designs():
+        inner = {name: with_parts(own, parts, (*path, name)) for name, own in levels.items()}
+        design = replace(design, **inner)
+    own = [part.constraint for part in parts if part.path == path]
+    return design.with_constraints(own) if design.listed_constraints else design

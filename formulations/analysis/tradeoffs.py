@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import number
-from matchwright.engine.level import Level
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.values import ruled
 from matchwright.engine.plotting import axes
-from matchwright.engine.protocols import Formulation, requirements
-from matchwright.engine.solve import solve, top_level
+from matchwright.engine.solve import described, solve
 from matchwright.engine.study import Study
-from matchwright.formulations.cardinality import Cardinality
-from matchwright.formulations.closeness import Caliper, NearExact
-from matchwright.formulations.loosening import Part, parts_of, with_parts
-from matchwright.formulations.mean_balance import MeanBalance
+from matchwright.formulations.analysis.loosening import Part, parts_of, with_parts
+from matchwright.formulations.constraints.mean_balance import MeanBalance
+from matchwright.formulations.designs.cardinality import Cardinality
+from matchwright.formulations.formulation import Formulation
+from matchwright.formulations.lowering.structure import as_rows, largest
 from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError
 from matchwright.solvers.program import LinearProgram
 from matchwright.solvers.rows import Rows, stack
@@ -25,15 +26,16 @@ from matchwright.solvers.run import Run
 _TOLERANCES = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25)
 
 
-def constraint_costs(design: Cardinality, study: Study) -> pd.DataFrame:
-    """For each constraint and column of a `Cardinality`, the pairs that it costs, dearest first.
+def constraint_costs(design: Formulation, study: Study) -> pd.DataFrame:
+    """For each constraint and column of a largest sample, the pairs that it costs, dearest first.
 
     `gain_per_step` is the relaxation's slope, from its duals, for loosening `argument` by `step`.
     `gain_if_dropped` is how far the bound rises without the constraint.
     """
-    if not isinstance(design, Cardinality):
+    model, parts = described(design, study)[1].applied(), parts_of(design)
+    if model.within is not None or largest(model) is None:
         raise SpecError("constraint_costs takes a Cardinality. For other designs, use frontier.")
-    level, parts = top_level(design, study)[1], parts_of(design)
+    level = model.level
 
     def bound(kept: list[Part]) -> float:
         run = Run(anytime=False)
@@ -41,7 +43,7 @@ def constraint_costs(design: Cardinality, study: Study) -> pd.DataFrame:
         search.improve(0, run)
         return search.upper
 
-    whole, slopes = bound(parts), _slopes(design, level, parts)
+    whole, slopes = bound(parts), _slopes(model, parts)
     rows = [
         {
             "constraint": str(part),
@@ -58,25 +60,26 @@ def constraint_costs(design: Cardinality, study: Study) -> pd.DataFrame:
     return table.sort_values(order, ascending=False).set_index("constraint")
 
 
-def _slopes(design: Cardinality, level: Level, parts: list[Part]) -> dict[Part, float]:
+def _slopes(model: Model, parts: list[Part]) -> dict[Part, float]:
     """Empty where the design is not one linear program on the units."""
     from matchwright.solvers.search.selection import Selection
 
+    level = model.level
+
     def compiled(part: Part) -> list[Any]:
-        return requirements([part.constraint], level, design.ratio)
+        (alone := model.blank()).apply(part.constraint)
+        return [*alone.requirements, *(as_rows(model, own) for own in alone.inequalities)]
 
     def program(blocks: list[Rows]) -> LinearProgram:
         plain = stack(blocks, len(level))
         plain.step = 0 * plain.step  # rounded ranges have no slope
         return Selection.of(
-            level.treated, level.strata(design.exact), design.ratio, [plain]
+            level.treated, level.strata(model.exact), model.ratio, [plain]
         ).program()
 
     blocks = {part: compiled(part) for part in parts}
     linear = all(isinstance(rows, Rows) for own in blocks.values() for rows in own)
-    if not linear or any(
-        isinstance(p.constraint, Caliper) and p.constraint.penalty is None for p in parts
-    ):
+    if not linear or ruled(model).forbids:
         return {}
 
     def lagrangian(nudged: Part | None) -> float:
@@ -112,9 +115,7 @@ def frontier(
             "frontier varies the tolerance of MeanBalance, in SDs. Give the design one."
         )
     if isinstance(design, Cardinality) and design.distance is None:
-        design = replace(
-            design, pair=any(isinstance(p.constraint, Caliper | NearExact) for p in parts)
-        )
+        design = replace(design, pair=any(p.constraint.needs == "pairs" for p in parts))
     rows = []
     given = tolerances if isinstance(tolerances, Iterable) else [tolerances]
     for tol in sorted({number("tolerances", tol) for tol in given}):

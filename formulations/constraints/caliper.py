@@ -1,21 +1,21 @@
-"""Constraints on which pairs may be formed: calipers and near-exact matching."""
+"""Calipers."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from matchwright.engine.arguments import Columns, choice, column_names, number
+from matchwright.engine.arguments import choice, number
 from matchwright.engine.columns import combine
 from matchwright.engine.distances import Distance, Euclidean, Mahalanobis, Propensity
 from matchwright.engine.level import SCALES, Level
 from matchwright.engine.matched import Matched
-from matchwright.engine.protocols import Constraint
-from matchwright.formulations.counts import Exact
-from matchwright.formulations.plans import constraint_list
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Constraint
+from matchwright.engine.spec import is_built_in
 from matchwright.solvers.arrays import Bools, Ints
 from matchwright.solvers.errors import DataError, SpecError
-from matchwright.solvers.metrics import Fined, Metric, Points
+from matchwright.solvers.metrics import Metric, Points
 from matchwright.solvers.rows import Rows
 
 _MOST_CELLS = 4_000_000
@@ -33,6 +33,8 @@ class Caliper(Constraint):
     width: float
     scale: str | None = None
     penalty: float | None = None
+
+    needs, knob = "pairs", "width"
 
     def __post_init__(self) -> None:
         on = self.on
@@ -69,7 +71,7 @@ class Caliper(Constraint):
             # A difference exactly at the width is allowed, whatever the rounding.
             return metric, width * (1 + 1e-12) + metric.noise
 
-        return level.remember(self, build)
+        return level.remember(self, build) if is_built_in(self) else build()
 
     def _gaps(self, level: Level) -> Ints:
         """A code for each pattern of imputed values, 0 for none.
@@ -108,30 +110,21 @@ class Caliper(Constraint):
                 + ("." if self.scale == "raw" else ", or set scale='raw' for its own units.")
             )
 
-    def compile(self, level: Level, ratio: int | None) -> list[Rows]:
-        return []
+    @property
+    def is_soft(self) -> bool:
+        return self.penalty is not None
 
-    def restrict(self, level: Level, metric: Metric) -> Metric:
-        return Fined(metric, *self._gauge(level), np.inf if self.penalty is None else self.penalty)
+    def apply(self, model: Model) -> None:
+        model.forbid(*self._gauge(model.level), self.penalty)
+
+    def compile(self, level: Level, ratio: int | None) -> list[Rows]:
+        return []  # it is about pairs, and says nothing of the units
 
     def check(self, level: Level, matched: Matched, ratio: int | None) -> Iterator[str]:
         metric, width = self._gauge(level)
         wide = metric.paired(matched.treated, matched.control) > width * (1 + 1e-12)
         if self.penalty is None and wide.any():
             yield f"{wide.sum():,} pairs are outside the caliper on {self.on!r}"
-
-
-@dataclass(frozen=True)
-class NearExact(Constraint):
-    """As few pairs as possible differ on any of the columns. This comes before the distance."""
-
-    columns: Columns
-
-    def __post_init__(self) -> None:
-        self._set(columns=column_names("NearExact: columns", self.columns))
-
-    def compile(self, level: Level, ratio: int | None) -> list[Rows]:
-        return []  # a goal, which formulations pursue; it rules out no match
 
 
 def _widest(level: Level, metric: Metric, among: Bools) -> float:
@@ -146,16 +139,3 @@ def _widest(level: Level, metric: Metric, among: Bools) -> float:
     if len(ours) * len(theirs) > _MOST_CELLS:
         return np.inf if metric.forbids else metric.ceiling
     return float(metric.between(ours, theirs).max())
-
-
-def pair_constraints(owner: str, constraints: object, *others: type) -> tuple[Constraint, ...]:
-    """The constraints of a design that judges pairs one by one, and so cannot balance a sample."""
-    kinds, items = (Exact, Caliper, *others), constraint_list(owner, constraints)
-    for item in items:
-        own = type(item).restrict is not Constraint.restrict or item.exact
-        if not own and not isinstance(item, kinds):
-            raise SpecError(
-                f"{owner} cannot honour {type(item).__name__}. It takes "
-                f"{', '.join(kind.__name__ for kind in kinds)}; put other columns in the distance."
-            )
-    return items

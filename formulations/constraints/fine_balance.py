@@ -1,8 +1,8 @@
-"""Constraints on categories: fine balance, strength k and exact matching."""
+"""Balance of counts: in each category of a column, or of each interaction of columns."""
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from matchwright.engine.arguments import Columns, column_names, number, whole
 from matchwright.engine.columns import combine
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Matched
-from matchwright.engine.protocols import Constraint
+from matchwright.engine.model.protocols import Constraint
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.rows import Rows, indicators
 
@@ -19,6 +19,7 @@ class _CountBalance(Constraint):
     """In each category of each interaction of `order` columns, the counts are within `slack`."""
 
     slack: float
+    needs, knob = "balance", "slack"
 
     @property
     def _order(self) -> int:
@@ -65,6 +66,9 @@ class FineBalance(_CountBalance):
             slack=number("FineBalance: slack", self.slack),
         )
 
+    def by_column(self) -> list[Constraint]:
+        return [replace(self, columns=column) for column in self.covariates]
+
 
 @dataclass(frozen=True)
 class StrengthK(_CountBalance):
@@ -88,26 +92,3 @@ class StrengthK(_CountBalance):
     @property
     def _order(self) -> int:
         return self.k
-
-
-@dataclass(frozen=True)
-class Exact(Constraint):
-    """Paired units agree on every column. Other constraints still hold over the whole match."""
-
-    columns: Columns
-
-    def __post_init__(self) -> None:
-        self._set(columns=column_names("Exact: columns", self.columns))
-
-    @property
-    def exact(self) -> tuple[str, ...]:
-        return self.covariates
-
-    def compile(self, level: Level, ratio: int | None) -> list[Rows]:
-        return []  # formulations pair within strata, by way of `exact`
-
-    def check(self, level: Level, matched: Matched, ratio: int | None) -> Iterator[str]:
-        for name in self.covariates:
-            codes = level.categories(name)[0]
-            if count := np.count_nonzero(codes[matched.treated] != codes[matched.control]):
-                yield f"{count:,} pairs differ on {name!r}"

@@ -1,7 +1,7 @@
 """Balance of whole distributions."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,11 +9,12 @@ import numpy as np
 from matchwright.engine.arguments import Columns, column_names, number, whole
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Matched
-from matchwright.engine.protocols import Constraint
-from matchwright.formulations.plans import room_for_rows
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Constraint
+from matchwright.formulations.constraints.mean_balance import room_for_rows
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import SpecError
-from matchwright.solvers.rows import MeanGaps, Requirement, Rows
+from matchwright.solvers.rows import MeanGaps, Rows
 
 # With grid=None: how many points are written out at first, and added in one round.
 _FIRST_POINTS, _ADDED_POINTS = 19, 24
@@ -31,6 +32,8 @@ class KSBalance(Constraint):
     tol: float
     grid: int | None = 9
 
+    needs, knob = "balance", "tol"
+
     def __post_init__(self) -> None:
         self._set(
             columns=column_names("KSBalance: columns", self.columns),
@@ -38,22 +41,32 @@ class KSBalance(Constraint):
             grid=None if self.grid is None else whole("KSBalance: grid", self.grid),
         )
 
-    def compile(self, level: Level, ratio: int | None) -> Iterator[Requirement]:
+    def apply(self, model: Model) -> None:
+        level, ratio = model.level, model.ratio
         if ratio is None and self.grid is None:
             raise SpecError(
                 "KSBalance with ratio=None needs a grid. Set grid to a number, such as 19."
             )
-        room_for_rows(
-            len(self.covariates) * min(self.grid or _FIRST_POINTS, len(level)), level, "KSBalance"
-        )
+        count = len(self.covariates) * min(self.grid or _FIRST_POINTS, len(level))
+        room_for_rows(count, level, "KSBalance")
+        if ratio is not None and self.grid is not None:
+            super().apply(model)
+            return
         for _, values, points in self._variables(level):
             if ratio is None:
                 below = (values <= points[:, None]).astype(np.float64)
-                yield MeanGaps(below, np.ones(len(level)), np.full(len(points), self.tol))
-                continue
-            yield self._rows(level, values, points, ratio)
-            if self.grid is None:
-                yield partial(self._separate, level, values, ratio)
+                model.add(MeanGaps(below, np.ones(len(level)), np.full(len(points), self.tol)))
+            else:
+                model.add(self._rows(level, values, points, ratio))
+                model.add_lazy(partial(self._separate, level, values, ratio))
+
+    def compile(self, level: Level, ratio: int | None) -> Rows | Iterable[Rows]:
+        if ratio is None or self.grid is None:
+            return super().compile(level, ratio)
+        return [self._rows(level, v, points, ratio) for _, v, points in self._variables(level)]
+
+    def by_column(self) -> list[Constraint]:
+        return [replace(self, columns=column) for column in self.covariates]
 
     def _variables(self, level: Level) -> Iterator[tuple[str, Floats, Floats]]:
         """Each column with its points, and the indicators of any that is imputed."""

@@ -1,7 +1,7 @@
 """Balance of means."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,12 @@ from matchwright.engine.arguments import Columns, FrozenDict, choice, column_nam
 from matchwright.engine.columns import MISSING
 from matchwright.engine.level import SCALES, Level
 from matchwright.engine.matched import Matched
-from matchwright.engine.protocols import Constraint
-from matchwright.formulations.plans import room_for_rows
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Constraint
 from matchwright.solvers.arrays import Floats
+from matchwright.solvers.capacity import require
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest
-from matchwright.solvers.rows import MeanGaps, Means, Requirement, Rows
+from matchwright.solvers.rows import MeanGaps, Means, Rows
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class MeanBalance(Constraint):
     scale: str = "pooled"
     target: str | Mapping[str, Any] | None = None
     weights: str | None = None
+
+    needs, knob = "balance", "tol"
 
     def __post_init__(self) -> None:
         columns = column_names("MeanBalance: columns", self.columns)
@@ -88,7 +91,40 @@ class MeanBalance(Constraint):
             raise SpecError(f"MeanBalance: target has no mean for {listing(absent)}. Add them.")
         return np.array([flat[name] for name in names], dtype=np.float64)
 
-    def compile(self, level: Level, ratio: int | None) -> Iterator[Requirement]:
+    def apply(self, model: Model) -> None:
+        level, ratio = model.level, model.ratio
+        if self._is_linear(ratio):
+            super().apply(model)
+        else:
+            model.add(*self._requirements(level, ratio))
+        if model.prefers_balance and (means := self._preference(level)) is not None:
+            model.means.append(means)
+
+    def _is_linear(self, ratio: int | None) -> bool:
+        return self.target is not None or (ratio is not None and self.weights is None)
+
+    def compile(self, level: Level, ratio: int | None) -> Rows | Iterable[Rows]:
+        if not self._is_linear(ratio):
+            return super().compile(level, ratio)
+        return [rows for rows in self._requirements(level, ratio) if isinstance(rows, Rows)]
+
+    def by_column(self) -> list[Constraint]:
+        def part(column: str) -> Constraint:
+            tol, target = (
+                self.tol[column] if isinstance(self.tol, Mapping) else self.tol,
+                self.target,
+            )
+            if isinstance(target, Mapping):
+                target = {key: mean for key, mean in target.items() if owner(key) == column}
+            return replace(self, columns=column, tol=tol, target=target)
+
+        def owner(key: str) -> str:
+            """A key that is no column is a category's, of the longest name that begins it."""
+            return max((c for c in self.covariates if key.startswith(c)), key=len, default=key)
+
+        return [part(column) for column in self.covariates]
+
+    def _requirements(self, level: Level, ratio: int | None) -> Iterator[Rows | MeanGaps]:
         _, tolerance, target = self._limits(level)
         room_for_rows(len(tolerance), level, "MeanBalance")
         values, treated = level.matrix(self.covariates).T, level.treated
@@ -116,7 +152,7 @@ class MeanBalance(Constraint):
                 for signed in (values, -values):
                     yield Rows((signed - tolerance[:, None]) * weights * side, upper=0)
 
-    def preference(self, level: Level) -> Means | None:
+    def _preference(self, level: Level) -> Means | None:
         _, tolerance, target = self._limits(level)
         rows = [row for column in self.covariates for row in level.variables(column)[1]]
         if not len(kept := np.flatnonzero(tolerance > 0)):
@@ -167,6 +203,12 @@ class MeanBalance(Constraint):
             rounding = 1e-8 * values.std() + 1e-13 * np.abs(values).max()
             if not miss[k] <= tolerance[k] + rounding:
                 yield f"the mean of {names[k]!r} is off by {miss[k]:.6g}, above {tolerance[k]:.6g}"
+
+
+def room_for_rows(count: int, level: Level, owner: str) -> None:
+    """Refuse dense rows that would not fit, with the copies that a search makes of them."""
+    what = f"{owner}, with {count:,} rows on {len(level):,} {level.noun},"
+    require(32 * count * len(level), what, "Balance fewer variables, or sample the controls.")
 
 
 def _tolerances(tol: Any, columns: tuple[str, ...]) -> float | FrozenDict:

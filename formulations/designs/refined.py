@@ -11,8 +11,15 @@ from matchwright.engine.columns import combine
 from matchwright.engine.distances import Distance
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Matched
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Constraints
 from matchwright.engine.spec import Spec
-from matchwright.formulations.pairs import ByDistance, Constraints, Quantile, exclusion
+from matchwright.formulations.designs.by_distance import (
+    ByDistance,
+    Quantile,
+    exclusion,
+    with_penalty,
+)
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import SpecError
 
@@ -101,11 +108,17 @@ class RefinedBalance(ByDistance):
 
         return level.remember(("nested", self.levels), build)
 
-    def shape(self, level: Level, cases: int, controls: int) -> dict[str, Any]:
-        shape = {"ratio": self.ratio, "nested": self._nested(level), "penalty": self.penalty}
-        if self.n_pairs is not None:
-            shape |= {"penalty": 0.0, "least": self.n_pairs, "most": self.n_pairs}
-        return shape
+    def build(self, model: Model) -> None:
+        pairs = model.pairs(self.distance, ratio=self.ratio)
+        treated, controls = model.treated, model.controls
+        model.add(*self.listed_constraints)
+        if self.penalty is None:
+            model.add(treated.count == (self.n_pairs or treated.available))
+        for codes in self._nested(model.level):
+            model.minimize(abs(self.ratio * treated.counts(codes) - controls.counts(codes)).sum())
+        model.minimize(
+            pairs.distance if self.penalty is None else with_penalty(model, self.penalty)
+        )
 
     def imbalance(self, level: Level, matched: Matched) -> list[float]:
         """For each level, the sum over categories of |treated - controls / ratio|."""

@@ -1,4 +1,4 @@
-"""How multilevel matching compiles: a graph of cluster pairs, each edge a match of its own."""
+"""The route for the largest multilevel match: a graph of cluster pairs, each a match itself."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,14 +7,17 @@ from functools import partial
 
 import numpy as np
 
-from matchwright.engine.level import Level
+from matchwright.engine.execution.plan import SearchPlan
+from matchwright.engine.execution.subproblems import Subproblems
 from matchwright.engine.matched import Layers, Matched
-from matchwright.formulations.cardinality import Cardinality
-from matchwright.formulations.multilevel import Multilevel, by_cluster_pair, joined
-from matchwright.formulations.obstacles import count_obstacle
-from matchwright.formulations.plans import SearchPlan
-from matchwright.formulations.subproblems import Subproblems
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Compiled
+from matchwright.engine.sets import by_cluster_pair, joined
+from matchwright.formulations.lowering.obstacles import count_obstacle
+from matchwright.formulations.lowering.selection import SelectionPlan
+from matchwright.formulations.lowering.structure import Largest
 from matchwright.solvers.arrays import Ints, shuffled
+from matchwright.solvers.errors import SpecError
 from matchwright.solvers.metrics import Lookup, Without
 from matchwright.solvers.pairs.solve import solve_pairs
 from matchwright.solvers.run import Run
@@ -26,16 +29,29 @@ from matchwright.solvers.search.walk import Part
 _HOPEFUL_ROUNDS = 3
 
 
-class MultilevelPlan(SearchPlan):
+NOT_ONE_PROBLEM = (
+    "A Multilevel is a problem for each cluster pair, not one problem. Compile its units on a "
+    "study of two clusters, or its clusters on a table with a row for each."
+)
+
+
+class CountedPlan(SearchPlan):
     budget = edges.BUDGET
 
-    def __init__(self, design: Multilevel, level: Level, run: Run) -> None:
-        assert isinstance(design.clusters, Cardinality)
-        self.design, self.level = design, level
-        self.clusters = design.clusters.plan(level, run)
-        self.within = Subproblems(design.units, level, run)
+    def __init__(self, model: Model, found: Largest, run: Run) -> None:
+        assert model.within is not None
+        self.model, self.level, self.nest = model, model.level, model.within
+        if self.nest.score is not None:
+            raise SpecError(
+                "Multilevel: the largest match of clusters counts units. Leave score out."
+            )
+        self.clusters = SelectionPlan(model, found, run)
+        self.within = Subproblems(self.nest.units, self.level, run)
         self.units = self.within.plan
-        self.grain = _common_grain(self.units.grain, design.cluster_bonus)
+        self.grain = _common_grain(self.units.grain, self.nest.bonus)
+
+    def written_out(self, run: Run) -> Compiled:
+        raise SpecError(NOT_ONE_PROBLEM)
 
     def start(self, items: Ints) -> Search:
         items = shuffled(items, self.clusters.seed)
@@ -50,24 +66,24 @@ class MultilevelPlan(SearchPlan):
             heads,
             self.units.ceiling(members, tails, heads),
             lambda edge: self.within.search(pair(edge)),
-            self.design.cluster_bonus,
+            self.nest.bonus,
             self.grain,
             lambda edges, effort, run: self.within.prepare([*map(pair, edges)], effort, run),
         )
-        return (Myopic if self.design.strategy == "myopic" else Dynamic)(self, items, table)
+        return (Myopic if self.nest.myopic else Dynamic)(self, items, table)
 
     def ceiling(self, members: Sequence[Ints], tails: Ints, heads: Ints) -> np.ndarray:
         inner = [np.concatenate([self.level.children[k] for k in group]) for group in members]
         units = self.units.ceiling(inner, tails, heads)
-        bonus = self.design.cluster_bonus * self.clusters.ceiling(members, tails, heads)
+        bonus = self.nest.bonus * self.clusters.ceiling(members, tails, heads)
         return np.where(units > 0, units + bonus, 0)
 
     def size(self, layers: Layers) -> float:
-        return self.units.size(layers[:-1]) + self.design.cluster_bonus * len(layers[-1].treated)
+        return self.units.size(layers[:-1]) + self.nest.bonus * len(layers[-1].treated)
 
     def obstacle(self, items: Ints, run: Run) -> str:
-        for level, part in self.design.stages(self.level):
-            if text := count_obstacle(level, part.exact, getattr(part, "ratio", 1) or 1):
+        for stage in self.model.stages():
+            if text := count_obstacle(stage.level, stage.exact, stage.shape.ratio or 1):
                 return text
         return (
             f"No pairs of {self.level.noun} both satisfy their own constraints and hold a match "
@@ -85,7 +101,7 @@ class MultilevelPlan(SearchPlan):
         return self.rebalanced([(search.items, layers)], run)[0] if run.top else layers
 
     def rebalanced(self, parts: list[tuple[Ints, Layers]], run: Run) -> list[Layers]:
-        if not self.design.pair_units:
+        if not self.nest.pair_units:
             return super().rebalanced(parts, run)
         split = [by_cluster_pair(self.level, layers) for _, layers in parts]
         found = iter(self.units.rebalanced([pair for own in split for pair in own], run.nested()))
@@ -98,7 +114,7 @@ class MultilevelPlan(SearchPlan):
 class Dynamic(Search):
     """Pairs the clusters by what their members can achieve."""
 
-    def __init__(self, plan: MultilevelPlan, items: Ints, table: EdgeTable) -> None:
+    def __init__(self, plan: CountedPlan, items: Ints, table: EdgeTable) -> None:
         self.plan, self.items, self.table = plan, items, table
         self._pairs = plan.clusters.search_edges(items, table)
         self.upper = self._pairs.upper

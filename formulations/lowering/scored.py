@@ -1,25 +1,26 @@
-"""Multilevel matching by scores: match within every cluster pair, then pair on the results."""
+"""The route for multilevel matching by scores: match within cluster pairs, then pair on that."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from matchwright.engine.distances import Mahalanobis
-from matchwright.engine.level import Level
+from matchwright.engine.execution.plan import Attempt, DirectPlan, Plan
+from matchwright.engine.execution.subproblems import Subproblems
 from matchwright.engine.matched import Layers, Matched, Result
-from matchwright.engine.protocols import restricted
-from matchwright.engine.sets import whole_clusters
-from matchwright.formulations.multilevel import Multilevel, by_cluster_pair, joined
-from matchwright.formulations.obstacles import pair_obstacle
-from matchwright.formulations.pairs import ByDistance
-from matchwright.formulations.plans import Attempt, DirectPlan, SearchPlan, constraint_list
-from matchwright.formulations.scores import ClusterPair, Scorer, checked_score
-from matchwright.formulations.subproblems import Subproblems
+from matchwright.engine.model.expressions import DISTANCE, TREATED
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.parts import BONUS_NEEDS_COUNT, Scores
+from matchwright.engine.model.protocols import Compiled
+from matchwright.engine.model.values import evaluate, ruled
+from matchwright.engine.sets import by_cluster_pair, joined, whole_clusters
+from matchwright.formulations.lowering.counted import NOT_ONE_PROBLEM
+from matchwright.formulations.lowering.samples import sample_problem
+from matchwright.formulations.lowering.scores import ClusterPair, Scorer, checked_score
 from matchwright.solvers.arrays import Floats, Ints
-from matchwright.solvers.errors import SolverError
-from matchwright.solvers.metrics import Fined, Lookup, Metric, Points, Sum
-from matchwright.solvers.pairs.problem import PairProblem
+from matchwright.solvers.errors import SolverError, SpecError
+from matchwright.solvers.metrics import Lookup, Metric
 from matchwright.solvers.run import Run
 
 
@@ -46,23 +47,33 @@ class _Edges:
 
 
 class ScoredPlan(DirectPlan):
-    def __init__(self, design: Multilevel, level: Level, run: Run) -> None:
-        assert isinstance(design.clusters, ByDistance)
-        self.design, self.level = design, level
-        self.clusters = design.clusters.plan_for_scores(level, run)
-        self._within = Subproblems(design.units, level, run)
+    """`route` gives the plan for the clusters, once their model has the scores."""
+
+    def __init__(self, model: Model, route: Callable[[Model, Run], Plan], run: Run) -> None:
+        super().__init__(model)
+        assert model.within is not None and model.inner is not None
+        self.nest, self._route, inner = model.within, route, list(model.stages())[-1]
+        if self.nest.bonus:
+            raise SpecError(BONUS_NEEDS_COUNT)
+        if all(DISTANCE not in goal.cost.terms for goal in model.goals):
+            raise SpecError(
+                f"{model.name}: the clusters' goals must be the largest match alone, or else hold "
+                "pairs.distance, to which the scores of their members are added."
+            )
+        self._within = Subproblems(self.nest.units, self.level, run)
         self.units = self._within.plan
-        self.grain = self.units.grain if design.pair_units else 1.0
-        innermost, part = list(design.stages(level))[-1]
-        self.scorer = Scorer(innermost, part.covariates)
+        self.grain = self.units.grain if self.nest.pair_units else 1.0
+        self.scorer = Scorer(inner.level, inner.covariates)
         # The default score of whole clusters needs no match of units, unless one may be impossible.
-        self._whole = design.scores_whole_clusters
-        self._skip = (
-            self._whole and not design.units.depth and not getattr(design.units, "constraints", 1)
-        )
+        self._whole = not self.nest.pair_units and self.nest.score is None
+        self._skip = self._whole and inner is model.inner and not inner.constraints
+
+    def written_out(self, run: Run) -> Compiled:
+        raise SpecError(NOT_ONE_PROBLEM)
 
     def _edges(self, items: Ints, run: Run) -> _Edges:
-        problem = self.clusters.problem(items, self.clusters.metric)
+        strata = self.level.strata(self.model.exact)
+        problem = sample_problem(self.model, items, ruled(self.model), strata)
         tails, heads = problem.all_pairs()
         order = np.lexsort((heads, tails))
         treated, control = problem.cases[tails[order]], problem.controls[heads[order]]
@@ -73,7 +84,7 @@ class ScoredPlan(DirectPlan):
         )
 
     def _scores(self, edges: _Edges) -> Floats:
-        design, scorer = self.design, self.scorer
+        design, scorer = self.nest, self.scorer
         if self._whole:
             scores = scorer.default(*scorer.of_clusters(self.level, edges.treated, edges.control))
             scores[[k for k, a in enumerate(edges.attempts) if not isinstance(a, Result)]] = np.inf
@@ -82,10 +93,8 @@ class ScoredPlan(DirectPlan):
         matches = [result.layers[0] for result in solved.values()]
         scores = np.full(len(edges.attempts), np.inf)
         if design.score == "distance":
-            counts = isinstance(self.units, SearchPlan)
-            values = [
-                r.layers[0].distance.sum() if counts else r.objective for r in solved.values()
-            ]
+            totals = (result.layers[0].distance.sum() for result in solved.values())
+            values = [*totals] if self.units.maximizes else [r.objective for r in solved.values()]
         elif callable(design.score):
             values = []
             for k, match, smd in zip(solved, matches, scorer.of_matches(matches)[1], strict=True):
@@ -105,10 +114,15 @@ class ScoredPlan(DirectPlan):
             coo_array((scores, (edges.treated, edges.control)), shape=(n, n)), np.arange(n)
         )
 
-    def _problem(self, edges: _Edges, scores: Floats) -> PairProblem:
-        return self.clusters.problem(
-            edges.items, Sum(self._lookup(edges, scores), self.clusters.metric)
-        )
+    def _clusters(self, edges: _Edges, scores: Floats, real: Floats | None = None) -> Model:
+        """The clusters' model under `scores`. Quantiles are of the `real` ones, if those differ."""
+        offset = float(min(scores.min(initial=0.0), 0.0))
+        typical = None if real is None else self._lookup(edges, real - offset)
+        given = Scores(self._lookup(edges, scores - offset), edges.items, offset, typical)
+        return Model(self.model.design, self.level, self.model.nested, given).applied()
+
+    def _solve(self, model: Model, edges: _Edges, run: Run) -> Result | None:
+        return self._route(model, run).attempt(edges.items, run)
 
     def attempt(self, items: Ints, run: Run) -> Result | None:
         edges = self._edges(items, run)
@@ -116,18 +130,18 @@ class ScoredPlan(DirectPlan):
             # Pairing the clusters is the quick part, and without it there is no match at all.
             last = run.unhurried() if run.stopped else run
             scores, doubtful = self._scores(edges), edges.doubtful()
-            problem = self._problem(edges, scores)
-            found = self.clusters.solve(problem, last)
+            model = self._clusters(edges, scores)
+            found = self._solve(model, edges, last)
             unknown = np.flatnonzero([isinstance(a, SolverError) for a in edges.attempts])
             bound, suspects = None if found is None else found.bound, unknown
             if len(unknown):
                 bound = None
             elif found is not None and doubtful.any() and not self._whole:
-                bound, suspects = self._optimistic(edges, problem, scores, doubtful, last)
+                bound, suspects = self._optimistic(edges, scores, doubtful, last)
             near = (
                 found
                 and bound is not None
-                and found.objective - bound <= (run.gap or 0) * found.objective
+                and run.near(found.objective, abs(found.objective - bound))
             )
             if near or not len(suspects) or not run.open_ended or run.stopped:
                 break
@@ -146,53 +160,47 @@ class ScoredPlan(DirectPlan):
                 )
             return None
         top, objective = found.layers[0], found.objective
-        if self.design.strategy == "myopic":
-            top = self._myopic(edges, scores, problem, last) or top
-            objective = problem.cost(top.treated, top.control)
+        if self.nest.myopic:
+            top, goal = self._myopic(edges, scores, len(top.treated), last), model.goals[-1]
+            objective = goal.sign * float(evaluate(model, goal.cost, top, items)[0])
         layers = self._layers(edges, top)
         layers = self.rebalanced([(items, layers)], run)[0] if run.top else layers
-        return Result(layers, objective, None if bound is None else min(bound, objective))
+        best = max if self.maximizes else min
+        return Result(layers, objective, None if bound is None else best(bound, objective))
 
     def _optimistic(
-        self, edges: _Edges, problem: PairProblem, scores: Floats, doubtful: np.ndarray, run: Run
+        self, edges: _Edges, scores: Floats, doubtful: np.ndarray, run: Run
     ) -> tuple[float | None, Ints]:
         """The bound when unproven pairs get the best score possible, and those of them it uses."""
-        floor = np.zeros(len(scores))
-        if self.design.score is None:
+        floor, doubtful = np.zeros(len(scores)), doubtful & np.isfinite(scores)
+        bounds = np.array([a.bound if isinstance(a, Result) else 0 for a in edges.attempts], float)
+        if self.nest.score is None:
             sizes = self.units.ceiling(self.level.children, edges.treated, edges.control)
-            if isinstance(self.units, SearchPlan):
-                sizes = np.array([getattr(a, "bound", None) or 0 for a in edges.attempts])
-            floor = np.maximum(self.scorer.large - sizes, 0.0)
-        hopeful = self._problem(edges, np.where(doubtful & np.isfinite(scores), floor, scores))
-        best = self.clusters.solve(replace(problem, metric=hopeful.metric), run.aside())
+            floor = self.scorer.large - (
+                np.fmin(bounds, sizes) if self.units.counts_size else sizes
+            )
+        elif self.nest.score == "distance" and not self.units.maximizes:
+            floor = bounds
+        if np.isnan(floor[doubtful]).any():
+            return None, np.flatnonzero(doubtful & np.isnan(floor))
+        hopeful = self._clusters(edges, np.where(doubtful, floor, scores), scores)
+        best = self._solve(hopeful, edges, run.aside())
         assert best is not None
         used = edges.find(best.layers[0])
         return best.bound, used[doubtful[used]]
 
-    def _myopic(
-        self, edges: _Edges, scores: Floats, problem: PairProblem, run: Run
-    ) -> Matched | None:
+    def _myopic(self, edges: _Edges, scores: Floats, count: int, run: Run) -> Matched:
         """The clusters paired on their own distance, barring pairs in which no units match."""
-        design, level = self.design.clusters, self.level
-        metric = self.clusters.metric
-        if design.distance is None:
-            columns = list(
-                dict.fromkeys(c for _, part in self.design.stages(level) for c in part.covariates)
-            )
-            base = (
-                Mahalanobis(columns).bind(level) if columns else Points(np.zeros((len(level), 1)))
-            )
-            metric = restricted(constraint_list("", design.constraints), level, base)
-        barred = self._lookup(edges, np.where(np.isfinite(scores), 0.0, np.inf))
-        naive = replace(problem, metric=Fined(metric, barred, 0.0, np.inf))
-        if problem.penalty is not None and problem.penalty < np.inf:
+        naive = np.where(np.isfinite(scores), 0.0, np.inf)
+        columns = dict.fromkeys(name for stage in self.model.stages() for name in stage.covariates)
+        if self.model.distance is None and columns:
+            naive += Mahalanobis([*columns]).bind(self.level).paired(edges.treated, edges.control)
+        model = self._clusters(edges, naive)
+        if TREATED in model.goals[-1].cost.terms:
             # A penalty is on the scale of scores, so it decides only how many pairs are kept.
-            dynamic = self.clusters.solve(problem, run.aside())
-            count = 0 if dynamic is None else len(dynamic.layers[0].treated)
-            naive = replace(naive, penalty=0.0, least=count, most=count)
-        found = self.clusters.solve(naive, run.aside())
-        if found is None:
-            raise AssertionError("The same pairs are allowed to both strategies.")
+            model.add(model.paired.count == count)
+        found = self._solve(model, edges, run.aside())
+        assert found is not None, "the same pairs are allowed to both strategies"
         return found.layers[0]
 
     def _layers(self, edges: _Edges, top: Matched) -> Layers:
@@ -203,7 +211,7 @@ class ScoredPlan(DirectPlan):
 
     def rebalanced(self, parts: list[tuple[Ints, Layers]], run: Run) -> list[Layers]:
         """A cluster pair keeps its match where the new one would change its score."""
-        if not self.design.pair_units or self.design.score is not None:
+        if not self.nest.pair_units or self.nest.score is not None:
             return super().rebalanced(parts, run)
         split = [by_cluster_pair(self.level, layers) for _, layers in parts]
         old = [layers for own in split for _, layers in own]
@@ -219,12 +227,12 @@ class ScoredPlan(DirectPlan):
         ]
 
     def size(self, layers: Layers) -> float:
-        if self.design.pair_units:
+        if self.nest.pair_units:
             return self.units.size(layers[:-1])
         return int(self.level.sizes[layers[-1].treated].sum())
 
     def ceiling(self, members: Sequence[Ints], tails: Ints, heads: Ints) -> np.ndarray:
-        if not self.design.pair_units:
+        if not self.nest.pair_units:
             return np.array([self.level.sizes[group].sum() for group in members])[tails]
         inner = [np.concatenate([self.level.children[k] for k in group]) for group in members]
         return self.units.ceiling(inner, tails, heads)
@@ -232,9 +240,7 @@ class ScoredPlan(DirectPlan):
     def obstacle(self, items: Ints, run: Run) -> str:
         edges = self._edges(items, run)
         scores = self._scores(edges)
-        text = pair_obstacle(
-            self._problem(edges, scores), self.level, self.design.clusters.exact, run
-        )
+        text = self._route(self._clusters(edges, scores), run).obstacle(items, run)
         if empty := [k for k, attempt in enumerate(edges.attempts) if attempt is None]:
             ends = edges.treated[empty[0]], edges.control[empty[0]]
             within = np.sort(np.concatenate([self.level.children[end] for end in ends]))

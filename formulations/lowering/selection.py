@@ -1,25 +1,29 @@
-"""How cardinality matching compiles: a 0/1 variable for each unit, and pairing afterwards."""
+"""The route for the largest sample: a 0/1 variable for each unit, and pairing afterwards."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from matchwright.engine.distances import Mahalanobis
-from matchwright.engine.level import Level
-from matchwright.engine.matched import Layers, Matched
-from matchwright.engine.protocols import Compiled, requirements, restricted
-from matchwright.formulations.cardinality import Cardinality
-from matchwright.formulations.obstacles import count_obstacle
-from matchwright.formulations.pairs_plan import agreements
-from matchwright.formulations.plans import SearchPlan, constraint_list, counts
+from matchwright.engine.execution.plan import SearchPlan, counts
+from matchwright.engine.matched import Layers, Matched, Result
+from matchwright.engine.model.expressions import TREATED
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Compiled
+from matchwright.engine.model.values import givens, group_sizes, ruled
+from matchwright.formulations.lowering.obstacles import count_obstacle
+from matchwright.formulations.lowering.samples import (
+    NOT_ONE_PROGRAM,
+    paired_sample,
+    pairing_metric,
+    sample_problem,
+)
+from matchwright.formulations.lowering.structure import Largest
 from matchwright.solvers.arrays import Floats, Ints, shuffled
 from matchwright.solvers.backend import Kind
 from matchwright.solvers.errors import SpecError
-from matchwright.solvers.metrics import Metric, Points
+from matchwright.solvers.metrics import Metric
 from matchwright.solvers.pairs.problem import PairProblem
-from matchwright.solvers.pairs.solve import solve_pairs
 from matchwright.solvers.rows import Rows, stack
 from matchwright.solvers.run import Run
 from matchwright.solvers.search import edges, items
@@ -33,20 +37,21 @@ from matchwright.solvers.search.table import EdgeTable
 from matchwright.solvers.search.walk import Part
 
 
-class CardinalityPlan(SearchPlan):
-    def __init__(self, design: Cardinality, level: Level, run: Run) -> None:
+class SelectionPlan(SearchPlan):
+    def __init__(self, model: Model, found: Largest, run: Run) -> None:
         run.require(Kind.INTEGER)
-        self.design, self.level, self.treated = design, level, level.treated
-        self.strata, self.seed = level.strata(design.exact), run.seed
-        self._constraints = constraint_list("Cardinality", design.constraints)
-        compiled = requirements(self._constraints, level, design.ratio)
-        self._blocks = [item for item in compiled if isinstance(item, Rows)]
-        self._nonlinear = [item for item in compiled if not isinstance(item, Rows)]
-        self.agree = agreements(self._constraints, level)
-        self._nothing = Points(np.zeros((len(level), 1)))
-        base = self._nothing if design.distance is None else design.distance.bind(level)
-        self.given = restricted(self._constraints, level, base)
+        self.model, self.level, self.treated = model, model.level, model.level.treated
+        self.ratio, self.agree, self.seed = model.shape.ratio, found.agree, run.seed
+        self.strata = self.level.strata(model.exact)
+        self._blocks = [item for item in found.requirements if isinstance(item, Rows)]
+        self._nonlinear = [item for item in found.requirements if not isinstance(item, Rows)]
+        self.given = ruled(model)
         """The design's own distance, or zero, with its calipers."""
+        goal = model.goals[0]
+        self.maximizes = goal.sign < 0
+        self.counts_size = (
+            self.maximizes and goal.cost.factor(TREATED) == -1 and goal.cost.is_in("count")
+        )
         self.budget = edges.BUDGET if self.given.forbids else items.BUDGET
 
     @property
@@ -56,16 +61,22 @@ class CardinalityPlan(SearchPlan):
 
     @cached_property
     def metric(self) -> Metric:
-        # Paired units agree on the exact columns, which may have thousands of categories.
-        columns = [c for c in self.design.covariates if c not in self.design.exact]
-        columns += [c for c in self.design.exact if len(self.level.categories(c)[1]) <= 100]
-        if self.design.distance is not None or not columns:
-            return self.given
-        return restricted(self._constraints, self.level, Mahalanobis(columns).bind(self.level))
+        return pairing_metric(self.model)
+
+    def attempt(self, items: Ints, run: Run) -> Result | None:
+        goal = self.model.goals[0]
+        factor = -goal.cost.factor(TREATED)
+        known = givens(self.model, *group_sizes(self.model, items))
+        shift = -goal.cost.only("given").value(known.get)[0] / factor
+        found = super().attempt(items, run.scaled(-goal.sign * factor, shift))
+        if found is None or found.bound is None:
+            return found
+        values = (-goal.sign * factor * (size + shift) for size in (found.objective, found.bound))
+        return Result(found.layers, *values)
 
     @cached_property
     def _selection(self) -> Selection:
-        return Selection.of(self.treated, self.strata, self.design.ratio, self._blocks)
+        return Selection.of(self.treated, self.strata, self.ratio, self._blocks)
 
     @cached_property
     def _side_rows(self) -> Rows:
@@ -83,7 +94,7 @@ class CardinalityPlan(SearchPlan):
                 self._nonlinear, members, self.treated,
             )  # fmt: skip
         tails, heads = self.edges(members, metric)
-        share = np.full(len(tails), 1 / (self.design.ratio or 1))
+        share = np.full(len(tails), 1 / (self.ratio or 1))
         return self.search_edges(members, EdgeTable(tails, heads, share))
 
     def edges(self, members: Ints, metric: Metric) -> tuple[Ints, Ints]:
@@ -98,37 +109,26 @@ class CardinalityPlan(SearchPlan):
         def start(extra: Rows | None) -> Search:
             rows = self._side_rows.take(members)
             rows = rows if extra is None else stack([rows, extra], len(members))
-            return edges.EdgeSearch(
-                table, members, self.treated[members], self.design.ratio or 1, rows
-            )
+            return edges.EdgeSearch(table, members, self.treated[members], self.ratio or 1, rows)
 
         return with_requirements(start, self._nonlinear, members, self.treated)
 
     def ceiling(self, members: Sequence[Ints], tails: Ints, heads: Ints) -> np.ndarray:
-        (cases, controls), ratio = counts(members, tails, heads), self.design.ratio
+        (cases, controls), ratio = counts(members, tails, heads), self.ratio
         return cases + controls if ratio is None else np.minimum(cases, controls // ratio)
 
     def size(self, layers: Layers) -> float:
         chosen = layers[-1].items
-        return len(chosen) if self.design.ratio is None else int(self.treated[chosen].sum())
+        return len(chosen) if self.ratio is None else int(self.treated[chosen].sum())
 
     def pairing(self, chosen: Ints, metric: Metric) -> PairProblem:
-        cases, controls = chosen[self.treated[chosen]], chosen[~self.treated[chosen]]
-        return PairProblem(
-            cases, controls, self.strata, metric, self.design.ratio or 1, agree=self.agree
-        )
+        return sample_problem(self.model, chosen, metric, self.strata, self.agree)
 
     def pair(self, chosen: Ints, metric: Metric, run: Run) -> Matched | None:
-        """The best pairing of all of `chosen`, or None if forbidden pairs leave none."""
-        pairs = solve_pairs(self.pairing(chosen, metric), replace(run.unhurried(), backend=None))
-        if pairs is None:
-            return None
-        return Matched.of_pairs(
-            pairs.treated, pairs.control, metric.plain.paired(pairs.treated, pairs.control)
-        )
+        return paired_sample(self.pairing(chosen, metric), run)
 
     def _matched(self, chosen: Ints, run: Run) -> Matched:
-        if self.design.ratio is None or not self.design.pair or not len(chosen):
+        if not self.model.shape.paired or not len(chosen):
             return Matched.unpaired(chosen)
         matched = self.pair(chosen, self.metric, run)
         assert matched is not None, "the search chooses only samples that can be paired"
@@ -150,8 +150,7 @@ class CardinalityPlan(SearchPlan):
     @cached_property
     def balancer(self) -> Balancer | None:
         """None where the design has no preference among samples of one size."""
-        rules = self._constraints if self.design.prefer == "balance" else ()
-        if not (means := [own for rule in rules if (own := rule.preference(self.level))]):
+        if not (self.model.prefers_balance and (means := self.model.means)):
             return None
         return Balancer(self.treated, self.strata, self._side_rows, self._nonlinear, means)
 
@@ -183,7 +182,7 @@ class CardinalityPlan(SearchPlan):
         ]
 
     def obstacle(self, items: Ints, run: Run) -> str:
-        counting = count_obstacle(self.level, self.design.exact, self.design.ratio or 1)
+        counting = count_obstacle(self.level, self.model.exact, self.ratio or 1)
         return counting or (
             f"No match of even one of the treated {self.level.noun} satisfies the design. "
             "Loosen a tolerance, a slack or a caliper, or drop a constraint; explain(design, "
@@ -192,11 +191,8 @@ class CardinalityPlan(SearchPlan):
 
     def written_out(self, run: Run) -> Compiled:
         if self._nonlinear:
-            raise SpecError(
-                "Weighted or free means without a target, and KSBalance(grid=None), are solved as "
-                "a sequence of programs. To get one program, give a target or a grid."
-            )
-        n, first, ratio = len(self.level), 0, self.design.ratio or 1
+            raise SpecError(NOT_ONE_PROGRAM)
+        n, first, ratio = len(self.level), 0, self.ratio or 1
         if self.given.forbids:
             tails, heads = self.edges(np.arange(n), self.given)
             graph = Graph(self.treated, tails, heads, ratio, self._side_rows)

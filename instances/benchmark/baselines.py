@@ -9,19 +9,22 @@ from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
+from matchwright.engine.checking import faults_of
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Matched
-from matchwright.engine.protocols import Formulation
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import constraint_list
 from matchwright.engine.sets import whole_clusters
-from matchwright.formulations.cardinality import Cardinality
-from matchwright.formulations.counts import FineBalance
-from matchwright.formulations.ks_balance import KSBalance
-from matchwright.formulations.mean_balance import MeanBalance
-from matchwright.formulations.multilevel import Multilevel, below
-from matchwright.formulations.neighbors import NearestNeighbors
-from matchwright.formulations.pairing import Pairing
-from matchwright.formulations.pairs import ByDistance, OptimalMatch
-from matchwright.formulations.plans import constraint_list
+from matchwright.formulations.constraints.fine_balance import FineBalance
+from matchwright.formulations.constraints.ks_balance import KSBalance
+from matchwright.formulations.constraints.mean_balance import MeanBalance
+from matchwright.formulations.designs.by_distance import ByDistance
+from matchwright.formulations.designs.cardinality import Cardinality
+from matchwright.formulations.designs.multilevel import Multilevel
+from matchwright.formulations.designs.neighbors import NearestNeighbors
+from matchwright.formulations.designs.optimal import OptimalMatch
+from matchwright.formulations.designs.pairing import Pairing
+from matchwright.formulations.formulation import Formulation
 from matchwright.instances.benchmark.results import Row
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.backend import Limits
@@ -44,7 +47,7 @@ def judged(
     design: Formulation, level: Level, matched: Matched, objective: float, seconds: float
 ) -> Row:
     """Another program's match gets the check that ours do."""
-    faults = list(design.audit(level, whole_clusters(level, matched), np.arange(len(level))))
+    faults = list(faults_of(Model(design, level), whole_clusters(level, matched)))
     status = "invalid" if faults else "feasible"
     row = {"status": status, "objective": objective, "seconds": seconds, "checked": not faults}
     return row | {"message": "; ".join(faults[:3])}
@@ -76,7 +79,7 @@ def scipy_peer(design: Formulation, level: Level, limit: float) -> Row:
     from scipy.spatial.distance import cdist
 
     if isinstance(design, Multilevel) and isinstance(design.units, ByDistance):
-        x = points_of(design.units, below(level)).coordinates
+        x = points_of(design.units, level.below or level).coordinates
         pairs = [(x[a], x[b]) for a, b in _cluster_pairs(design, level)]
         seconds = timed(lambda: [linear_sum_assignment(cdist(a, b)) for a, b in pairs])[1]
         return {"status": "baseline", "seconds": seconds, "message": f"{len(pairs):,} assignments"}
@@ -125,7 +128,7 @@ def relaxation_peer(design: Formulation, level: Level, limit: float) -> Row:
         drawn = np.random.default_rng(0).permutation(total := len(pairs))[:_SAMPLED_PAIRS]
         subsets = [np.concatenate(pairs[k]) for k in drawn]
         design = design.units
-        level = below(level)
+        level = level.below or level
     matrix, lower, upper = _textbook_rows(design, level)
     seconds = 0.0
     for at in subsets:

@@ -12,10 +12,10 @@ import pandas as pd
 
 from matchwright.engine.level import Level
 from matchwright.engine.matched import Matched
-from matchwright.engine.protocols import Formulation
-from matchwright.formulations.cardinality import Cardinality
-from matchwright.formulations.neighbors import NearestNeighbors
-from matchwright.formulations.plans import constraint_list
+from matchwright.engine.model.protocols import constraint_list
+from matchwright.formulations.designs.cardinality import Cardinality
+from matchwright.formulations.designs.neighbors import NearestNeighbors
+from matchwright.formulations.formulation import Formulation
 from matchwright.instances.benchmark import baselines
 from matchwright.instances.benchmark.results import Row
 from matchwright.solvers.arrays import Floats, Ints

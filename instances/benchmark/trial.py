@@ -10,10 +10,10 @@ from pathlib import Path
 
 from matchwright.engine.checking import verify
 from matchwright.engine.progress import Progress, relative_gap
-from matchwright.engine.protocols import Formulation
-from matchwright.engine.solve import solve, top_level
+from matchwright.engine.solve import described, solve
 from matchwright.engine.study import Study
-from matchwright.formulations.cardinality import Cardinality
+from matchwright.formulations.formulation import Formulation
+from matchwright.formulations.lowering.compiled import solve_compiled
 from matchwright.instances import catalog
 from matchwright.instances.benchmark.peers import PEERS
 from matchwright.instances.benchmark.results import Row
@@ -49,8 +49,9 @@ def run(job: Row) -> Row:
         importlib.import_module(module)
     for name in ("tiny_pairs", "tiny_multilevel") if job["mode"] != "peer" else ():
         solve(*catalog.load(name)[::-1], progress=False)
-    maximize, began = isinstance(getattr(design, "clusters", design), Cardinality), time.monotonic()
+    maximize, began = False, time.monotonic()
     try:
+        maximize = described(design, study)[1].goals[-1].sign < 0
         row = {"engine": _engine, "alone": _alone, "peer": _peer}[job["mode"]](job, study, design)
     except MatchError as error:
         row = {"status": _STATUSES.get(type(error), "error"), "message": str(error)}
@@ -77,11 +78,11 @@ def _engine(job: Row, study: Study, design: Formulation) -> Row:
 
 def _alone(job: Row, study: Study, design: Formulation) -> Row:
     limit = job["time_limit"] or job["timeout"] / 2
-    level = top_level(design, study)[1]
-    result = Formulation.solve(
-        design, level, Run(get_backend(job["solver"]), job["seed"], time_limit=limit)
+    model = described(design, study)[1]
+    result = solve_compiled(
+        design, model.level, Run(get_backend(job["solver"]), job["seed"], time_limit=limit)
     )
-    verify(design, level, result)
+    verify(model, result)
     return {
         "objective": result.objective,
         "bound": result.bound,
@@ -92,7 +93,7 @@ def _alone(job: Row, study: Study, design: Formulation) -> Row:
 
 def _peer(job: Row, study: Study, design: Formulation) -> Row:
     return PEERS[job["solver"]](
-        design, top_level(design, study)[1], job["time_limit"] or job["timeout"] / 2
+        design, described(design, study)[1].level, job["time_limit"] or job["timeout"] / 2
     )
 
 

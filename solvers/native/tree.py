@@ -2,7 +2,8 @@
 
 Node k of the tree covers the points `low[k]:high[k]`; its children are `child[k]` and the next
 node, or it is a leaf with `child[k] == 0`. A point's first `dims` coordinates give its distance.
-Each further one is a gate: beyond `widths[g]` a pair pays `fines[g]`, which may be infinite.
+Each further one is a gate: beyond `widths[g]` a pair pays `fines[g]`, which may be infinite. Where
+the width is negative, it pays for equal values instead.
 """
 
 import numpy as np
@@ -90,7 +91,7 @@ def cheapest(
                     bound = np.rint(scale * (total if squared else np.sqrt(total))) + floor[kid]
                     for g in range(gates):
                         d = dims + g
-                        if max(least[kid, d] - query[d], query[d] - most[kid, d]) > widths[g]:
+                        if max(least[kid, d] - query[d], query[d] - most[kid, d]) > widths[g] >= 0:
                             bound += fines[g]
                     stack[top + side], bounds[top + side] = kid, bound
                 if bounds[top] < bounds[top + 1]:
@@ -116,7 +117,8 @@ def cheapest(
                 if value >= limit or skipped[first + j]:
                     continue
                 for g in range(gates):
-                    if abs(points[dims + g, first + j] - query[dims + g]) > widths[g]:
+                    gap = abs(points[dims + g, first + j] - query[dims + g])
+                    if gap > widths[g] if widths[g] >= 0.0 else gap == 0.0:
                         value += fines[g]
                 if value < limit:
                     at = k - 1

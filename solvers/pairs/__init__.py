@@ -1,1 +1,1 @@
-"""Least-cost pairing of treated and control items: dense, by priced flows, or as a program."""
+"""Least-cost pairing of treated and control items: on a full matrix, or by priced flows."""

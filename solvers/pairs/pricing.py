@@ -149,8 +149,10 @@ class Tree:
         spread = points[:: len(points) // 2000 + 1].std(axis=0)
         stretch, dims = np.ones(len(spread)), geometry.coordinates.shape[1]
         for g, (_, width, _) in enumerate(geometry.gates):
-            stretch[dims + g] = (spread[:dims].max() or 1.0) / (
-                max(width, 1e-3 * spread[dims + g]) or 1.0
+            stretch[dims + g] = (
+                (width >= 0)
+                * (spread[:dims].max() or 1.0)
+                / (max(width, 1e-3 * spread[dims + g]) or 1.0)
             )
         jitter = 1e-7 * ((spread * stretch).max() or 1.0)
 

@@ -10,7 +10,6 @@ from matchwright.solvers.backend import Kind
 from matchwright.solvers.capacity import require
 from matchwright.solvers.metrics import Metric
 from matchwright.solvers.network import FlowNetwork
-from matchwright.solvers.rows import MeanGaps, Requirement
 
 # Costs are whole multiples of a unit this far below a typical distance. They are then exact in
 # sums, and the same whatever the distances' own scale, so ties are always broken the same way.
@@ -42,7 +41,6 @@ class PairProblem:
     quotas: tuple[Ints, float] | None = None
     """Categories, and by how much their counts may differ."""
     agree: tuple[Ints, ...] = ()
-    side: tuple[Requirement, ...] = ()
     copies: Ints | None = None
     """How many interchangeable items each of `items` stands for; None for one each."""
 
@@ -54,9 +52,6 @@ class PairProblem:
     @property
     def kind(self) -> Kind:
         categories = bool(self.nested) or self.quotas is not None
-        if self.side or (categories and self.counted):
-            bilinear = self.penalty is not None and any(isinstance(r, MeanGaps) for r in self.side)
-            return Kind.MIXED if bilinear else Kind.INTEGER
         return Kind.FLOW if categories or self.agree or self.degrees else Kind.ASSIGNMENT
 
     @cached_property
@@ -83,13 +78,7 @@ class PairProblem:
 
     def split(self) -> list["PairProblem"]:
         """The independent problems that it consists of."""
-        if (
-            self.side
-            or self.nested
-            or self.quotas
-            or self.counted
-            or len(blocks := self.blocks()) < 2
-        ):
+        if self.nested or self.quotas or self.counted or len(blocks := self.blocks()) < 2:
             return [self]
         return [replace(self, cases=self.cases[t], controls=self.controls[c]) for t, c in blocks]
 
@@ -99,8 +88,7 @@ class PairProblem:
         require(
             _BYTES_PER_PAIR * count,
             f"A variable for each of about {count:,} allowed pairs",
-            "Allow fewer pairs with Exact or a narrower Caliper; or use Cardinality without a "
-            "Caliper, or OptimalMatch without balance constraints, which list no pairs.",
+            "Allow fewer pairs with Exact or a narrower Caliper, or sample the controls.",
         )
         tails, heads = [self.cases[:0]], [self.cases[:0]]
         for cases, controls in self.blocks():
@@ -153,11 +141,6 @@ class PairProblem:
         """Whether the penalty outweighs any total distance."""
         return self.penalty is not None and self.penalty > self.n_cases * self.metric.ceiling
 
-    def cost(self, treated: Ints, control: Ints) -> float:
-        """The last goal's value for these pairs of items."""
-        total = float(self.metric.paired(treated, control).sum())
-        return total + self.fine(len(self.cases) - len(treated))
-
     def fine(self, left_out: int) -> float:
         return 0.0 if self.penalty is None or self.penalty == np.inf else self.penalty * left_out
 
@@ -186,8 +169,7 @@ class Skeleton:
     Its arcs begin with one out of each control and, if cases may be left out, one out of each case.
     """
 
-    def __init__(self, problem: PairProblem, count_apart: bool = False) -> None:
-        """With `count_apart`, limits on the number of pairs are left to the caller."""
+    def __init__(self, problem: PairProblem) -> None:
         self.problem = problem
         t, c = len(problem.cases), len(problem.controls)
         self._arcs: list[tuple[np.ndarray, ...]] = []
@@ -207,8 +189,8 @@ class Skeleton:
             if problem.penalty is not None:
                 spare = self._new_nodes(1)
                 self._add(cases, spare, 0, ours)
-                most = total if count_apart or problem.most is None else min(problem.most, total)
-                self._add(spare, sink, total - most, total - (0 if count_apart else problem.least))
+                most = total if problem.most is None else min(problem.most, total)
+                self._add(spare, sink, total - most, total - problem.least)
         tails, heads, lower, capacity = map(np.concatenate, zip(*self._arcs, strict=True))
         self.possible = bool((lower <= capacity).all())
         supply = np.r_[supply, np.zeros(self._nodes - len(supply), np.int64)]

@@ -11,9 +11,8 @@ from matchwright.solvers.backends.scipy_assignment import ScipyAssignment
 from matchwright.solvers.capacity import require
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.metrics import Metric
-from matchwright.solvers.network import Problem
+from matchwright.solvers.network import FlowNetwork
 from matchwright.solvers.pairs.dense import solve_dense
-from matchwright.solvers.pairs.integer import StagedProgram
 from matchwright.solvers.pairs.problem import RESOLUTION, PairProblem, Pairs
 from matchwright.solvers.pairs.staged import StagedFlow
 from matchwright.solvers.pairs.twins import Twins
@@ -77,8 +76,7 @@ def _solve_part(problem: PairProblem, run: Run) -> Pairs | None:
             return found
         # Rounding costs at most a unit for each pair. If that could show, go again with less.
         total, count = problem.metric.paired(found.treated, found.control).sum(), len(found.treated)
-        rounding = RESOLUTION * 1e3 if problem.kind in (Kind.INTEGER, Kind.MIXED) else 1e-7
-        if count * unit <= rounding * total or total <= count * problem.metric.plain.noise:
+        if count * unit <= 1e-7 * total or total <= count * problem.metric.plain.noise:
             return found
         unit = RESOLUTION * total / count
 
@@ -96,10 +94,9 @@ def is_dense(problem: PairProblem, cells: int, run: Run) -> bool:
 
 def _twins(problem: PairProblem, cells: int, run: Run) -> Twins | None:
     """Interchangeable items merged, where that saves work or keeps a full match's sets even."""
-    if problem.degrees is not None and problem.kind is Kind.FLOW:
+    if problem.degrees is not None:
         return Twins(problem)
-    flow = problem.kind in (Kind.ASSIGNMENT, Kind.FLOW) and problem.metric.geometry is not None
-    if not flow or run.backend is not None or cells < _WORTH_MERGING:
+    if problem.metric.geometry is None or run.backend is not None or cells < _WORTH_MERGING:
         return None
     twins = Twins(problem)
     return twins if 2 * len(twins.merged.items) <= len(problem.items) else None
@@ -114,17 +111,17 @@ def _solve_with(problem: PairProblem, unit: float, run: Run) -> Pairs | None:
         require(17 * cells, f"A full matrix of {cells:,} distances", "Use solver='auto'.")
         run.used.add("scipy")
         return solve_dense(problem, unit)
-    if problem.kind in (Kind.INTEGER, Kind.MIXED):
-        return StagedProgram(problem, unit, run).solve()
     if run.backend is not None and not run.backend.capabilities.takes(Kind.FLOW):
         # Pricing and priorities leave the form of an assignment, so only the last solve is its own.
         compiled = written_out(problem, replace(run, backend=None))
-        x = None if compiled is None else run.solve_flow(compiled[0]).x  # type: ignore[arg-type]
+        x = None if compiled is None else run.solve_flow(compiled[0]).x
         return None if compiled is None or x is None else compiled[1](x)
     return StagedFlow(problem, unit, run).solve()
 
 
-def written_out(problem: PairProblem, run: Run) -> tuple[Problem, Callable[[Floats], Pairs]] | None:
+def written_out(
+    problem: PairProblem, run: Run
+) -> tuple[FlowNetwork, Callable[[Floats], Pairs]] | None:
     """The whole problem with true costs, and its decoder; None if its priorities are infeasible.
 
     Earlier goals are solved, and held at their optimum.
@@ -133,14 +130,7 @@ def written_out(problem: PairProblem, run: Run) -> tuple[Problem, Callable[[Floa
         if (best := solve_pairs(problem, run)) is None:
             return None
         problem = replace(problem, penalty=0.0, least=len(best.treated), most=len(best.treated))
-    unit = problem.unit()
-    if problem.kind in (Kind.INTEGER, Kind.MIXED):
-        staged = StagedProgram(problem, unit, run)
-        if staged.settle_priorities() is None:
-            return None
-        cost = staged.costs(staged.goals[-1]) * (unit / RESOLUTION)
-        return staged.program.replace(cost=cost), staged.decode
-    flow = StagedFlow(problem, unit, run, explicit=True)
+    flow = StagedFlow(problem, problem.unit(), run, explicit=True)
     if flow.settle_priorities() is None:
         return None
     goal, network = flow.goals[-1], flow.network

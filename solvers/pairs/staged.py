@@ -117,7 +117,7 @@ class StagedFlow:
             value = solution.objective or 0.0
             if goal.distance:
                 self.run.report(value * self.unit, max(value - slack, 0.0) * self.unit)
-            near = goal.distance and slack <= (self.run.gap or 0.0) * value
+            near = goal.distance and self.run.near(value * self.unit, slack * self.unit)
             if slack == 0 or near or self.run.stopped:
                 self.network, self._distances = before, kept
                 if self._rounds_run is not self.run:

@@ -42,8 +42,8 @@ class Twins:
 def _signatures(problem: PairProblem) -> list[np.ndarray]:
     """Columns on which two items agree only if all their distances do."""
     items, metric = problem.items, problem.metric
-    if (geometry := metric.geometry) is not None:
-        return [*geometry.coordinates[items].T, *(values[items] for values, _, _ in geometry.gates)]
+    if (columns := metric.signature) is not None:
+        return [column[items] for column in columns]
     t, c = len(problem.cases), len(problem.controls)
     factors = np.random.default_rng(0).integers(2**63, size=t + c, dtype=np.uint64) * 2 + 1
     hashes = np.zeros(t + c, np.uint64)

@@ -10,7 +10,6 @@ import matchwright as mw
 from matchwright.engine.checking import verify
 from matchwright.engine.matched import Matched, Result
 from matchwright.solvers import Solution, get_backend
-from matchwright.solvers.rows import Rows
 from support import problems
 
 
@@ -118,7 +117,7 @@ def test_a_given_backend_runs_and_is_not_trusted(frame, design, lie):
     ids=repr,
 )
 def test_a_match_that_breaks_a_constraint_is_withheld(frame, rule, monkeypatch):
-    monkeypatch.setattr(type(rule), "compile", lambda *_: Rows(np.zeros(len(frame))))
+    monkeypatch.setattr(type(rule), "apply", lambda *_: None)
     monkeypatch.setattr(type(rule), "exact", ())
     frame.loc[frame["z"] == 1, "g"] = "a"
     with pytest.raises(mw.SolverError, match="fails its check"):
@@ -136,7 +135,7 @@ def test_a_match_that_breaks_a_constraint_is_withheld(frame, rule, monkeypatch):
 def test_malformed_pairs_are_withheld(frame, treated, control, fault):
     result = Result((Matched.of_pairs(treated, control),), 2, 2)
     with pytest.raises(mw.SolverError, match=fault):
-        verify(mw.Cardinality([]), mw.Study(frame, "z").level(), result)
+        verify(mw.Model(mw.Cardinality([]), mw.Study(frame, "z").level()), result)
 
 
 def test_unit_constraints_are_checked_within_each_cluster_pair():
@@ -145,11 +144,11 @@ def test_unit_constraints_are_checked_within_each_cluster_pair():
     design = mw.Multilevel(mw.Cardinality(mw.MeanBalance("x")), mw.Cardinality([]))
     level = mw.Study(frame, "z", cluster="school").level("cluster")
     straight, crossed = Matched.of_pairs([0, 1], [2, 3]), Matched.of_pairs([0, 1], [3, 2])
-    verify(design, level, Result((crossed, crossed), 2, 2))
+    verify(mw.Model(design, level), Result((crossed, crossed), 2, 2))
     with pytest.raises(mw.SolverError, match="in school 0 and 2, the mean of 'x'"):
-        verify(design, level, Result((straight, straight), 2, 2))
+        verify(mw.Model(design, level), Result((straight, straight), 2, 2))
     with pytest.raises(mw.SolverError, match="outside their pair"):
-        verify(design, level, Result((straight, crossed), 2, 2))
+        verify(mw.Model(design, level), Result((straight, crossed), 2, 2))
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import matchwright as mw
-from matchwright.formulations import subproblems
+from matchwright.engine.execution import subproblems
 from support import SAMPLES, problems
 
 BALANCED = mw.Cardinality([mw.MeanBalance(["x", "y"], 0.1)])

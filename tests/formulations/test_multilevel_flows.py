@@ -96,7 +96,7 @@ def test_three_levels_of_flows(schools):
 
 
 def test_another_cluster_design_reuses_the_unit_results(schools, multilevel, monkeypatch):
-    from matchwright.formulations import pairs_plan
+    from matchwright.formulations.lowering import flows
     from matchwright.solvers.search.items import ItemSearch
 
     study, flow = mw.Study(schools, "z", cluster="school"), mw.OptimalSubset(DISTANCE, penalty=1)
@@ -105,7 +105,7 @@ def test_another_cluster_design_reuses_the_unit_results(schools, multilevel, mon
     mw.solve(mw.Multilevel(flow, mw.OptimalMatch(None)), study)
     mw.solve(dataclasses.replace(multilevel, cluster_bonus=9), study, gap=0)
     mw.solve(multilevel, study)
-    monkeypatch.setattr(pairs_plan, "assign", None)
+    monkeypatch.setattr(flows, "assign", None)
     monkeypatch.setattr(ItemSearch, "improve", None)
     for design, match in zip(designs, fresh, strict=True):
         assert mw.solve(design, study).pairs.equals(match.pairs)

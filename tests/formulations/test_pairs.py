@@ -265,7 +265,7 @@ def test_infeasibility_is_explained(design, study, message):
         (lambda: mw.solve(mw.OptimalMatch(None), line([0], [1])), "needs a distance"),
         (
             lambda: mw.solve(mw.FullMatch(X, mw.FineBalance("x")), line([0], [1])),
-            "keeps every unit",
+            "cannot balance by choosing",
         ),
     ],
 )
@@ -275,6 +275,6 @@ def test_bad_arguments(build, message):
 
 
 def test_a_pair_outside_the_caliper_is_withheld(monkeypatch):
-    monkeypatch.setattr(mw.Caliper, "restrict", lambda self, level, metric: metric)
+    monkeypatch.setattr(mw.Caliper, "apply", lambda self, model: None)
     with pytest.raises(mw.SolverError, match="outside the caliper"):
         mw.solve(mw.OptimalMatch(X, NEAR), line([0, 100], [0, 1]))

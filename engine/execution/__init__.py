@@ -1,0 +1,1 @@
+"""Running a solve: plans, subproblems, Dask, checkpoints and progress."""

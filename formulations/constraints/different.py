@@ -1,0 +1,42 @@
+"""Pairs that must differ."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from matchwright.engine.arguments import Columns, column_names
+from matchwright.engine.level import Level
+from matchwright.engine.matched import Matched
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Constraint
+from matchwright.solvers.metrics import Same
+
+
+@dataclass(frozen=True)
+class Different(Constraint):
+    """Paired units differ on each column: in a panel, a firm is not its own control."""
+
+    columns: Columns
+
+    needs, covariates = "pairs", ()
+
+    def __post_init__(self) -> None:
+        self._set(columns=column_names("Different: columns", self.columns))
+
+    @property
+    def identifiers(self) -> tuple[str, ...]:
+        return tuple(self.columns)
+
+    def apply(self, model: Model) -> None:
+        for name in self.identifiers:
+            model.forbid(Same(model.level.labels(name)))
+
+    def by_column(self) -> list[Constraint]:
+        return [Different(name) for name in self.identifiers]
+
+    def check(self, level: Level, matched: Matched, ratio: int | None) -> Iterator[str]:
+        for name in self.identifiers:
+            codes = level.labels(name)
+            if count := np.count_nonzero(codes[matched.treated] == codes[matched.control]):
+                yield f"{count:,} pairs have the same {name!r}"

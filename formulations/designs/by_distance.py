@@ -1,0 +1,59 @@
+"""What the designs that minimize a total distance share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from matchwright.engine.arguments import number, whole
+from matchwright.engine.distances import Distance
+from matchwright.engine.model.expressions import Expression
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Constraints
+from matchwright.engine.spec import Spec
+from matchwright.formulations.formulation import Formulation, require_distance
+from matchwright.solvers.errors import SpecError
+
+
+@dataclass(frozen=True)
+class Quantile(Spec):
+    """A penalty given as the `q` quantile of the treated-to-control distances."""
+
+    q: float
+
+    def __post_init__(self) -> None:
+        if number("Quantile: q", self.q) > 1:
+            raise SpecError(f"Quantile: q is {self.q}. Use a share from 0 to 1, such as 0.75.")
+        self._set(q=float(self.q))
+
+
+class ByDistance(Formulation):
+    """A formulation that minimizes a total distance.
+
+    As the `clusters` of a `Multilevel`, its distance may be None.
+    """
+
+    distance: Distance | None
+    constraints: Constraints
+    objective_words = "the total distance, with any penalties"
+
+    def __post_init__(self) -> None:
+        require_distance(type(self).__name__, self.distance, optional=True)
+        self._set(constraints=self.listed_constraints)
+
+
+def with_penalty(model: Model, penalty: float | Quantile) -> Expression:
+    """The total distance, and `penalty` for each treated item left out."""
+    pairs, treated = model.paired, model.treated
+    price = pairs.quantile(penalty.q) if isinstance(penalty, Quantile) else penalty
+    return pairs.distance + price * (treated.available - treated.count)
+
+
+def exclusion(owner: str, penalty: Any, n_pairs: Any) -> dict[str, Any]:
+    """The validated `penalty` and `n_pairs`."""
+    if penalty is not None and n_pairs is not None:
+        raise SpecError(f"{owner}: n_pairs fixes the count, so a penalty has no effect. Give one.")
+    if not isinstance(penalty, Quantile | None):
+        penalty = number(f"{owner}: penalty", penalty)
+    return {
+        "penalty": penalty,
+        "n_pairs": None if n_pairs is None else whole(f"{owner}: n_pairs", n_pairs),
+    }

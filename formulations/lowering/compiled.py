@@ -1,0 +1,36 @@
+"""The route for a design that writes its own program or network."""
+
+from matchwright.engine.level import Level
+from matchwright.engine.matched import Matched, Result
+from matchwright.engine.model.protocols import Compiled, Design
+from matchwright.engine.sets import whole_clusters
+from matchwright.solvers.backend import Kind
+from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError
+from matchwright.solvers.network import Problem
+from matchwright.solvers.run import Run
+
+
+def solve_compiled(design: Design, level: Level, run: Run) -> Result:
+    name, compiled = type(design).__name__, design.compile(level)
+    if not isinstance(compiled, Compiled) or not isinstance(problem := compiled.problem, Problem):
+        raise SpecError(
+            f"{name}.compile must return Compiled(LinearProgram or FlowNetwork, decode)."
+        )
+    run.require(Kind.of(problem))
+    run.start_clock()
+    solution = run.solve_problem(problem)
+    if solution.status == "infeasible":
+        raise InfeasibleError(f"No match satisfies {name}. Loosen its constraints.")
+    if solution.x is None:
+        raise SolverError(f"{name} gave no match: its status is {solution.status!r}.")
+    if problem.violation(solution.x) > 1e-5:
+        raise SolverError(f"The backend's solution breaks the rows of {name}. Try another solver.")
+    if not isinstance(matched := compiled.decode(solution.x), Matched):
+        raise SpecError(
+            f"{name}: decode must return Matched.of_pairs(...) or Matched.unpaired(...)."
+        )
+    if not len(matched.items):
+        raise InfeasibleError(f"The best solution of {name} matches nobody.")
+    objective = float(problem.cost @ solution.x)
+    bound = objective if solution.status == "optimal" else solution.bound
+    return Result(whole_clusters(level, matched), objective, bound)

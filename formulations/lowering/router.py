@@ -1,0 +1,69 @@
+"""Choosing the algorithm from a model's structure. The first row that fits is taken.
+
+| Structure | Route |
+|---|---|
+| A design within each pair of clusters, and the largest match | `counted` |
+| A design within each pair of clusters | `scored` |
+| Neighbours with replacement | `neighbors` |
+| One group, and the least distance | `blossom` |
+| The largest sample under rows | `selection` |
+| The least distance, under what a network can hold | `flows` |
+| Anything else | `program` |
+"""
+
+from matchwright.engine.execution.plan import Plan
+from matchwright.engine.model.expressions import DISTANCE
+from matchwright.engine.model.model import Model
+from matchwright.formulations.lowering import structure
+from matchwright.solvers.errors import SpecError
+from matchwright.solvers.run import Run
+
+
+def route(model: Model, run: Run) -> Plan:
+    if not model.goals:
+        raise SpecError(f"{model.name}.build sets no goal. Call model.minimize or model.maximize.")
+    if model.within is None:
+        return route_level(model, run)
+    # Routes are imported when taken, because they load scipy and the compiled kernels.
+    if (largest := structure.largest(model)) is not None:
+        from matchwright.formulations.lowering.counted import CountedPlan
+
+        return CountedPlan(model, largest, run)
+    from matchwright.formulations.lowering.scored import ScoredPlan
+
+    return ScoredPlan(model, route_level, run)
+
+
+def route_level(model: Model, run: Run) -> Plan:
+    """The route for the model's own level alone."""
+    if (largest := structure.largest(model)) is not None:
+        from matchwright.formulations.lowering.selection import SelectionPlan
+
+        return SelectionPlan(model, largest, run)
+    if model.prefers_balance:
+        raise SpecError(
+            f"{model.name}: prefer('balance') is for a model whose one goal is the largest sample. "
+            "Otherwise, minimize the imbalance as a further goal."
+        )
+    costs = [atom for goal in model.goals for atom in goal.cost.atoms()]
+    if DISTANCE in costs and model.distance is None and model.scores is None:
+        raise SpecError(
+            f"{model.name} needs a distance, such as Mahalanobis([...]). Only the clusters of a "
+            "Multilevel can do without."
+        )
+    closest = structure.closest(model)
+    if model.shape.kind == "neighbors":
+        from matchwright.formulations.lowering.neighbors import NeighborsPlan
+
+        return NeighborsPlan(model, closest, run)
+    if closest is not None and structure.fits_blossom(model, closest):
+        from matchwright.formulations.lowering.blossom import BlossomPlan
+
+        return BlossomPlan(model, closest)
+    if closest is not None and structure.fits_network(model, closest):
+        from matchwright.formulations.lowering.flows import FlowPlan
+
+        return FlowPlan(model, closest)
+    from matchwright.formulations.lowering.program import ProgramPlan
+
+    return ProgramPlan(model, closest)
