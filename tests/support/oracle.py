@@ -75,7 +75,10 @@ def allowed(design, frame, t, c):
                 points = v if grid is None else np.quantile(v, np.arange(1, grid + 1) / (grid + 1))
                 x, w = (v[:, None] <= points) * 1.0, np.ones(len(v))
                 ok &= close(means(t, x, w), means(c, x, w), rule.tol)
-        elif not isinstance(rule, mw.Caliper | mw.NearExact):
+        elif isinstance(rule, mw.AtMostOnce):
+            x = pd.get_dummies(frame[rule.column]).to_numpy(float)
+            ok &= ((t @ x)[:, None] + c @ x <= 1).all(axis=2)
+        elif not isinstance(rule, mw.Caliper | mw.NearExact | mw.Different | mw.Window):
             raise TypeError(rule)
     return ok
 

@@ -22,6 +22,13 @@ def pair_costs(design, frame):
             costs[wide] += np.inf if rule.penalty is None else rule.penalty
         elif isinstance(rule, mw.Exact):
             costs[differ(frame, rule.columns)] = np.inf
+        elif isinstance(rule, mw.Different):
+            costs[~differ(frame, rule.columns)] = np.inf
+        elif isinstance(rule, mw.Window):
+            lags = frame[rule.column].to_numpy() - frame[rule.column].to_numpy()[:, None]
+            costs[(lags < rule.low) | (lags > (np.inf if rule.high is None else rule.high))] = (
+                np.inf
+            )
     return costs
 
 
