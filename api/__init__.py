@@ -1,9 +1,14 @@
 """Matched designs for causal inference: every match checked, its optimality gap stated."""
 
 from matchwright import estimators, instances, solvers
-from matchwright.engine.assignment import randomize
-from matchwright.engine.comparing import compare
-from matchwright.engine.distances import (
+from matchwright.engine.data.level import Level
+from matchwright.engine.data.study import Study
+from matchwright.engine.diagnostics.comparing import compare
+from matchwright.engine.io.reading import read_table
+from matchwright.engine.io.writing import write_table
+from matchwright.engine.match import Match, load
+from matchwright.engine.matched import Matched
+from matchwright.engine.model.distances import (
     Distance,
     Euclidean,
     Mahalanobis,
@@ -11,15 +16,10 @@ from matchwright.engine.distances import (
     Precomputed,
     Propensity,
 )
-from matchwright.engine.level import Level
-from matchwright.engine.match import Match, load
-from matchwright.engine.matched import Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled, Constraint
-from matchwright.engine.reading import read_table
+from matchwright.engine.randomizing import randomize
 from matchwright.engine.solve import compile, solve
-from matchwright.engine.study import Study
-from matchwright.engine.writing import write_table
 from matchwright.formulations.analysis.conflicts import explain
 from matchwright.formulations.analysis.tradeoffs import constraint_costs, frontier, plot_frontier
 from matchwright.formulations.constraints.at_most_once import AtMostOnce
@@ -49,7 +49,7 @@ from matchwright.solvers.errors import (
     SolverError,
     SpecError,
 )
-from matchwright.solvers.rows import Rows
+from matchwright.solvers.problems.rows import Rows
 
 __version__ = "0.1.0"
 

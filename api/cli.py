@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from matchwright import __version__
 from matchwright.commands import analyse, bench, solve
 from matchwright.commands.common import say
-from matchwright.solvers.capacity import TooLargeError
 from matchwright.solvers.errors import InfeasibleError, MatchError, SolverError
+from matchwright.solvers.memory import TooLargeError
 
 _EXIT_CODES = {InfeasibleError: 3, SolverError: 4, TooLargeError: 5}
 

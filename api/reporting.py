@@ -10,15 +10,16 @@ from typing import Any
 
 import pandas as pd
 
+from matchwright.engine.anatomy import anatomy
 from matchwright.engine.arguments import Columns, column_names
-from matchwright.engine.balance import SD_WORDS, has_few_categories
-from matchwright.engine.balance_plots import love_height, love_plot
-from matchwright.engine.display import design_balance
+from matchwright.engine.data.level import Level
+from matchwright.engine.diagnostics.balance import SD_WORDS, has_few_categories
+from matchwright.engine.diagnostics.balance_plots import love_height, love_plot
+from matchwright.engine.diagnostics.display import design_balance
+from matchwright.engine.diagnostics.plotting import detached
 from matchwright.engine.extras import optional
-from matchwright.engine.level import Level
 from matchwright.engine.match import Match
-from matchwright.engine.plotting import detached
-from matchwright.engine.spec import Spec
+from matchwright.engine.model.spec import Spec
 from matchwright.estimators.interference.effects import InterferenceEffects
 from matchwright.estimators.results import Estimate, Value, shown
 from matchwright.estimators.sample import analysable
@@ -62,7 +63,9 @@ def report(
     tables = (
         design_balance(analysable(match))
         if names is None
-        else {level: match.balance(names, level.name) for level in analysable(match)._levels()}
+        else {
+            level: match.balance(names, level.name) for level in anatomy(analysable(match)).levels()
+        }
     )
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
@@ -77,10 +80,12 @@ def report(
         certificate=_certificate(match),
         notes=match.notes,
         sizes=_headed(match.sizes().round({"effective": 0}).astype(int)),
-        estimates=[result._parts() for result in results],
+        estimates=[result.parts_shown() for result in results],
         levels=[_level(match, level, table, names) for level, table in tables.items()],
         sd=SD_WORDS["pooled"],
-        design=match._record.design if match.formulation is None else _written(match.formulation),
+        design=anatomy(match).record.design
+        if match.formulation is None
+        else _written(match.formulation),
         version=metadata.version("matchwright"),
     )
     with replacing(path) as file:
@@ -117,7 +122,7 @@ def _certificate(match: Match) -> list[tuple[str, str]]:
 def _level(
     match: Match, level: Level, table: pd.DataFrame, columns: Columns | None
 ) -> dict[str, Any]:
-    names = tuple(columns or match._covariates(level))
+    names = tuple(columns or anatomy(match).covariates(level))
     worst = {name: match.balance(name, level.name)["smd_before"].abs().max() for name in names}
     drawn = [
         name

@@ -130,14 +130,14 @@ def dask() -> None:
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=2, threads_per_worker=1, **local) as client:
         mw.solve(*mw.instances.load("districts")[::-1], workers=client, progress=False)
-        waited, dask_map = [], mw.engine.distributed.DaskCluster.map
+        waited, dask_map = [], mw.engine.execution.dask_workers.DaskWorkers.map
 
         def counted(*arguments: object) -> object:
             began, found = time.perf_counter(), dask_map(*arguments)
             waited.append(time.perf_counter() - began)
             return found
 
-        mw.engine.distributed.DaskCluster.map = counted
+        mw.engine.execution.dask_workers.DaskWorkers.map = counted
         spread = solve(client)
     threads = solve(2)
     assert spread.pairs.equals(threads.pairs)

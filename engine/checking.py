@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from matchwright.engine.level import Level
+from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Layers, Matched, Result, Shared
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint
@@ -14,7 +14,7 @@ from matchwright.engine.model.values import ruled, satisfies
 from matchwright.engine.sets import by_cluster_pair, pair_labels
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import SolverError
-from matchwright.solvers.rows import MeanGaps, Rows
+from matchwright.solvers.problems.rows import MeanGaps, Rows
 
 
 def verify(model: Model, result: Result) -> None:
@@ -80,7 +80,8 @@ class _Audit:
         if not model.by_hand:
             yield from _shape_faults(model, matched)
         elif level.has_treatment and not hasattr(model.design, "ratio"):
-            ratio, rest = divmod(*map(len, matched.sides(level.treated)[::-1]))
+            cases, controls = matched.sides(level.treated)
+            ratio, rest = divmod(len(controls), len(cases))
             model.written_by_hand(1 if rest else ratio)
         if not _holds(model, matched, scope):
             yield f"an inequality of {model.name} does not hold"

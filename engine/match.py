@@ -2,31 +2,32 @@
 
 import os
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from matchwright.engine import display, storage
+from matchwright.engine.anatomy import Anatomy
 from matchwright.engine.arguments import Columns, choice, column_names
-from matchwright.engine.balance import (
+from matchwright.engine.data.level import SCALES, Level
+from matchwright.engine.data.study import Study, Table
+from matchwright.engine.diagnostics import display
+from matchwright.engine.diagnostics.balance import (
     balance_table,
     count_table,
     has_few_categories,
     left_out_table,
     size_rows,
 )
-from matchwright.engine.balance_plots import distribution_plot, love_plot
-from matchwright.engine.level import SCALES, Level
+from matchwright.engine.diagnostics.balance_plots import distribution_plot, love_plot
+from matchwright.engine.execution.progress import relative_gap
+from matchwright.engine.io import storage
 from matchwright.engine.matched import Layers, Shared
 from matchwright.engine.model.protocols import Design
-from matchwright.engine.progress import relative_gap
 from matchwright.engine.record import Record
 from matchwright.engine.repeats import people, repeats_note
 from matchwright.engine.sets import ESTIMANDS, labels_and_weights, read_sets
-from matchwright.engine.study import Study, Table
-from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.arrays import Floats
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest
 
 _MOST_PAIRS = 50_000_000
@@ -39,7 +40,7 @@ class Match:
         self, study: Study, layers: Layers, record: Record, formulation: Design | None = None
     ) -> None:
         self._study, self._layers, self._record = study, layers, record
-        self._formulation, self._sets = formulation, dict[int, tuple[Ints, Floats]]()
+        self._formulation, self._anatomy = formulation, Anatomy(study, layers, record, formulation)
 
     @classmethod
     def from_sets(
@@ -140,20 +141,8 @@ class Match:
         if not units.has_treatment:
             return 0
         items = items[units.treated[items] == treated]
-        codes = self._people(units)
+        codes = self._anatomy.people(units)
         return len(items if codes is None else np.unique(codes[items]))
-
-    def _people(self, level: Level) -> Ints | None:
-        """Codes that an item shares with its copies in other sets; None if there are none."""
-        if (name := self._record.unit_column) is None:
-            return None
-        codes = people(level, self._layers[0].items, name)
-        return codes if len(np.unique(codes[codes >= 0])) < (codes >= 0).sum() else None
-
-    def _labels_and_weights(self, level: Level) -> tuple[Ints, Floats]:
-        if level.depth not in self._sets:
-            self._sets[level.depth] = labels_and_weights(level, self._layers, self._record.estimand)
-        return self._sets[level.depth]
 
     @property
     def _from_pairing(self) -> bool:
@@ -193,10 +182,6 @@ class Match:
         )
 
     @property
-    def _with_replacement(self) -> bool:
-        return isinstance(self._layers[0], Shared)
-
-    @property
     def cluster_pairs(self) -> pd.DataFrame | None:
         """`treated`, `control` and `n_pairs` for the outermost clusters; None if not matched."""
         if len(self._layers) == 1:
@@ -214,18 +199,15 @@ class Match:
             {"treated": level.ids[layer.treated], "control": level.ids[layer.control]}
         )
 
-    def _levels(self) -> Iterator[Level]:
-        yield from self._study._levels[: len(self._layers)]
-
     def matched_data(self, *, prefix: str = "") -> pd.DataFrame:
         """The matched rows in their own order, with `subclass`, `weights` and `cluster_pair`.
 
         `weights` include those under which the units were balanced. Inner levels of clusters add
         `<column>_pair`. `prefix` goes before each added name.
         """
-        units, *clusters = self._levels()
+        units, *clusters = self._anatomy.levels()
         items = self._layers[0].items[np.argsort(units.rows[self._layers[0].items])]
-        labels, weights = self._labels_and_weights(units)
+        labels, weights = self._anatomy.labels_and_weights(units)
         weights = weights * units.weights(self._record.unit_weights)
         numbers = labels[items] + 1
         added = {
@@ -236,7 +218,7 @@ class Match:
             if len(self._layers[level.depth].treated):
                 name = "cluster_pair" if level is clusters[-1] else f"{level.name}_pair"
                 name = f"inner_{name}" if name in added else name
-                added[name] = self._labels_and_weights(level)[0][level.owner[items]] + 1
+                added[name] = self._anatomy.labels_and_weights(level)[0][level.owner[items]] + 1
         frame = self._study._frame
         if clash := [prefix + name for name in added if prefix + name in frame.columns]:
             raise DataError(
@@ -266,10 +248,10 @@ class Match:
     def sizes(self) -> pd.DataFrame:
         """For each level and group: `all`, `matched`, `unmatched` and the `effective` size."""
         rows: dict[tuple[str, str], list[float]] = {}
-        for level in self._levels():
+        for level in self._anatomy.levels():
             weights = self._stage(level.name, None)[2]
             weights = weights * level.weights(None if level.depth else self._record.unit_weights)
-            rows |= size_rows(level, weights, self._people(level))
+            rows |= size_rows(level, weights, self._anatomy.people(level))
         index = pd.MultiIndex.from_tuples(list(rows), names=["level", "group"])
         return pd.DataFrame(
             list(rows.values()), index, ["all", "matched", "unmatched", "effective"]
@@ -316,13 +298,10 @@ class Match:
             raise SpecError(
                 f"This match pairs no clusters, so it has no balance at level {level!r}."
             )
-        names = self._covariates(stage) if columns is None else column_names("columns", columns)
-        return stage, names, self._labels_and_weights(stage)[1]
-
-    def _covariates(self, level: Level) -> tuple[str, ...]:
-        used = self._record.covariates
-        own = used[level.depth] if level.depth < len(used) else []
-        return tuple(own or dict.fromkeys(name for names in used for name in names))
+        names = (
+            self._anatomy.covariates(stage) if columns is None else column_names("columns", columns)
+        )
+        return stage, names, self._anatomy.labels_and_weights(stage)[1]
 
     def join(self, frame: Table) -> "Match":
         """The same match, with the columns of `frame` added to its study by id."""

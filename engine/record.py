@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from matchwright.engine.columns import combine
-from matchwright.engine.level import Level
+from matchwright.engine.data.columns import combine
+from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Matched, Result
 from matchwright.engine.model.model import Model
 from matchwright.solvers.arrays import Ints

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from matchwright.engine.columns import as_codes, column
-from matchwright.engine.level import Level
+from matchwright.engine.data.columns import as_codes, column
+from matchwright.engine.data.level import Level
 from matchwright.solvers.arrays import Ints
 
 # Columns that matching software adds, which differ between one person's rows.

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from matchwright.engine.columns import as_codes
-from matchwright.engine.level import Level
+from matchwright.engine.data.columns import as_codes
+from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Layers, Matched, Shared
 from matchwright.solvers.arrays import Floats, Ints, groups
 from matchwright.solvers.errors import DataError, listing

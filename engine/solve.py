@@ -11,19 +11,18 @@ from typing import Any
 
 from matchwright.engine.arguments import number, whole
 from matchwright.engine.checking import verify
-from matchwright.engine.checkpoint import opened
-from matchwright.engine.distributed import cluster_of, is_client
-from matchwright.engine.level import Level
+from matchwright.engine.data.level import Level
+from matchwright.engine.data.study import Study
+from matchwright.engine.execution.checkpoint import opened
+from matchwright.engine.execution.dask_workers import dask_workers, is_client
+from matchwright.engine.execution.progress import Listener, Progress, display
 from matchwright.engine.match import Match
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled, Design
-from matchwright.engine.progress import Listener, Progress, display
 from matchwright.engine.record import Record
-from matchwright.engine.study import Study
-from matchwright.solvers.backend import Backend
-from matchwright.solvers.capacity import TooLargeError
+from matchwright.solvers.backends.protocol import Backend, get_backend
 from matchwright.solvers.errors import DataError, SolverError, SpecError
-from matchwright.solvers.registry import get_backend
+from matchwright.solvers.memory import TooLargeError
 from matchwright.solvers.run import Run
 
 
@@ -62,7 +61,7 @@ def solve(
     with ExitStack() as stack:
         run.checkpoint = kept = stack.enter_context(opened(checkpoint, model, run))
         if is_client(workers):
-            run.cluster, workers = stack.enter_context(cluster_of(workers)), None
+            run.remote, workers = stack.enter_context(dask_workers(workers)), None
         listener = stack.enter_context(display(progress))
         stack.enter_context(_interruptible(run))
         run.pool = stack.enter_context(_pool(workers, run))

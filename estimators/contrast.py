@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from matchwright.engine.level import Level
+from matchwright.engine.anatomy import anatomy
+from matchwright.engine.data.level import Level
 from matchwright.engine.match import Match
 from matchwright.engine.matched import Shared
 from matchwright.estimators.sample import absent, missing_error
@@ -35,8 +36,8 @@ class Contrast:
 
     @staticmethod
     def of(match: Match, names: list[str], drop: bool) -> "Contrast":
-        study, layers, record = match.study, match._layers, match._record
-        level, top, matched = study.level(), study._levels[len(layers) - 1], layers[0]
+        study, layers, record = match.study, anatomy(match).layers, anatomy(match).record
+        level, top, matched = study.level(), study.level().chain()[len(layers) - 1], layers[0]
         units, treated = matched.items, level.treated[matched.items]
         keep = ~absent(study, units, names)
         if not keep.all() and not drop:
@@ -49,21 +50,21 @@ class Contrast:
             seeks, uses = shared.roles()
             focal, weights = seeks * 1.0, seeks + uses
         else:
-            labels, weights = match._labels_and_weights(level)
+            labels, weights = anatomy(match).labels_and_weights(level)
             leading = treated != (record.estimand == "ATC")
             weights = _rebalanced(np.maximum(labels[units], 0), leading, weights[units], keep)
             keep = weights > 0
             weights = weights[keep] * level.weights(record.unit_weights)[units[keep]]
             focal = np.ones(len(weights)) if record.estimand == "ATE" else weights * leading[keep]
             if len(layers[-1].treated):
-                sets = _dense(match._labels_and_weights(top)[0][top.owner[units[keep]]])
+                sets = _dense(anatomy(match).labels_and_weights(top)[0][top.owner[units[keep]]])
         if not keep.any():
             raise DataError("No matched unit with an outcome has a partner with one. Fill them in.")
         notes = [
             f"{gaps:,} rows with missing values are left out, and with them "
             f"{(~keep).sum() - gaps:,} partners."
         ]
-        units, treated, people = units[keep], treated[keep], match._people(top)
+        units, treated, people = units[keep], treated[keep], anatomy(match).people(top)
         weights = weights / np.where(treated, weights[treated].sum(), -weights[~treated].sum())
         focal, estimand = focal / focal.sum(), _words(treated[focal > 0])
         if record.target is not None:

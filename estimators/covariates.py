@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matchwright.engine.level import Level
+from matchwright.engine.anatomy import anatomy
+from matchwright.engine.data.level import Level
+from matchwright.engine.data.terms import source_columns
 from matchwright.engine.match import Match
-from matchwright.engine.terms import source_columns
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import listing
 
@@ -53,10 +54,10 @@ class Covariate:
 def design_covariates(match: Match, outcome: str, units: Ints) -> list[Covariate]:
     """Those of every level, a cluster's as the design saw them. A match made elsewhere has none."""
     study, found = match.study, dict[tuple[str, int], Covariate]()
-    for level, names in zip(study._levels, match._record.covariates, strict=False):
+    for level, names in zip(study.level().chain(), anatomy(match).record.covariates, strict=False):
         for name in names if match.solver is not None else ():
-            sources = set(source_columns(study._frame, [name]))
-            if sources & {study.treatment, *source_columns(study._frame, [outcome])}:
+            sources = set(source_columns(study.level().frame, [name]))
+            if sources & {study.treatment, *source_columns(study.level().frame, [outcome])}:
                 continue
             if level.is_text(name):
                 codes = np.unique(study.level().categories(name)[0][units], return_inverse=True)[1]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from matchwright.engine.anatomy import anatomy
 from matchwright.engine.arguments import Columns, choice, column_names, flag, share, whole
 from matchwright.engine.match import Match
 from matchwright.estimators import cautions, outcome_models, variances
@@ -58,7 +59,10 @@ def matching_effect(
     """
     level, n_boot, seed = share("level", level), whole("n_boot", n_boot, 2), whole("seed", seed, 0)
     select, box_cox = flag("select", select), flag("box_cox", box_cox)
-    small_sample, reused = flag("small_sample", small_sample), analysable(match)._with_replacement
+    small_sample, reused = (
+        flag("small_sample", small_sample),
+        anatomy(analysable(match)).with_replacement,
+    )
     auto = isinstance(outcome_model, str) and outcome_model == "auto"
     variance = _variance_kind(match, variance)
     # The bootstrap resamples residuals, so it needs a regression even for the plain estimate.
@@ -188,7 +192,7 @@ def _variance_kind(match: Match, variance: str) -> str:
     clustered = bool(match.study.cluster)
     if choice("variance", variance, ("auto", *_VARIANCES)) == "cluster" and not clustered:
         raise SpecError("variance='cluster' needs clusters. Pass cluster= to Study.")
-    if match._with_replacement:
+    if anatomy(match).with_replacement:
         return variance if variance != "auto" else "cluster" if clustered else "unit"
     if variance not in ("auto", "cluster"):
         raise SpecError(
@@ -202,7 +206,9 @@ def _blocks(match: Match, contrast: Contrast, variance: str) -> Ints:
     blocks, noun = np.arange(len(contrast.units)), "units"
     if contrast.people is not None:
         blocks = contrast.people
-    elif contrast.sets is not None and (contrast.clusters is None or len(match._layers) > 1):
+    elif contrast.sets is not None and (
+        contrast.clusters is None or len(anatomy(match).layers) > 1
+    ):
         blocks, noun = contrast.sets, "sets"
     elif contrast.clusters is not None and variance in ("cluster", "sets"):
         blocks, noun = contrast.clusters, "clusters"

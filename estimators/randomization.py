@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from matchwright.engine.arguments import Columns, choice, number, share
-from matchwright.engine.level import SCALES, standard_deviations
+from matchwright.engine.data.level import SCALES, standard_deviations
 from matchwright.engine.match import Match
 from matchwright.estimators.inversion import boundary
 from matchwright.estimators.results import Estimate, shown

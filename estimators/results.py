@@ -17,14 +17,14 @@ Parts = tuple[str, list[tuple[str, str]], tuple[str, ...]]
 
 
 class _Shown:
-    def _parts(self) -> Parts:
+    def parts_shown(self) -> Parts:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return summary(*self._parts())
+        return summary(*self.parts_shown())
 
     def _repr_html_(self) -> str:
-        title, figures, notes = self._parts()
+        title, figures, notes = self.parts_shown()
         cell = '<td style="text-align: left">'
         rows = "".join(f"<tr><th>{escape(k)}</th>{cell}{escape(v)}</td></tr>" for k, v in figures)
         remarks = "".join(f"<p><em>{escape(note)}</em></p>" for note in notes)
@@ -56,7 +56,7 @@ class Estimate(_Shown):
         row = {"estimand": self.estimand, **figures, "method": self.method, **self.details}
         return pd.DataFrame([row | {"notes": " ".join(self.notes)}])
 
-    def _parts(self) -> Parts:
+    def parts_shown(self) -> Parts:
         interval = f"{shown(self.ci_low)} to {shown(self.ci_high)}"
         rows = [
             ("estimate", self.estimate),
@@ -91,7 +91,7 @@ class Value(_Shown, float):
         row = {"description": self.description, self.name: float(self)}
         return pd.DataFrame([row | {"notes": " ".join(self.notes)}])
 
-    def _parts(self) -> Parts:
+    def parts_shown(self) -> Parts:
         return self.description, [(self.name.replace("_", " "), shown(float(self)))], self.notes
 
 

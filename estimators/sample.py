@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from matchwright.engine.anatomy import anatomy
 from matchwright.engine.arguments import choice
-from matchwright.engine.level import Level
+from matchwright.engine.data.level import Level
+from matchwright.engine.data.study import Study
+from matchwright.engine.data.terms import source_columns
 from matchwright.engine.match import Match
-from matchwright.engine.study import Study
-from matchwright.engine.terms import source_columns
 from matchwright.solvers.arrays import Bools, Floats, Ints, dot
 from matchwright.solvers.errors import DataError, SpecError, listing
 
@@ -38,7 +39,7 @@ def absent(study: Study, units: Ints, names: Sequence[str]) -> Bools:
     if strays := [name for name in names if not isinstance(name, str)]:
         raise SpecError(f"Expected the name of one column, not {strays[0]!r}.")
     try:
-        gaps = study._frame[source_columns(study._frame, names)].isna().to_numpy()
+        gaps = study.level().frame[source_columns(study.level().frame, names)].isna().to_numpy()
     except DataError as error:
         raise DataError(
             f"{error} Outcomes that are in another table can be added with join."
@@ -63,7 +64,7 @@ def missing_error(study: Study, units: Ints, names: Sequence[str], remedy: str) 
 def columns_of(study: Study, units: Ints, names: Sequence[str]) -> Level:
     """These columns on these units alone, so that gaps elsewhere do not matter."""
     level = study.level()
-    frame = study._frame[source_columns(study._frame, names)].iloc[level.rows[units]]
+    frame = study.level().frame[source_columns(study.level().frame, names)].iloc[level.rows[units]]
     if "size" in names and "size" not in frame:
         frame = frame.assign(size=level.numbers("size")[units])
     return Level(frame, np.arange(len(units)), level.ids[units], None, None, level.imputes)
@@ -88,21 +89,23 @@ class Sample:
     ) -> "Sample":
         """The units with values in `names`. `lose_clusters` lets a wholly empty cluster go."""
         choice("missing", missing, ("error", "drop"))
-        study, layers = analysable(match).study, match._layers
-        level = study._levels[len(layers) - 1]
+        study, layers = analysable(match).study, anatomy(match).layers
+        level = study.level().chain()[len(layers) - 1]
         _require_sets(match, level)
         units = layers[0].items
-        weights = match._labels_and_weights(study.level())[1][units]
+        weights = anatomy(match).labels_and_weights(study.level())[1][units]
         # A match made elsewhere notes the sets that it could not use.
         notes = match.notes if match.solver is None else ()
         if weighted := sorted(
-            {name for own in match._record.weights for name in own.values()} - {"size"}
+            {name for own in anatomy(match).record.weights for name in own.values()} - {"size"}
         ):
             notes += (
                 f"The design balanced means under the weights {listing(weighted)}, which this "
                 "method does not apply, so its groups may be unbalanced. Use matching_effect.",
             )
-        sample = Sample(match, level, units, weights, match._labels_and_weights(level)[0], notes)
+        sample = Sample(
+            match, level, units, weights, anatomy(match).labels_and_weights(level)[0], notes
+        )
         sample.require_independent_sets()
         gaps = absent(study, units, names)
         if not gaps.any():
@@ -159,7 +162,7 @@ class Sample:
 
         The second factor is what it would be were they treated whole.
         """
-        for level in reversed(self.match.study._levels[self.level.depth + 1 :]):
+        for level in reversed(self.match.study.level().chain()[self.level.depth + 1 :]):
             owner, contrast = level.owner[self.units], self.contrast
             piled, most = (
                 float(np.square(np.bincount(owner, own)).sum()) / dot(contrast, contrast)
@@ -244,7 +247,7 @@ class Sample:
 
     def name_sets(self, sets: Ints) -> str:
         """Such as "pair 7 holds 3 clusters (school): 4, 9, 12"."""
-        column, phrases = self.match._record.sets_column, []
+        column, phrases = anatomy(self.match).record.sets_column, []
         for chosen in sets[:3]:
             members = self.items[self.sets == chosen]
             name = "a set"
@@ -261,11 +264,11 @@ class Sample:
 
 def _require_sets(match: Match, level: Level) -> None:
     study = match.study
-    if match._with_replacement or match._people(level) is not None:
+    if anatomy(match).with_replacement or anatomy(match).people(level) is not None:
         raise SpecError(
             "This match reuses units, so it has no independent sets. Use matching_effect."
         )
-    if not len(match._layers[-1].treated):
+    if not len(anatomy(match).layers[-1].treated):
         raise SpecError("This match has no pairs or sets to analyse. Use matching_effect.")
     if level.depth == 0 and (clusters := assigned_clusters(study)) is not None:
         raise _clustered_error(clusters, "is given to whole")
@@ -281,7 +284,7 @@ def _clustered_error(clusters: Level, how: str) -> SpecError:
 def assigned_clusters(study: Study) -> Level | None:
     """The outermost clusters, larger than a unit, within which the treatment never varies."""
     treated = study.level().treated
-    for level in reversed(study._levels[1:]):
+    for level in reversed(study.level().chain()[1:]):
         counts = np.bincount(level.owner, treated)
         if len(level) < len(study) and ((counts == 0) | (counts == level.sizes)).all():
             return level

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import number, share
+from matchwright.engine.diagnostics.plotting import axes
 from matchwright.engine.match import Match
-from matchwright.engine.plotting import axes
 from matchwright.estimators.inversion import boundary
 from matchwright.estimators.randomization import bias, raw_margin
 from matchwright.estimators.results import Value, shown

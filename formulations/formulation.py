@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from matchwright.engine.distances import Distance
+from matchwright.engine.data.level import Level
 from matchwright.engine.execution.plan import Plan
-from matchwright.engine.level import Level
 from matchwright.engine.matched import Result
+from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled, Constraint, Design, constraint_list
 from matchwright.engine.sets import whole_clusters

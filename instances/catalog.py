@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from matchwright.engine.study import Study
+from matchwright.engine.data.study import Study
 from matchwright.formulations.formulation import Formulation
 from matchwright.instances.design_file import DesignFile
 from matchwright.solvers.errors import SpecError, suggest

@@ -11,10 +11,10 @@ from typing import Any
 import pandas as pd
 
 from matchwright.engine.arguments import choice, column_names, flag, number
-from matchwright.engine.delimited import read_text
-from matchwright.engine.reading import read_table
-from matchwright.engine.spec import from_data, reject_unknown
-from matchwright.engine.study import Study
+from matchwright.engine.data.study import Study
+from matchwright.engine.io.delimited import read_text
+from matchwright.engine.io.reading import read_table
+from matchwright.engine.model.spec import from_data, reject_unknown
 from matchwright.formulations.formulation import Formulation
 from matchwright.instances.generators import GENERATORS
 from matchwright.solvers.errors import SpecError

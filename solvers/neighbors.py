@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from matchwright.solvers.arrays import Bools, Floats, Ints
-from matchwright.solvers.metrics import Metric
+from matchwright.solvers.problems.metrics import Metric
 from matchwright.solvers.run import Run
 
 _CELLS, _TREE_DIMENSIONS, _TIE = 200_000, 20, 1e-9

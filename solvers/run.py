@@ -10,14 +10,13 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from matchwright.solvers.arrays import Bools, Floats, shuffled
-from matchwright.solvers.backend import Backend, Kind, Limits, ProgramBackend
+from matchwright.solvers.backends.protocol import Backend, Kind, Limits, ProgramBackend, get_backend
+from matchwright.solvers.backends.scaling import scale_free
 from matchwright.solvers.errors import SolverError
-from matchwright.solvers.flows import shortest_paths
-from matchwright.solvers.network import FlowNetwork, Problem
-from matchwright.solvers.program import LinearProgram
-from matchwright.solvers.registry import get_backend
-from matchwright.solvers.scaling import scale_free
-from matchwright.solvers.solution import Solution
+from matchwright.solvers.flows.paths import shortest_paths
+from matchwright.solvers.problems.network import FlowNetwork, Problem
+from matchwright.solvers.problems.program import LinearProgram
+from matchwright.solvers.problems.solution import Solution
 
 _SHORT_PATHS, _NODES = 60, 10_000
 
@@ -25,7 +24,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-class Cluster(Protocol):
+class Remote(Protocol):
     """Other machines."""
 
     def map(
@@ -53,7 +52,7 @@ class Run:
     time_limit: float | None = None
     deadline: float | None = None
     pool: Executor | None = None
-    cluster: Cluster | None = None
+    remote: Remote | None = None
     checkpoint: Store | None = None
     listener: Callable[[float | None, float | None], None] | None = None
     top: bool = True
@@ -81,12 +80,12 @@ class Run:
         """Whether a time limit or a gap replaces the default budget of work."""
         return self.time_limit is not None or self.gap is not None
 
-    def nested(self) -> "Run":
+    def subproblem(self) -> "Run":
         """The run as a subproblem sees it."""
-        alone: dict[str, Any] = dict.fromkeys(("pool", "cluster", "checkpoint", "listener", "gap"))
+        alone: dict[str, Any] = dict.fromkeys(("pool", "remote", "checkpoint", "listener", "gap"))
         return replace(self, **alone, top=False, anytime=False)
 
-    def aside(self) -> "Run":
+    def helper(self) -> "Run":
         """For a helper search: its values are not the real ones, and it needs no early match."""
         listener = self.listener
         tick = None if listener is None else lambda *_: listener(None, None)
@@ -107,9 +106,9 @@ class Run:
         """Whether a cost that is at most `slack` above the least is within the gap asked for."""
         return slack <= (self.gap or 0.0) * abs(cost + self.shift)
 
-    def unhurried(self) -> "Run":
+    def unstoppable(self) -> "Run":
         """For work that must be finished even after the search has been stopped."""
-        return replace(self.aside(), deadline=None, interrupted=threading.Event())
+        return replace(self.helper(), deadline=None, interrupted=threading.Event())
 
     def require(self, kind: Kind) -> None:
         """Refuse a problem that the named backend cannot take."""

@@ -1,7 +1,9 @@
 """The layers, the wheel, and what importing costs."""
 
 import ast
+import graphlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -36,6 +38,27 @@ def test_imports_go_only_down(layer):
             if top == "matchwright":
                 target = second if second in LAYERS else "api"
                 assert LAYERS.index(target) >= LAYERS.index(layer), f"{path} imports {name}"
+
+
+def test_no_import_circles():
+    """Imports within functions, and those for types alone, count too."""
+
+    def name_of(path):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        return ".".join(["matchwright", *parts]).replace(".api", "").removesuffix(".__init__")
+
+    paths = {name_of(p): p for layer in LAYERS for p in sources(layer) if p.suffix == ".py"}
+    graph = {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imported(path)}
+        for module, path in paths.items()
+    }
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+@pytest.mark.parametrize("layer", LAYERS[:4])
+def test_no_layer_reads_the_private_parts_of_a_match_or_a_study(layer):
+    for path in (p for p in sources(layer) if p.suffix == ".py"):
+        assert not re.search(r"\b(match|study|level)\._", path.read_text(encoding="utf-8")), path
 
 
 def test_the_wheel_holds_every_file_and_runs_elsewhere(tmp_path):

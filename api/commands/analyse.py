@@ -16,12 +16,13 @@ from matchwright.commands.common import (
     study_flags,
     table_text,
 )
-from matchwright.engine.balance_plots import love_height
-from matchwright.engine.level import SCALES
+from matchwright.engine.anatomy import anatomy
+from matchwright.engine.data.level import SCALES
+from matchwright.engine.diagnostics.balance_plots import love_height
+from matchwright.engine.diagnostics.plotting import detached, figure_kind, save_figure
+from matchwright.engine.io.writing import table_kind, write_table
 from matchwright.engine.match import Match, load
-from matchwright.engine.plotting import detached, figure_kind, save_figure
 from matchwright.engine.sets import ESTIMANDS
-from matchwright.engine.writing import table_kind, write_table
 from matchwright.estimators.statistic import Options
 from matchwright.instances.design_file import open_study
 from matchwright.reporting import report
@@ -170,7 +171,7 @@ def _report(arguments: argparse.Namespace) -> None:
     match = _match(arguments, out=arguments.out)
     if arguments.no_adjust and arguments.adjust is not None:
         raise SpecError("--adjust and --no-adjust contradict each other. Leave one out.")
-    designed = match.solver is not None and any(match._record.covariates)
+    designed = match.solver is not None and any(anatomy(match).record.covariates)
     report(
         match,
         arguments.out,

@@ -7,12 +7,12 @@ from typing import Any
 
 from matchwright import instances
 from matchwright.commands.common import check_outputs, new_command, say, show
+from matchwright.engine.diagnostics.plotting import detached, save_figure
 from matchwright.engine.extras import optional
-from matchwright.engine.plotting import detached, save_figure
 from matchwright.instances.benchmark.peers import PEERS
-from matchwright.solvers.backend import Kind
+from matchwright.solvers.backends.protocol import Kind, get_backend
+from matchwright.solvers.backends.registry import backend_names
 from matchwright.solvers.errors import SolverError, SpecError
-from matchwright.solvers.registry import backend_names, get_backend
 
 _SHOWN = [
     "instance",

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from matchwright.engine.display import SUMMARY
+from matchwright.engine.diagnostics.display import SUMMARY
 from matchwright.solvers.errors import SpecError
 
 _STUDY_FLAGS: dict[str, dict[str, Any]] = {

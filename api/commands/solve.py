@@ -13,10 +13,10 @@ from matchwright.commands.common import (
     study_flags,
     table_text,
 )
-from matchwright.engine.display import design_balance
+from matchwright.engine.diagnostics.display import design_balance
+from matchwright.engine.io.writing import table_kind, write_table
 from matchwright.engine.match import Match
 from matchwright.engine.solve import solve
-from matchwright.engine.writing import table_kind, write_table
 from matchwright.formulations.analysis.conflicts import explain
 from matchwright.formulations.constraints.mean_balance import MeanBalance
 from matchwright.formulations.designs.cardinality import Cardinality

@@ -12,11 +12,11 @@ import numpy as np
 from matchwright.engine.matched import Layers, Matched, Result
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
+from matchwright.solvers.anytime import EPSILON, Choice, Search, drive
 from matchwright.solvers.arrays import Ints
-from matchwright.solvers.capacity import TooLargeError
 from matchwright.solvers.errors import NOT_FOUND, SolverError
+from matchwright.solvers.memory import TooLargeError
 from matchwright.solvers.run import Run
-from matchwright.solvers.search.base import EPSILON, Choice, Search, drive
 
 NESTED_BUDGET = 2
 Attempt = Result | SolverError | None
@@ -69,7 +69,7 @@ class Plan(ABC):
         self, members: Sequence[Ints], tails: Ints, heads: Ints, run: Run
     ) -> list[Attempt]:
         """An attempt for each k, among `members[tails[k]]` and `members[heads[k]]`."""
-        inner = run.aside().nested()
+        inner = run.helper().subproblem()
         inner.gap = run.gap
 
         def attempt(k: int) -> Attempt:
@@ -143,7 +143,7 @@ class _Once(Search):
     def improve(self, effort: int, run: Run) -> None:
         if self.done(run):
             return
-        inner = run.aside()
+        inner = run.helper()
         inner.gap = 0.0 if effort > NESTED_BUDGET else None
         try:
             result = self._plan.attempt(self._items, inner)

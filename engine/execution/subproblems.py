@@ -12,16 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from matchwright.engine.execution import packing
+from matchwright.engine.data.level import Level
+from matchwright.engine.execution import checkpoint_arrays
 from matchwright.engine.execution.plan import Attempt, Plan
-from matchwright.engine.level import Level
 from matchwright.engine.matched import Layers
 from matchwright.engine.model.protocols import Design
-from matchwright.engine.spec import is_built_in
+from matchwright.engine.model.spec import is_built_in
+from matchwright.solvers.anytime import Choice, Search, State
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.run import Run
-from matchwright.solvers.search.base import Choice, Search, State
 
 Pair = tuple[int, int]
 
@@ -155,11 +155,13 @@ class Subproblems:
         return search.best.payload or self.plan.decode(search, run)
 
     def prepare(self, pairs: list[Pair], effort: int, run: Run) -> None:
-        """Bring these searches up to `effort`, where a checkpoint or a cluster has a part in it."""
-        for chunk in _chunks(pairs, run) if run.checkpoint or run.cluster else []:
+        """Bring these searches up to `effort`, where a checkpoint or Dask has a part in it."""
+        for chunk in _chunks(pairs, run) if run.checkpoint or run.remote else []:
             for pair in chunk:
                 if run.checkpoint and pair not in self._saved:
-                    states = packing.read_states(run.checkpoint.get(_key("search", pair)) or [])
+                    states = checkpoint_arrays.read_states(
+                        run.checkpoint.get(_key("search", pair)) or []
+                    )
                     self._history(pair).adopt(states)
                     self._saved[pair] = len(states)
             todo = [
@@ -167,18 +169,18 @@ class Subproblems:
                 for p in chunk
                 if len(self._history(p).states) <= effort
             ]
-            if run.cluster and todo:
-                found = run.cluster.map(
-                    _advance, self._units, todo, replace(run.nested(), listener=run.listener)
+            if run.remote and todo:
+                found = run.remote.map(
+                    _advance, self._units, todo, replace(run.subproblem(), listener=run.listener)
                 )
                 for (pair, _, _), advanced in zip(todo, found, strict=True):
                     self._history(pair).adopt(advanced or [])
             else:
-                run.map(partial(self._advance_here, run=run.nested()), todo)
+                run.map(partial(self._advance_here, run=run.subproblem()), todo)
             if run.checkpoint:
                 news = {p: s for p in chunk if len(s := self._history(p).states) > self._saved[p]}
                 run.checkpoint.put(
-                    {_key("search", p): packing.state_arrays(s) for p, s in news.items()}
+                    {_key("search", p): checkpoint_arrays.state_arrays(s) for p, s in news.items()}
                 )
                 self._saved |= {pair: len(states) for pair, states in news.items()}
 
@@ -196,7 +198,7 @@ class Subproblems:
             unsaved = []
             for pair in chunk if run.checkpoint else []:
                 if run.checkpoint and (arrays := run.checkpoint.get(_key(kind, pair))) is not None:
-                    found[pair] = packing.read_attempt(arrays)
+                    found[pair] = checkpoint_arrays.read_attempt(arrays)
                 else:
                     unsaved.append(pair)
             todo = [pair for pair in chunk if pair not in found]
@@ -204,17 +206,17 @@ class Subproblems:
             if run.checkpoint and not run.stopped:
                 done = {p: a for p in unsaved if not isinstance(a := found[p], SolverError)}
                 run.checkpoint.put(
-                    {_key(kind, p): packing.attempt_arrays(a) for p, a in done.items()}
+                    {_key(kind, p): checkpoint_arrays.attempt_arrays(a) for p, a in done.items()}
                 )
         if not run.stopped:
             known.update(found)
         return [found[pair] for pair in pairs]
 
     def _attempt_all(self, pairs: list[Pair], run: Run) -> list[Attempt]:
-        if not pairs or run.cluster is None:
+        if not pairs or run.remote is None:
             return _attempts(self._units, pairs, run)
         parts = [pairs[k : k + _SENT_TOGETHER] for k in range(0, len(pairs), _SENT_TOGETHER)]
-        results = run.cluster.map(_attempts, self._units, parts, run)
+        results = run.remote.map(_attempts, self._units, parts, run)
         stopped: list[Attempt] = [SolverError("The run was stopped.")]
         return [
             a for part, got in zip(parts, results, strict=True) for a in got or stopped * len(part)
@@ -222,7 +224,7 @@ class Subproblems:
 
 
 def _chunks(pairs: list[Pair], run: Run) -> Iterator[list[Pair]]:
-    size = _SAVED_TOGETHER * (16 if run.cluster else 1) if run.checkpoint else max(len(pairs), 1)
+    size = _SAVED_TOGETHER * (16 if run.remote else 1) if run.checkpoint else max(len(pairs), 1)
     return (pairs[k : k + size] for k in range(0, len(pairs), size))
 
 

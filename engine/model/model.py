@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from matchwright.engine.arguments import choice, flag, number, whole
-from matchwright.engine.distances import Distance
-from matchwright.engine.level import Level
+from matchwright.engine.data.level import Level
+from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.expressions import (
     ALL_CONTROLS,
     ALL_TREATED,
@@ -26,9 +26,9 @@ from matchwright.engine.model.protocols import Constraint, Design
 from matchwright.engine.model.quantities import Group, Pairs
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import SpecError
-from matchwright.solvers.metrics import Metric, Points, Sum
-from matchwright.solvers.program import vector
-from matchwright.solvers.rows import MeanGaps, Means, Requirement, Rows
+from matchwright.solvers.problems.metrics import Metric, Points, Sum
+from matchwright.solvers.problems.program import vector
+from matchwright.solvers.problems.rows import MeanGaps, Means, Requirement, Rows
 
 SEEKERS = {"ATT": (True,), "ATC": (False,), "ATE": (True, False)}
 _UNWEIGHTED = (

@@ -10,7 +10,7 @@ from matchwright.engine.model.expressions import Expression
 from matchwright.engine.model.protocols import Design
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import SpecError
-from matchwright.solvers.metrics import Metric
+from matchwright.solvers.problems.metrics import Metric
 
 MANY = 2**40
 BONUS_NEEDS_COUNT = (

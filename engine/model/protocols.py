@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from matchwright.engine.level import Level
+from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Layers, Matched, Result
-from matchwright.engine.spec import Spec
+from matchwright.engine.model.spec import Spec
 from matchwright.solvers.arrays import Floats
 from matchwright.solvers.errors import SpecError
-from matchwright.solvers.network import Problem
-from matchwright.solvers.rows import Rows
+from matchwright.solvers.problems.network import Problem
+from matchwright.solvers.problems.rows import Rows
 from matchwright.solvers.run import Run
 
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from matchwright.engine.arguments import Columns, column_names
-from matchwright.engine.distances import Distance
-from matchwright.engine.level import Level
+from matchwright.engine.data.level import Level
+from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.expressions import Atom, Expression
 from matchwright.solvers.arrays import Bools, Ints
 from matchwright.solvers.errors import SpecError
-from matchwright.solvers.metrics import Metric
-from matchwright.solvers.rows import indicators
+from matchwright.solvers.problems.metrics import Metric
+from matchwright.solvers.problems.rows import indicators
 
 _QUANTILE_CELLS = 30_000_000
 

@@ -16,7 +16,7 @@ from matchwright.engine.model.expressions import (
 )
 from matchwright.engine.model.model import Model
 from matchwright.solvers.arrays import Floats, Ints
-from matchwright.solvers.metrics import Fined, Metric, Sum
+from matchwright.solvers.problems.metrics import Fined, Metric, Sum
 
 
 def ruled(model: Model, metric: Metric | None = None) -> Metric:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import number
-from matchwright.engine.columns import column
-from matchwright.engine.study import Study
+from matchwright.engine.data.columns import column
+from matchwright.engine.data.study import Study
 from matchwright.estimators.interference.logistic import Clusters
 from matchwright.estimators.sample import absent, missing_error, unimputed
 from matchwright.solvers.arrays import Floats

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import Columns, flag, number, share
-from matchwright.engine.plotting import axes
-from matchwright.engine.study import Study
+from matchwright.engine.data.study import Study
+from matchwright.engine.diagnostics.plotting import axes
 from matchwright.estimators.interference.propensity import ClusterPropensity
 from matchwright.estimators.interference.weighting import (
     AS_ALLOCATED,

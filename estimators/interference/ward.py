@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import Columns, column_names, whole
-from matchwright.engine.study import Study
+from matchwright.engine.data.study import Study
 from matchwright.solvers.errors import SpecError
 
 _MOST_PLACES = 20_000

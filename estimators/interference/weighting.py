@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import Columns, choice, column_names, share, whole
-from matchwright.engine.study import Study
+from matchwright.engine.data.study import Study
 from matchwright.estimators.interference.allocations import (
     Allocation,
     Law,

@@ -8,8 +8,8 @@ from functools import partial
 import pandas as pd
 
 from matchwright.engine.arguments import number
+from matchwright.engine.data.study import Study
 from matchwright.engine.solve import solve
-from matchwright.engine.study import Study
 from matchwright.formulations.analysis.loosening import Part, parts_of, with_parts
 from matchwright.formulations.formulation import Formulation
 from matchwright.solvers.errors import InfeasibleError, SolverError

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import number
+from matchwright.engine.data.study import Study
+from matchwright.engine.diagnostics.plotting import axes
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.values import ruled
-from matchwright.engine.plotting import axes
 from matchwright.engine.solve import described, solve
-from matchwright.engine.study import Study
 from matchwright.formulations.analysis.loosening import Part, parts_of, with_parts
 from matchwright.formulations.constraints.mean_balance import MeanBalance
 from matchwright.formulations.designs.cardinality import Cardinality
 from matchwright.formulations.formulation import Formulation
 from matchwright.formulations.lowering.structure import as_rows, largest
 from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError
-from matchwright.solvers.program import LinearProgram
-from matchwright.solvers.rows import Rows, stack
+from matchwright.solvers.problems.program import LinearProgram
+from matchwright.solvers.problems.rows import Rows, stack
 from matchwright.solvers.run import Run
 
 _TOLERANCES = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25)
@@ -62,7 +62,7 @@ def constraint_costs(design: Formulation, study: Study) -> pd.DataFrame:
 
 def _slopes(model: Model, parts: list[Part]) -> dict[Part, float]:
     """Empty where the design is not one linear program on the units."""
-    from matchwright.solvers.search.selection import Selection
+    from matchwright.solvers.selection.problem import Selection
 
     level = model.level
 

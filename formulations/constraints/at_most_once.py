@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matchwright.engine.columns import combine
-from matchwright.engine.level import Level
+from matchwright.engine.data.columns import combine
+from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint
 from matchwright.solvers.errors import SpecError
-from matchwright.solvers.rows import Rows, indicators
+from matchwright.solvers.problems.rows import Rows, indicators
 
 
 @dataclass(frozen=True)

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from matchwright.engine.arguments import choice, number
-from matchwright.engine.columns import combine
-from matchwright.engine.distances import Distance, Euclidean, Mahalanobis, Propensity
-from matchwright.engine.level import SCALES, Level
+from matchwright.engine.data.columns import combine
+from matchwright.engine.data.level import SCALES, Level
 from matchwright.engine.matched import Matched
+from matchwright.engine.model.distances import Distance, Euclidean, Mahalanobis, Propensity
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint
-from matchwright.engine.spec import is_built_in
+from matchwright.engine.model.spec import is_built_in
 from matchwright.solvers.arrays import Bools, Ints
 from matchwright.solvers.errors import DataError, SpecError
-from matchwright.solvers.metrics import Metric, Points
-from matchwright.solvers.rows import Rows
+from matchwright.solvers.problems.metrics import Metric, Points
+from matchwright.solvers.problems.rows import Rows
 
 _MOST_CELLS = 4_000_000
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from matchwright.engine.arguments import Columns, column_names
-from matchwright.engine.level import Level
+from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint
-from matchwright.solvers.metrics import Same
+from matchwright.solvers.problems.metrics import Same
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from matchwright.engine.arguments import Columns, column_names
-from matchwright.engine.level import Level
+from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint
 from matchwright.solvers.errors import SpecError
-from matchwright.solvers.rows import Rows
+from matchwright.solvers.problems.rows import Rows
 
 
 @dataclass(frozen=True)

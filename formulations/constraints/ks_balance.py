@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from matchwright.engine.arguments import Columns, column_names, number, whole
-from matchwright.engine.level import Level
+from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint
 from matchwright.formulations.constraints.mean_balance import room_for_rows
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import SpecError
-from matchwright.solvers.rows import MeanGaps, Rows
+from matchwright.solvers.problems.rows import MeanGaps, Rows
 
 # With grid=None: how many points are written out at first, and added in one round.
 _FIRST_POINTS, _ADDED_POINTS = 19, 24

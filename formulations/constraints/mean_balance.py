@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from matchwright.engine.arguments import Columns, FrozenDict, choice, column_names, number
-from matchwright.engine.columns import MISSING
-from matchwright.engine.level import SCALES, Level
+from matchwright.engine.data.columns import MISSING
+from matchwright.engine.data.level import SCALES, Level
 from matchwright.engine.matched import Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint
 from matchwright.solvers.arrays import Floats
-from matchwright.solvers.capacity import require
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest
-from matchwright.solvers.rows import MeanGaps, Means, Rows
+from matchwright.solvers.memory import require
+from matchwright.solvers.problems.rows import MeanGaps, Means, Rows
 
 
 @dataclass(frozen=True)

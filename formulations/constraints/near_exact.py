@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from matchwright.engine.arguments import Columns, column_names
-from matchwright.engine.level import Level
+from matchwright.engine.data.level import Level
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint
-from matchwright.solvers.rows import Rows
+from matchwright.solvers.problems.rows import Rows
 
 
 @dataclass(frozen=True)

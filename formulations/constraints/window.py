@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import number
-from matchwright.engine.level import Level
+from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint
 from matchwright.solvers.errors import SpecError
-from matchwright.solvers.metrics import Points
+from matchwright.solvers.problems.metrics import Points
 
 
 @dataclass(frozen=True)

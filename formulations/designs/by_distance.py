@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from matchwright.engine.arguments import number, whole
-from matchwright.engine.distances import Distance
+from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.expressions import Expression
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraints
-from matchwright.engine.spec import Spec
+from matchwright.engine.model.spec import Spec
 from matchwright.formulations.formulation import Formulation, require_distance
 from matchwright.solvers.errors import SpecError
 

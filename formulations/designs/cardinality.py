@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from matchwright.engine.arguments import choice, flag, whole
-from matchwright.engine.distances import Distance
+from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraints, constraint_list
 from matchwright.formulations.formulation import Formulation, require_distance

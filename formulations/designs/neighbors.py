@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from matchwright.engine.arguments import choice, whole
-from matchwright.engine.distances import Distance
-from matchwright.engine.level import Level
+from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Matched, Shared
+from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.model import SEEKERS, Model
 from matchwright.engine.model.protocols import Constraints, constraint_list
 from matchwright.formulations.formulation import ONE_BY_ONE, Formulation, require_distance

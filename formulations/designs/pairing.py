@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from matchwright.engine.arguments import whole
-from matchwright.engine.distances import Distance
-from matchwright.engine.level import Level
+from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Matched
+from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraints, constraint_list
 from matchwright.formulations.formulation import ONE_BY_ONE, Formulation, require_distance

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from matchwright.engine.arguments import column_names, number, whole
-from matchwright.engine.columns import combine
-from matchwright.engine.distances import Distance
-from matchwright.engine.level import Level
+from matchwright.engine.data.columns import combine
+from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Matched
+from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraints
-from matchwright.engine.spec import Spec
+from matchwright.engine.model.spec import Spec
 from matchwright.formulations.designs.by_distance import (
     ByDistance,
     Quantile,

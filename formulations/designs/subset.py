@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from matchwright.engine.arguments import number, whole
-from matchwright.engine.distances import Distance
+from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraints
 from matchwright.formulations.designs.by_distance import (

@@ -9,10 +9,10 @@ from matchwright.engine.model.protocols import Compiled
 from matchwright.engine.model.values import evaluate, givens, group_sizes
 from matchwright.formulations.lowering.structure import Closest
 from matchwright.solvers.arrays import Ints, groups, shuffled
-from matchwright.solvers.backend import Kind
+from matchwright.solvers.backends.protocol import Kind
+from matchwright.solvers.blossom import OneGroup, closest_matching, largest_matching
 from matchwright.solvers.errors import InfeasibleError, SolverError
-from matchwright.solvers.metrics import Fined, Points
-from matchwright.solvers.nonbipartite import OneGroup, closest_matching, largest_matching
+from matchwright.solvers.problems.metrics import Fined, Points
 from matchwright.solvers.run import Run
 
 

@@ -16,15 +16,15 @@ from matchwright.engine.sets import by_cluster_pair, joined
 from matchwright.formulations.lowering.obstacles import count_obstacle
 from matchwright.formulations.lowering.selection import SelectionPlan
 from matchwright.formulations.lowering.structure import Largest
+from matchwright.solvers.annealing import edges
+from matchwright.solvers.annealing.table import EdgeTable
+from matchwright.solvers.anytime import EPSILON, Choice, Search, drive
 from matchwright.solvers.arrays import Ints, shuffled
+from matchwright.solvers.balancing.walk import Part
 from matchwright.solvers.errors import SpecError
-from matchwright.solvers.metrics import Lookup, Without
-from matchwright.solvers.pairs.solve import solve_pairs
+from matchwright.solvers.flows.solve import solve_pairs
+from matchwright.solvers.problems.metrics import Lookup, Without
 from matchwright.solvers.run import Run
-from matchwright.solvers.search import edges
-from matchwright.solvers.search.base import EPSILON, Choice, Search, drive
-from matchwright.solvers.search.table import EdgeTable
-from matchwright.solvers.search.walk import Part
 
 _HOPEFUL_ROUNDS = 3
 
@@ -94,7 +94,7 @@ class CountedPlan(SearchPlan):
         assert isinstance(search, Dynamic)
         table, chosen = search.table, search.final_edges(run)
         parts = run.map(
-            partial(self.within.decode, run=run.nested()), [table.searches[e] for e in chosen]
+            partial(self.within.decode, run=run.subproblem()), [table.searches[e] for e in chosen]
         )
         top = Matched.of_pairs(search.items[table.tails[chosen]], search.items[table.heads[chosen]])
         layers = joined(parts, top)
@@ -104,7 +104,9 @@ class CountedPlan(SearchPlan):
         if not self.nest.pair_units:
             return super().rebalanced(parts, run)
         split = [by_cluster_pair(self.level, layers) for _, layers in parts]
-        found = iter(self.units.rebalanced([pair for own in split for pair in own], run.nested()))
+        found = iter(
+            self.units.rebalanced([pair for own in split for pair in own], run.subproblem())
+        )
         return [
             joined([next(found) for _ in own], layers[-1])
             for own, (_, layers) in zip(split, parts, strict=True)
@@ -151,7 +153,7 @@ class Dynamic(Search):
         metric = Lookup(coo_array((costs, ends), shape=(n, n)), np.arange(n))
         sample = self.items[np.r_[table.tails[chosen], table.heads[chosen]]]
         problem = replace(plan.pairing(sample, metric), agree=())
-        pairs = solve_pairs(problem, replace(run.unhurried(), backend=None))
+        pairs = solve_pairs(problem, replace(run.unstoppable(), backend=None))
         assert pairs is not None
         return self._edges_of(pairs.treated, pairs.control)
 
@@ -215,7 +217,7 @@ class Myopic(Dynamic):
             break
         # The bound comes after the match, which is all that a short time limit may leave room for.
         if effort == 1 or (effort == 0 and not run.top):
-            self._pairs.improve(0, run.aside())
+            self._pairs.improve(0, run.helper())
             self.upper = min(self.upper, self._pairs.upper)
 
     def _pair_clusters(self, barred: Ints, effort: int, run: Run) -> Ints | None:
@@ -226,7 +228,7 @@ class Myopic(Dynamic):
         if matched is None:
             search = plan.start_within(self.items, metric)
             budget = edges.BUDGET if metric.forbids else plan.budget
-            drive(search, budget + max(effort - edges.BUDGET, 0), run.aside())
+            drive(search, budget + max(effort - edges.BUDGET, 0), run.helper())
             if search.best is None:
                 if search.upper <= 0 and (table.upper[barred] <= 0).all():
                     self.upper = 0.0

@@ -13,9 +13,9 @@ from matchwright.formulations.lowering.obstacles import pair_obstacle
 from matchwright.formulations.lowering.structure import Closest
 from matchwright.solvers.arrays import Floats, Ints, groups, shuffled
 from matchwright.solvers.errors import NOT_FOUND, InfeasibleError, SolverError
-from matchwright.solvers.pairs.dense import assign, whole_costs
-from matchwright.solvers.pairs.problem import PairProblem
-from matchwright.solvers.pairs.solve import is_dense, solve_pairs, written_out
+from matchwright.solvers.flows.dense import assign, whole_costs
+from matchwright.solvers.flows.problem import PairProblem
+from matchwright.solvers.flows.solve import is_dense, solve_pairs, written_out
 from matchwright.solvers.run import Run
 
 
@@ -61,7 +61,7 @@ class FlowPlan(DirectPlan):
         kept = problem.least if problem.least == problem.most and not problem.penalty else sizes[0]
         shift = self._cost(0.0, kept, *sizes) / self.found.scale
         seen = (
-            run.aside()
+            run.helper()
             if model.preferences
             else run.scaled(self.found.scale * model.goals[-1].sign, shift)
         )

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from matchwright.engine.level import Level
+from matchwright.engine.data.level import Level
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import listing
-from matchwright.solvers.pairs.problem import PairProblem
-from matchwright.solvers.pairs.solve import bottleneck, reachable, solve_pairs
+from matchwright.solvers.flows.problem import PairProblem
+from matchwright.solvers.flows.solve import bottleneck, reachable, solve_pairs
 from matchwright.solvers.run import Run
 
 _SUBSET = "use OptimalSubset, which may leave treated out"
@@ -19,7 +19,7 @@ def pair_obstacle(problem: PairProblem, level: Level, exact: Sequence[str], run:
     def named(items: Ints) -> str:
         return listing(level.ids[items].tolist(), 20)
 
-    run, noun, ratio = replace(run.unhurried(), backend=None), level.noun, problem.ratio
+    run, noun, ratio = replace(run.unstoppable(), backend=None), level.noun, problem.ratio
     bare = PairProblem(problem.cases, problem.controls, problem.strata, problem.metric, ratio)
     if problem.degrees is not None:
         reached = np.concatenate(

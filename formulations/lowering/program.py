@@ -19,11 +19,11 @@ from matchwright.formulations.lowering.samples import (
 from matchwright.formulations.lowering.structure import Closest
 from matchwright.formulations.lowering.writing import Written
 from matchwright.solvers.arrays import Floats, Ints, shuffled
-from matchwright.solvers.backend import Kind
+from matchwright.solvers.backends.protocol import Kind
+from matchwright.solvers.blossom import OneGroup
+from matchwright.solvers.cores.goals import GoalProgram
 from matchwright.solvers.errors import NOT_FOUND, InfeasibleError, SolverError, SpecError
-from matchwright.solvers.goals import GoalProgram
-from matchwright.solvers.metrics import Sum
-from matchwright.solvers.nonbipartite import OneGroup
+from matchwright.solvers.problems.metrics import Sum
 from matchwright.solvers.run import Run
 
 

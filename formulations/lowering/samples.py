@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
-from matchwright.engine.distances import Mahalanobis
 from matchwright.engine.matched import Matched
+from matchwright.engine.model.distances import Mahalanobis
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.values import ruled
 from matchwright.solvers.arrays import Ints
-from matchwright.solvers.metrics import Metric
-from matchwright.solvers.pairs.problem import PairProblem
-from matchwright.solvers.pairs.solve import solve_pairs
+from matchwright.solvers.flows.problem import PairProblem
+from matchwright.solvers.flows.solve import solve_pairs
+from matchwright.solvers.problems.metrics import Metric
 from matchwright.solvers.run import Run
 
 NOT_ONE_PROGRAM = (
@@ -40,7 +40,7 @@ def sample_problem(
 
 def paired_sample(problem: PairProblem, run: Run) -> Matched | None:
     """The best pairing, or None if forbidden pairs leave none. No limit cuts it short."""
-    if (pairs := solve_pairs(problem, replace(run.unhurried(), backend=None))) is None:
+    if (pairs := solve_pairs(problem, replace(run.unstoppable(), backend=None))) is None:
         return None
     ends = pairs.treated, pairs.control
     return Matched.of_pairs(*ends, problem.metric.plain.paired(*ends))

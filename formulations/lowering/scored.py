@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from matchwright.engine.distances import Mahalanobis
 from matchwright.engine.execution.plan import Attempt, DirectPlan, Plan
 from matchwright.engine.execution.subproblems import Subproblems
 from matchwright.engine.matched import Layers, Matched, Result
+from matchwright.engine.model.distances import Mahalanobis
 from matchwright.engine.model.expressions import DISTANCE, TREATED
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.parts import BONUS_NEEDS_COUNT, Scores
@@ -20,7 +20,7 @@ from matchwright.formulations.lowering.samples import sample_problem
 from matchwright.formulations.lowering.scores import ClusterPair, Scorer, checked_score
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import SolverError, SpecError
-from matchwright.solvers.metrics import Lookup, Metric
+from matchwright.solvers.problems.metrics import Lookup, Metric
 from matchwright.solvers.run import Run
 
 
@@ -128,7 +128,7 @@ class ScoredPlan(DirectPlan):
         edges = self._edges(items, run)
         while True:
             # Pairing the clusters is the quick part, and without it there is no match at all.
-            last = run.unhurried() if run.stopped else run
+            last = run.unstoppable() if run.stopped else run
             scores, doubtful = self._scores(edges), edges.doubtful()
             model = self._clusters(edges, scores)
             found = self._solve(model, edges, last)
@@ -184,7 +184,7 @@ class ScoredPlan(DirectPlan):
         if np.isnan(floor[doubtful]).any():
             return None, np.flatnonzero(doubtful & np.isnan(floor))
         hopeful = self._clusters(edges, np.where(doubtful, floor, scores), scores)
-        best = self._solve(hopeful, edges, run.aside())
+        best = self._solve(hopeful, edges, run.helper())
         assert best is not None
         used = edges.find(best.layers[0])
         return best.bound, used[doubtful[used]]
@@ -199,7 +199,7 @@ class ScoredPlan(DirectPlan):
         if TREATED in model.goals[-1].cost.terms:
             # A penalty is on the scale of scores, so it decides only how many pairs are kept.
             model.add(model.paired.count == count)
-        found = self._solve(model, edges, run.aside())
+        found = self._solve(model, edges, run.helper())
         assert found is not None, "the same pairs are allowed to both strategies"
         return found.layers[0]
 
@@ -215,7 +215,7 @@ class ScoredPlan(DirectPlan):
             return super().rebalanced(parts, run)
         split = [by_cluster_pair(self.level, layers) for _, layers in parts]
         old = [layers for own in split for _, layers in own]
-        new = self.units.rebalanced([pair for own in split for pair in own], run.nested())
+        new = self.units.rebalanced([pair for own in split for pair in own], run.subproblem())
         before, after = (
             self.scorer.default(*self.scorer.of_matches([layers[0] for layers in matches]))
             for matches in (old, new)

@@ -19,22 +19,23 @@ from matchwright.formulations.lowering.samples import (
     sample_problem,
 )
 from matchwright.formulations.lowering.structure import Largest
+from matchwright.solvers.annealing import edges
+from matchwright.solvers.annealing.graph import Bipartite
+from matchwright.solvers.annealing.table import EdgeTable
+from matchwright.solvers.anytime import Search
 from matchwright.solvers.arrays import Floats, Ints, shuffled
-from matchwright.solvers.backend import Kind
+from matchwright.solvers.backends.protocol import Kind
+from matchwright.solvers.balancing.balancer import Balancer
+from matchwright.solvers.balancing.imbalance import Imbalance
+from matchwright.solvers.balancing.walk import Part
 from matchwright.solvers.errors import SpecError
-from matchwright.solvers.metrics import Metric
-from matchwright.solvers.pairs.problem import PairProblem
-from matchwright.solvers.rows import Rows, stack
+from matchwright.solvers.flows.problem import PairProblem
+from matchwright.solvers.problems.metrics import Metric
+from matchwright.solvers.problems.rows import Rows, stack
 from matchwright.solvers.run import Run
-from matchwright.solvers.search import edges, items
-from matchwright.solvers.search.balancing import Balancer
-from matchwright.solvers.search.base import Search
-from matchwright.solvers.search.graph import Graph
-from matchwright.solvers.search.imbalance import Imbalance
-from matchwright.solvers.search.nonlinear import with_requirements
-from matchwright.solvers.search.selection import Selection
-from matchwright.solvers.search.table import EdgeTable
-from matchwright.solvers.search.walk import Part
+from matchwright.solvers.selection import items
+from matchwright.solvers.selection.nonlinear import with_requirements
+from matchwright.solvers.selection.problem import Selection
 
 
 class SelectionPlan(SearchPlan):
@@ -141,7 +142,7 @@ class SelectionPlan(SearchPlan):
             return (self._matched(chosen, run),)
         if self.given.forbids:
             return self.rebalanced([(everyone, (self._matched(chosen, run),))], run)[0]
-        balancer, undecided = self.balancer, search.undecided(run.unhurried())
+        balancer, undecided = self.balancer, search.undecided(run.unstoppable())
         parts = [self.part(everyone, chosen)]
         free = None if undecided is None else np.isin(parts[0].members, undecided)
         balancer.improve(parts, lambda k, now: balancer.free_step(parts[k], now, run, free))
@@ -195,7 +196,7 @@ class SelectionPlan(SearchPlan):
         n, first, ratio = len(self.level), 0, self.ratio or 1
         if self.given.forbids:
             tails, heads = self.edges(np.arange(n), self.given)
-            graph = Graph(self.treated, tails, heads, ratio, self._side_rows)
+            graph = Bipartite(self.treated, tails, heads, ratio, self._side_rows)
             program, first = graph.program(np.full(len(tails), 1 / ratio)), len(tails)
         else:
             program = self._selection.program()

@@ -21,8 +21,8 @@ from matchwright.engine.model.model import Model
 from matchwright.engine.model.parts import Goal
 from matchwright.engine.model.values import ruled
 from matchwright.solvers.arrays import Ints, Matrix, dense
-from matchwright.solvers.metrics import Fined, Metric, Points, Sum
-from matchwright.solvers.rows import Requirement, Rows
+from matchwright.solvers.problems.metrics import Fined, Metric, Points, Sum
+from matchwright.solvers.problems.rows import Requirement, Rows
 
 
 def as_rows(model: Model, inequality: Inequality) -> Rows | None:

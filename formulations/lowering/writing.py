@@ -9,9 +9,9 @@ from matchwright.engine.model.model import Model
 from matchwright.engine.model.values import givens, group_sizes, pair_values, satisfies
 from matchwright.formulations.lowering.structure import keeps_all_treated
 from matchwright.solvers.arrays import Floats, Ints, Matrix
-from matchwright.solvers.builder import Blocks, Builder
-from matchwright.solvers.goals import Cuts
-from matchwright.solvers.rows import MeanGaps, Rows, indicators, stack
+from matchwright.solvers.cores.goals import Cuts
+from matchwright.solvers.problems.builder import Blocks, Builder
+from matchwright.solvers.problems.rows import MeanGaps, Rows, indicators, stack
 
 
 class Written:

@@ -10,7 +10,7 @@ from typing import Any, TypeGuard, TypeVar
 import numpy as np
 
 from matchwright.engine.checking import faults_of
-from matchwright.engine.level import Level
+from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import constraint_list
@@ -27,12 +27,12 @@ from matchwright.formulations.designs.pairing import Pairing
 from matchwright.formulations.formulation import Formulation
 from matchwright.instances.benchmark.results import Row
 from matchwright.solvers.arrays import Floats, Ints
-from matchwright.solvers.backend import Limits
 from matchwright.solvers.backends.highs import loaded
-from matchwright.solvers.capacity import require
+from matchwright.solvers.backends.protocol import Limits
 from matchwright.solvers.errors import SolverError, SpecError
-from matchwright.solvers.metrics import Points
-from matchwright.solvers.program import LinearProgram
+from matchwright.solvers.memory import require
+from matchwright.solvers.problems.metrics import Points
+from matchwright.solvers.problems.program import LinearProgram
 
 T = TypeVar("T")
 _SAMPLED_PAIRS = 400

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from matchwright.engine.level import Level
+from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Matched
 from matchwright.engine.model.protocols import constraint_list
 from matchwright.formulations.designs.cardinality import Cardinality

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import number
-from matchwright.engine.plotting import axes, literal
-from matchwright.engine.progress import relative_gap
+from matchwright.engine.diagnostics.plotting import axes, literal
+from matchwright.engine.execution.progress import relative_gap
 from matchwright.solvers.errors import DataError, SpecError, suggest
 
 

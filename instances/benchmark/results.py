@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from matchwright.engine.delimited import parse_table, read_text
-from matchwright.engine.writing import write_text
+from matchwright.engine.io.delimited import parse_table, read_text
+from matchwright.engine.io.writing import write_text
 from matchwright.solvers.errors import DataError, SpecError, listing
 from matchwright.solvers.files import replacing
 

@@ -17,15 +17,15 @@ from typing import Any
 import pandas as pd
 
 from matchwright.engine.arguments import choice, number, whole
-from matchwright.engine.distributed import is_client
+from matchwright.engine.execution.dask_workers import is_client
 from matchwright.engine.extras import optional
 from matchwright.instances import catalog
 from matchwright.instances.benchmark import results
 from matchwright.instances.benchmark.peers import PEERS
 from matchwright.instances.benchmark.results import Row
-from matchwright.solvers.capacity import LIMIT_VARIABLE
+from matchwright.solvers.backends.registry import backend_names
 from matchwright.solvers.errors import SpecError, suggest
-from matchwright.solvers.registry import backend_names
+from matchwright.solvers.memory import LIMIT_VARIABLE
 
 _LIBRARIES = (
     "matchwright",

@@ -3,24 +3,23 @@
 import contextlib
 import importlib
 import json
-import pkgutil
 import sys
 import time
 from pathlib import Path
 
 from matchwright.engine.checking import verify
-from matchwright.engine.progress import Progress, relative_gap
+from matchwright.engine.data.study import Study
+from matchwright.engine.execution.progress import Progress, relative_gap
 from matchwright.engine.solve import described, solve
-from matchwright.engine.study import Study
 from matchwright.formulations.formulation import Formulation
 from matchwright.formulations.lowering.compiled import solve_compiled
 from matchwright.instances import catalog
 from matchwright.instances.benchmark.peers import PEERS
 from matchwright.instances.benchmark.results import Row
-from matchwright.solvers import native
-from matchwright.solvers.capacity import TooLargeError
+from matchwright.solvers.backends.protocol import get_backend
 from matchwright.solvers.errors import InfeasibleError, MatchError, SolverError, SpecError
-from matchwright.solvers.registry import get_backend
+from matchwright.solvers.kernels import KERNELS
+from matchwright.solvers.memory import TooLargeError
 from matchwright.solvers.run import Run
 
 _STATUSES = {
@@ -42,9 +41,7 @@ def run(job: Row) -> Row:
     except MatchError as error:
         return {"status": "error", "message": str(error)}
     # Loading libraries and compiled kernels is no part of a solve.
-    kernels = [
-        f"{native.__name__}.{module.name}" for module in pkgutil.iter_modules(native.__path__)
-    ]
+    kernels = [f"matchwright.solvers.{name}" for name in KERNELS]
     for module in (*_PRELOADED, *(kernels if job["mode"] != "peer" else ())):
         importlib.import_module(module)
     for name in ("tiny_pairs", "tiny_multilevel") if job["mode"] != "peer" else ():

@@ -4,10 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from matchwright.solvers.backend import Capabilities, Limits, ProgramBackend, interruptible
+from matchwright.solvers.backends.protocol import (
+    Capabilities,
+    Limits,
+    ProgramBackend,
+    interruptible,
+)
 from matchwright.solvers.errors import SolverError, SpecError
-from matchwright.solvers.program import LinearProgram
-from matchwright.solvers.solution import Solution
+from matchwright.solvers.problems.program import LinearProgram
+from matchwright.solvers.problems.solution import Solution
 
 # No scaled row or objective can exceed these, which leaves CP-SAT room within 64 bits.
 _RANGE, _OBJECTIVE_RANGE = 2.0**46, 2.0**52

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from matchwright.solvers.arrays import dot
-from matchwright.solvers.backend import Capabilities, Limits, ProgramBackend
+from matchwright.solvers.backends.protocol import Capabilities, Limits, ProgramBackend
 from matchwright.solvers.errors import SolverError
-from matchwright.solvers.program import LinearProgram
-from matchwright.solvers.solution import Solution
+from matchwright.solvers.problems.program import LinearProgram
+from matchwright.solvers.problems.solution import Solution
 
 _STOPPED = {"kTimeLimit", "kIterationLimit", "kSolutionLimit", "kInterrupt", "kUnknown"}
 

@@ -1,9 +1,9 @@
 """The built-in flow solver."""
 
-from matchwright.solvers.backend import Capabilities, Limits
-from matchwright.solvers.flows import shortest_paths
-from matchwright.solvers.network import Problem
-from matchwright.solvers.solution import Solution
+from matchwright.solvers.backends.protocol import Capabilities, Limits
+from matchwright.solvers.flows.paths import shortest_paths
+from matchwright.solvers.problems.network import Problem
+from matchwright.solvers.problems.solution import Solution
 
 
 class Native:

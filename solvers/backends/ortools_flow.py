@@ -3,11 +3,11 @@
 import numpy as np
 
 from matchwright.solvers.arrays import Ints
-from matchwright.solvers.backend import Capabilities, Limits
+from matchwright.solvers.backends.protocol import Capabilities, Limits
 from matchwright.solvers.errors import SolverError
-from matchwright.solvers.flows import solve_rounded
-from matchwright.solvers.network import FlowNetwork, Problem
-from matchwright.solvers.solution import Solution
+from matchwright.solvers.flows.paths import solve_rounded
+from matchwright.solvers.problems.network import FlowNetwork, Problem
+from matchwright.solvers.problems.solution import Solution
 
 
 class OrToolsFlow:

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from matchwright.solvers.backend import Capabilities, Limits, ProgramBackend
+from matchwright.solvers.backends.protocol import Capabilities, Limits, ProgramBackend
+from matchwright.solvers.backends.registry import PULP_NAMES
 from matchwright.solvers.errors import SolverError, SpecError, listing
-from matchwright.solvers.program import LinearProgram
-from matchwright.solvers.solution import Solution
-
-SHORT_NAMES = {"cbc": "PULP_CBC_CMD", "gurobi": "GUROBI", "cplex": "CPLEX_PY"}
+from matchwright.solvers.problems.program import LinearProgram
+from matchwright.solvers.problems.solution import Solution
 
 
 class Pulp(ProgramBackend):
@@ -22,7 +21,7 @@ class Pulp(ProgramBackend):
     capabilities = Capabilities(integer=True, continuous=True)
 
     def __init__(self, name: str = "cbc") -> None:
-        self.name, self._solver = name, SHORT_NAMES.get(name, name.removeprefix("pulp:"))
+        self.name, self._solver = name, PULP_NAMES.get(name, name.removeprefix("pulp:"))
         with warnings.catch_warnings(category=DeprecationWarning, action="ignore"):
             import pulp
 

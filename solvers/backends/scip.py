@@ -4,10 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from matchwright.solvers.backend import Capabilities, Limits, ProgramBackend, interruptible
+from matchwright.solvers.backends.protocol import (
+    Capabilities,
+    Limits,
+    ProgramBackend,
+    interruptible,
+)
 from matchwright.solvers.errors import SolverError
-from matchwright.solvers.program import LinearProgram
-from matchwright.solvers.solution import Solution, Status
+from matchwright.solvers.problems.program import LinearProgram
+from matchwright.solvers.problems.solution import Solution, Status
 
 _UNSOLVED: dict[str, Status] = {
     "INFEASIBLE": "infeasible",

@@ -3,9 +3,9 @@
 import numpy as np
 
 from matchwright.solvers.arrays import ranks_within
-from matchwright.solvers.backend import Capabilities, Limits
-from matchwright.solvers.network import Problem
-from matchwright.solvers.solution import Solution
+from matchwright.solvers.backends.protocol import Capabilities, Limits
+from matchwright.solvers.problems.network import Problem
+from matchwright.solvers.problems.solution import Solution
 
 
 class ScipyAssignment:

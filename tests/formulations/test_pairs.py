@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 
 import matchwright as mw
 from matchwright.solvers import get_backend
-from matchwright.solvers.pairs import solve as routing
-from matchwright.solvers.pairs import staged
+from matchwright.solvers.flows import solve as routing
+from matchwright.solvers.flows import staged
 from support import SEEDS, pair_oracle, problems
 from support.pair_oracle import DISTANCE
 

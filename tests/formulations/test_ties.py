@@ -8,8 +8,8 @@ import pytest
 
 import matchwright as mw
 from matchwright.solvers import FlowNetwork, LinearProgram
-from matchwright.solvers.pairs import solve as routing
-from matchwright.solvers.pairs import staged
+from matchwright.solvers.flows import solve as routing
+from matchwright.solvers.flows import staged
 from support import SEEDS, pair_oracle, problems
 
 D = mw.Euclidean("x")

@@ -19,7 +19,7 @@ from matchwright.solvers import (
     available_backends,
     get_backend,
 )
-from matchwright.solvers.backend import Kind
+from matchwright.solvers.backends.protocol import Kind
 
 BACKENDS = available_backends()
 KNAPSACK = LinearProgram([6, 5, 4], [[4, 3, 3]], row_upper=6, maximize=True)

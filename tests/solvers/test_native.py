@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, milp
 
-from matchwright.solvers.native import simplex
 from matchwright.solvers.run import Run
-from matchwright.solvers.search.relaxation import Simplex
+from matchwright.solvers.selection import simplex
+from matchwright.solvers.selection.relaxation import Simplex
 from support import SEEDS
 
 

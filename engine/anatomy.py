@@ -1,0 +1,55 @@
+"""The inside of a match, for the layers above. It is no part of the public interface."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from matchwright.engine.data.level import Level
+from matchwright.engine.data.study import Study
+from matchwright.engine.matched import Layers, Shared
+from matchwright.engine.model.protocols import Design
+from matchwright.engine.record import Record
+from matchwright.engine.repeats import people
+from matchwright.engine.sets import labels_and_weights
+from matchwright.solvers.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Anatomy:
+    study: Study
+    layers: Layers
+    record: Record
+    design: Design | None = None
+    _sets: dict[int, tuple[Ints, Floats]] = field(default_factory=dict, init=False)
+
+    def levels(self) -> list[Level]:
+        """Those that are matched, from the units outward."""
+        return self.study.level().chain()[: len(self.layers)]
+
+    @property
+    def with_replacement(self) -> bool:
+        return isinstance(self.layers[0], Shared)
+
+    def people(self, level: Level) -> Ints | None:
+        """Codes that an item shares with its copies in other sets; None if there are none."""
+        if (name := self.record.unit_column) is None:
+            return None
+        codes = people(level, self.layers[0].items, name)
+        return codes if len(np.unique(codes[codes >= 0])) < (codes >= 0).sum() else None
+
+    def labels_and_weights(self, level: Level) -> tuple[Ints, Floats]:
+        if level.depth not in self._sets:
+            self._sets[level.depth] = labels_and_weights(level, self.layers, self.record.estimand)
+        return self._sets[level.depth]
+
+    def covariates(self, level: Level) -> tuple[str, ...]:
+        """Those that the design used at `level` or, if there are none, at any."""
+        used = self.record.covariates
+        own = used[level.depth] if level.depth < len(used) else []
+        return tuple(own or dict.fromkeys(name for names in used for name in names))
+
+
+def anatomy(match: Any) -> Anatomy:
+    """That of a `Match`."""
+    return match._anatomy

@@ -1,0 +1,1 @@
+"""The study: its levels, columns, terms and joins."""

@@ -1,0 +1,1 @@
+"""Balance, plots and displays of a match."""

@@ -1,0 +1,123 @@
+"""Who is in the match, and how alike its groups are."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from matchwright.engine.data.level import Level
+from matchwright.solvers.arrays import Floats, Ints
+
+_STATISTICS = ("smd", "mean_treated", "mean_control", "variance_ratio", "ks", "tv")
+SD_WORDS = {
+    "pooled": "the root of the two groups' mean variance, in the whole study before matching",
+    "treated": "the SD of all treated, before matching",
+    "raw": "1: differences are in the covariates' own units",
+}
+FEW_VALUES = 20
+
+
+def balance_table(
+    level: Level, columns: Sequence[str], before: Floats, after: Floats, scale: str
+) -> pd.DataFrame:
+    """A row for each variable. `before` and `after` weight the items; unmatched ones have 0."""
+    rows = {}
+    shares = [
+        [w * side / (w * side).sum() for side in (level.treated, ~level.treated)]
+        for w in (before, after)
+    ]
+    for column in columns:
+        labels, matrix = level.variables(column)
+        for label, values, sd in zip(labels, matrix, level.sd(column, scale), strict=True):
+            codes = np.unique(values, return_inverse=True)[1]
+            both = [_compare(values, codes, pair, sd) for pair in shares]
+            rows[label] = [*np.array(both).T.ravel(), sd]
+        if level.is_text(column):
+            distances = [
+                np.abs(matrix @ (cases - controls)).sum() / 2 for cases, controls in shares
+            ]
+            for label in labels:
+                rows[label][-3:-1] = distances
+    headings = [f"{name}_{when}" for name in _STATISTICS for when in ("before", "after")]
+    index = pd.Index(list(rows), name="covariate")
+    table = pd.DataFrame(list(rows.values()), index=index, columns=[*headings, "sd"], dtype=float)
+    table.attrs["sd"] = SD_WORDS[scale]
+    return table
+
+
+def _compare(values: Floats, codes: Ints, shares: list[Floats], sd: float) -> list[float]:
+    # Measuring from a member's own value gives a constant group a variance of exactly 0.
+    origins = [values[np.argmax(share)] for share in shares]
+    means = [o + share @ (values - o) for o, share in zip(origins, shares, strict=True)]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variances = [
+            share @ (values - mean) ** 2 / (1 - share @ share)
+            for share, mean in zip(shares, means, strict=True)
+        ]
+        smd = 0.0 if means[0] == means[1] else (means[0] - means[1]) / sd
+        ratio = variances[0] / variances[1]
+    gaps = np.bincount(codes, shares[0] - shares[1])
+    ks = np.abs(np.cumsum(gaps)).max()
+    if len(gaps) > FEW_VALUES:
+        counts = np.bincount(codes)
+        gaps = np.bincount(10 * (np.cumsum(counts) - counts) // len(codes), gaps)
+    return [smd, *means, ratio, ks, np.abs(gaps).sum() / 2]
+
+
+def has_few_categories(level: Level, name: str) -> bool:
+    """Whether each item is in one of a few categories, or has one of fewer numbers."""
+    matrix = level.variables(name)[1]
+    if level.is_text(name):
+        return len(matrix) <= 2 * FEW_VALUES and bool(np.isin(matrix, (0, 1)).all())
+    whole = level.is_number(name) and bool((matrix == np.rint(matrix)).all())
+    return whole and len(np.unique(matrix[0])) <= FEW_VALUES // 2
+
+
+def count_table(level: Level, columns: Sequence[str], weights: Floats) -> pd.DataFrame:
+    """For each category of each column, the treated and the controls before and after."""
+    tables = {}
+    for column in columns:
+        codes, labels = level.categories(column)
+        counts = {
+            f"{group}_{when}": np.bincount(codes[side & among], minlength=len(labels))
+            for when, among in (("before", True), ("after", weights > 0))
+            for group, side in (("treated", level.treated), ("control", ~level.treated))
+        }
+        tables[column] = pd.DataFrame(counts, labels.astype(object))
+    if not tables:
+        return pd.DataFrame(
+            columns=[f"{g}_{w}" for w in ("before", "after") for g in ("treated", "control")]
+        )
+    return pd.concat(tables, names=["covariate", "category"])
+
+
+def size_rows(
+    level: Level, weights: Floats, people: Ints | None
+) -> dict[tuple[str, str], list[float]]:
+    """For each group: all, matched, unmatched, and Kish's effective size. Copies count once."""
+    rows = {}
+    for group, side in (("treated", level.treated), ("control", ~level.treated)):
+        own = weights[side]
+        if people is not None:
+            totals = np.bincount(people[side][own > 0], own[own > 0])
+            own = np.r_[totals[totals > 0], own[own == 0]]
+        matched = int((own > 0).sum())
+        rows[level.name, group] = [
+            len(own),
+            matched,
+            len(own) - matched,
+            own.sum() ** 2 / (own @ own),
+        ]
+    return rows
+
+
+def left_out_table(level: Level, columns: Sequence[str], weights: Floats) -> pd.DataFrame:
+    """Plain means of the matched and the unmatched of each group; NaN where there are none."""
+    variables = {k: v for column in columns for k, v in zip(*level.variables(column), strict=True)}
+    frame = pd.DataFrame(variables, index=range(len(level)))
+    means = {
+        f"{group}_{fate}": frame[side & among].mean()
+        for group, side in (("treated", level.treated), ("control", ~level.treated))
+        for fate, among in (("matched", weights > 0), ("unmatched", weights == 0))
+    }
+    return pd.DataFrame(means).rename_axis("covariate")

@@ -1,0 +1,67 @@
+"""A match in a terminal and in a notebook. `Match` calls on this, so it is not imported here."""
+
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from matchwright.engine.anatomy import anatomy
+from matchwright.engine.data.level import Level
+from matchwright.engine.diagnostics.balance import size_rows
+from matchwright.engine.execution.progress import certificate
+
+SUMMARY = ["smd_before", "smd_after", "mean_treated_after", "mean_control_after", "ks_after"]
+
+
+def design_balance(match: Any) -> dict[Level, pd.DataFrame]:
+    """For each level with covariates, its balance under the weights that the design uses."""
+    found = {}
+    for level in anatomy(match).levels():
+        weights = (
+            anatomy(match).record.weights[level.depth] if anatomy(match).record.weights else {}
+        )
+        tables = []
+        for name in anatomy(match).covariates(level) if level.has_treatment else ():
+            table = match.balance(name, level.name, weights=weights.get(name))
+            tables.append(
+                table.rename(lambda row: f"{row}, weighted") if name in weights else table
+            )
+        if tables:
+            table = pd.concat(tables)
+            found[level] = table[~table.index.duplicated()]
+    return found
+
+
+def as_text(match: Any) -> str:
+    lines = [f"Match: {match.status}, {certificate(match.objective, match.bound)}"]
+    tables = design_balance(match) if match.solver else {}
+    for level in anatomy(match).levels():
+        layer = anatomy(match).layers[level.depth]
+        if level.has_treatment:
+            weights = np.bincount(layer.items, minlength=len(level)).astype(np.float64)
+            cases, controls = size_rows(level, weights, anatomy(match).people(level)).values()
+            line = (
+                f"{cases[1]:,} of {cases[0]:,} treated, {controls[1]:,} of {controls[0]:,} controls"
+            )
+        else:
+            line = f"{len(layer.items):,} of {len(level):,}"
+            line += f", in {len(layer.treated):,} pairs" * bool(len(layer.treated))
+        if level in tables and len(smd := tables[level]["smd_after"].abs().dropna()):
+            line += f"; worst |SMD| {smd.max():.3f} ({smd.idxmax()})"
+        lines.append(f"  {level.noun}: {line}")
+    if match.imbalance is not None:
+        lines.append(f"  imbalance by level: {', '.join(f'{v:g}' for v in match.imbalance)}")
+    if match.solver is not None:
+        lines.append(f"  solved by {match.solver} in {match.seconds:.2f} s")
+    if match.study.treatment is None:
+        lines.append("  not randomized yet: 'treated' and 'control' only name a pair's two sides")
+    return "\n".join([*lines, *(f"  note: {note}" for note in match.notes)])
+
+
+def as_html(match: Any) -> str:
+    tables = (
+        table[SUMMARY].rename_axis(level.noun).to_html(float_format="{:z.3f}".format, max_rows=30)
+        for level, table in (design_balance(match) if match.solver else {}).items()
+    )
+    return f"<pre>{escape(as_text(match))}</pre>{''.join(tables)}"

@@ -1,0 +1,50 @@
+"""The results of subproblems as lists of arrays, which is how a checkpoint holds them."""
+
+import numpy as np
+
+from matchwright.engine.matched import Layers, Matched, Result
+from matchwright.solvers.anytime import Choice, State
+
+
+def _layer_arrays(layers: Layers) -> list[np.ndarray]:
+    return [array for m in layers for array in (m.items, m.treated, m.control, m.distance)]
+
+
+def _layers(arrays: list[np.ndarray]) -> Layers:
+    return tuple(Matched(*arrays[k : k + 4]) for k in range(0, len(arrays), 4))
+
+
+def state_arrays(states: list[State]) -> list[np.ndarray]:
+    """For each state: its values and how many arrays follow; the items; any layers."""
+    arrays = []
+    for lower, upper, best in states:
+        own = [] if best is None else [best.items, *_layer_arrays(best.payload or ())]
+        arrays += [np.array([lower, upper, len(own)], dtype=np.float64), *own]
+    return arrays
+
+
+def read_states(arrays: list[np.ndarray]) -> list[State]:
+    states: list[State] = []
+    while arrays:
+        lower, upper, count = arrays[0].tolist()
+        own, arrays = arrays[1 : 1 + int(count)], arrays[1 + int(count) :]
+        states.append(
+            (lower, upper, Choice(own[0], payload=_layers(own[1:]) or None) if own else None)
+        )
+    return states
+
+
+def attempt_arrays(result: Result | None) -> list[np.ndarray]:
+    if result is None:
+        return []
+    return [
+        np.array([result.objective, result.bound], dtype=np.float64),
+        *_layer_arrays(result.layers),
+    ]
+
+
+def read_attempt(arrays: list[np.ndarray]) -> Result | None:
+    if not arrays:
+        return None
+    objective, bound = arrays[0].tolist()
+    return Result(_layers(arrays[1:]), objective, None if np.isnan(bound) else bound)

@@ -1,0 +1,115 @@
+"""The saved match: a zip archive of one JSON document and the arrays that it refers to."""
+
+import dataclasses
+import io
+import json
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+from matchwright.engine.data.study import Study
+from matchwright.engine.io.codec import Decoder, Encoder
+from matchwright.engine.matched import Layers, Matched, Shared
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Design
+from matchwright.engine.model.spec import from_data, to_data
+from matchwright.engine.record import Record, target_of
+from matchwright.solvers.errors import DataError, MatchError
+from matchwright.solvers.files import replacing
+
+FORMAT, VERSION = "matchwright.match", 2
+
+
+def save(
+    path: str | os.PathLike[str],
+    study: Study,
+    layers: Layers,
+    record: Record,
+    formulation: Design | None,
+) -> None:
+    encoder = Encoder()
+    try:
+        design = to_data(formulation, encoder.matrix)
+    except TypeError:
+        design = None  # a user's own classes: the record keeps their description
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "study": {
+            "treatment": study.treatment,
+            "treated": encoder.scalar(study.treated),
+            "cluster": list(study.cluster),
+            "id": study.id,
+            "missing": study.missing,
+        },
+        "data": encoder.frame(study._frame),
+        "layers": [
+            {f.name: encoder.array(getattr(layer, f.name)) for f in dataclasses.fields(layer)}
+            for layer in layers
+        ],
+        "record": dataclasses.asdict(record),
+        "design": design,
+    }
+    with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("match.json", json.dumps(document))
+        for number, array in enumerate(encoder.arrays):
+            with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def load(path: str | os.PathLike[str]) -> tuple[Study, Layers, Record, Design | None]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            document = json.loads(archive.read("match.json"))
+            if document["format"] != FORMAT:
+                raise KeyError("format")
+            if document["version"] not in (1, VERSION):
+                raise DataError(
+                    f"{path} has format version {document['version']}, and this matchwright reads "
+                    f"up to {VERSION}. Upgrade matchwright."
+                )
+            return _restore(document, archive)
+    except MatchError:
+        raise
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError) as error:
+        raise DataError(
+            f"{path} is not a saved match, or is damaged ({error}). Use a file from Match.save."
+        ) from None
+
+
+def _restore(
+    document: dict[str, Any], archive: zipfile.ZipFile
+) -> tuple[Study, Layers, Record, Design | None]:
+    decoder = Decoder(
+        lambda number: np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
+    )
+    roles = document["study"] | {"treated": decoder.scalar(document["study"]["treated"])}
+    study, design = Study(decoder.frame(document["data"]), **roles), document["design"]
+    layers = tuple(
+        (Shared if "twins" in layer else Matched)(**{k: decoder.array(v) for k, v in layer.items()})
+        for layer in document["layers"]
+    )
+    record, old = Record(**document["record"]), document["version"] == 1
+    if design is None:
+        return study, layers, record, None
+    formulation = from_data(_raw_calipers(design) if old else design, "design", decoder.matrix)
+    if old and formulation.two_groups and not formulation.depth:
+        record = dataclasses.replace(record, target=target_of(Model(formulation, study.level())))
+    return study, layers, record, formulation
+
+
+def _raw_calipers(data: Any) -> Any:
+    """In version 1, a caliper on a distance other than a propensity score ignored its scale."""
+    if isinstance(data, list):
+        return [_raw_calipers(item) for item in data]
+    if not isinstance(data, dict):
+        return data
+    on = data["on"] if data.get("type") == "Caliper" else None
+    if isinstance(on, dict) and on["type"] != "Propensity":
+        return data | {"scale": "raw"}
+    return {key: _raw_calipers(item) for key, item in data.items()}

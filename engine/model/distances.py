@@ -1,0 +1,286 @@
+"""How far apart two units, or two clusters, are."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from matchwright.engine.arguments import Columns, choice, column_names, flag
+from matchwright.engine.data.level import Level
+from matchwright.engine.model.spec import Spec
+from matchwright.solvers.arrays import Bools, Floats, Ints
+from matchwright.solvers.errors import DataError, SpecError, listing
+from matchwright.solvers.problems.metrics import Computed, Lookup, Metric, Points
+
+# Beyond this logit, on the side of its own group, a unit may be separated from the other group.
+_CERTAIN = 8
+
+
+class Distance(Spec):
+    """A description of a distance. One of your own implements `between`; or use `PairDistance`."""
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The columns that it reads."""
+        return column_names("columns", getattr(self, "columns", ()), allow_empty=True)
+
+    def between(self, level: Level, treated: Ints, control: Ints) -> Any:
+        """The matrix of distances between these positions of `level`; `inf` forbids a pair."""
+        raise SpecError(f"{type(self).__name__} needs a method between(level, treated, control).")
+
+    def bind(self, level: Level) -> Metric:
+        """The distances between the items of `level`."""
+        return _checked(type(self).__name__, partial(self.between, level), level)
+
+
+def _checked(name: str, function: Callable[[Ints, Ints], Any], level: Level) -> Metric:
+    def between(treated: Ints, control: Ints) -> Floats:
+        matrix, shape = np.asarray(function(treated, control)), (len(treated), len(control))
+        if matrix.shape != shape or matrix.dtype.kind not in "biuf":
+            raise SpecError(
+                f"{name} gave {matrix.dtype} of shape {matrix.shape}. Return numbers of shape "
+                f"{shape}: a row for each treated unit, and a column for each control."
+            )
+        if not (matrix >= 0).all():
+            raise DataError(
+                f"{name} gave a negative or NaN distance. Use 0 or more, and inf to forbid."
+            )
+        return matrix
+
+    everyone = np.arange(len(level))
+    if level.has_treatment:
+        return Computed(between, everyone[level.treated], everyone[~level.treated])
+    some = everyone[:: len(level) // 300 + 1]
+    if not np.allclose(sample := between(some, some), sample.T, atol=0):
+        raise SpecError(f"{name} must be symmetric, since no treatment is assigned yet.")
+    return Computed(between, everyone, everyone)
+
+
+@dataclass(frozen=True)
+class PairDistance(Distance):
+    """The matrix `function(a, b)`, for arrays of `columns` of some treated and some controls.
+
+    Each array has a row for each unit, and holds objects if any column is text. The function is
+    called in blocks, from several threads. `inf` forbids a pair.
+    """
+
+    function: Callable[[Any, Any], Any]
+    columns: Columns
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise SpecError("PairDistance: function must be a Python function of two arrays.")
+        self._set(columns=column_names("PairDistance: columns", self.columns))
+
+    def bind(self, level: Level) -> Metric:
+        def column(name: str) -> np.ndarray:
+            if not level.is_text(name):
+                return level.numbers(name)
+            codes, labels = level.categories(name)
+            return labels.to_numpy(dtype=object)[codes]
+
+        table = np.column_stack([column(name) for name in self.covariates])
+        return _checked("PairDistance", lambda t, c: self.function(table[t], table[c]), level)
+
+
+@dataclass(frozen=True)
+class Euclidean(Distance):
+    """The straight-line distance on the columns as they are."""
+
+    columns: Columns
+
+    def __post_init__(self) -> None:
+        self._set(columns=column_names("Euclidean: columns", self.columns))
+
+    def bind(self, level: Level) -> Metric:
+        return Points(np.ascontiguousarray(level.matrix(self.covariates)))
+
+
+@dataclass(frozen=True)
+class Mahalanobis(Distance):
+    """The Mahalanobis distance, with a pseudo-inverse where the covariance is singular.
+
+    `covariance` is "pooled" within the treatment groups, or "total". `robust` is Rosenbaum's
+    version: on average ranks, with their total covariance rescaled so that ties do not inflate it.
+    """
+
+    columns: Columns
+    robust: bool = False
+    squared: bool = False
+    covariance: str = "pooled"
+
+    def __post_init__(self) -> None:
+        choice("Mahalanobis: covariance", self.covariance, ("pooled", "total"))
+        self._set(
+            columns=column_names("Mahalanobis: columns", self.columns),
+            robust=flag("Mahalanobis: robust", self.robust),
+            squared=flag("Mahalanobis: squared", self.squared),
+        )
+
+    def bind(self, level: Level) -> Metric:
+        values = level.matrix(self.covariates)
+        if self.robust:
+            values = pd.DataFrame(values).rank().to_numpy()
+        pooled = self.covariance == "pooled" and level.has_treatment and not self.robust
+        points = whiten(values, level.treated if pooled else None, unit_diagonal=self.robust)
+        if self.robust:
+            points /= np.sqrt(len(level) * (len(level) + 1) / 12)
+        return Points(points, self.squared)
+
+
+@dataclass(frozen=True)
+class Propensity(Distance):
+    """The absolute difference of logits from a logistic regression of the treatment."""
+
+    columns: Columns
+
+    def __post_init__(self) -> None:
+        self._set(columns=column_names("Propensity: columns", self.columns))
+
+    def bind(self, level: Level) -> Metric:
+        return Points(self.logits(level)[0][:, None])
+
+    def logits(self, level: Level) -> tuple[Floats, Bools]:
+        """The logits, and which are finite: in a category with one group only, they run away."""
+        return level.remember(self, lambda: self._fit(level))
+
+    def _fit(self, level: Level) -> tuple[Floats, Bools]:
+        from scipy.optimize import minimize
+        from scipy.special import expit
+
+        z = level.treated
+        x = np.c_[np.ones(len(z)), whiten(level.matrix(self.covariates))]
+
+        def loss(beta: Floats) -> tuple[float, Floats]:
+            logit = x @ beta
+            return np.mean(np.logaddexp(0, logit) - z * logit), x.T @ (expit(logit) - z) / len(z)
+
+        def curvature(beta: Floats) -> Floats:
+            p = expit(x @ beta)
+            return (x.T * (p * (1 - p))) @ x / len(z)
+
+        start = np.zeros(x.shape[1])
+        fit = minimize(loss, start, jac=True, hess=curvature, method="trust-exact", tol=1e-10)
+        logit = x @ fit.x
+        if logit[z].min() > logit[~z].max() + 1 or np.abs(fit.jac).max() > 1e-6:
+            raise DataError(
+                f"The columns {listing(self.covariates)} separate the groups, so no propensity "
+                "score can be fitted. Drop the one that predicts the treatment, or use Mahalanobis."
+            )
+        finite = np.where(z, logit, -logit) < _CERTAIN
+        if not finite.all():
+            # A merely extreme logit is one that the other units' covariates determine.
+            sizes, axes = np.linalg.eigh(x[finite].T @ x[finite])
+            finite = np.abs(x @ axes[:, sizes < 1e-10 * sizes[-1]]).sum(axis=1) < 1e-4
+        return logit, finite
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Precomputed(Distance):
+    """A treated-by-control matrix; `inf`, or no entry in a sparse matrix, forbids a pair.
+
+    A frame is read by its labels. An array follows the order in which the treated and the control
+    units, or clusters, first appear in the study's table.
+    """
+
+    matrix: Any
+
+    def __post_init__(self) -> None:
+        matrix = self.matrix
+        try:
+            if hasattr(matrix, "tocoo"):
+                matrix = matrix.tocoo().astype(np.float64)
+                matrix.sum_duplicates()
+                values = matrix.data
+            elif isinstance(matrix, pd.DataFrame):
+                matrix = matrix.astype(np.float64).copy()
+                values = matrix.to_numpy()
+            else:
+                matrix = values = np.array(matrix, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise SpecError("Precomputed: matrix must be a frame or array of numbers.") from None
+        if matrix.ndim != 2:
+            raise SpecError("Precomputed: matrix needs rows (treated) and columns (controls).")
+        if bad := np.count_nonzero(~(values >= 0)):
+            raise DataError(
+                f"Precomputed: matrix has {bad:,} negative or NaN distances. "
+                "Use 0 or more, and inf to forbid a pair."
+            )
+        self._set(matrix=matrix)
+
+    def __repr__(self) -> str:
+        return f"Precomputed(<{self.matrix.shape[0]:,} x {self.matrix.shape[1]:,}>)"
+
+    def bind(self, level: Level) -> Metric:
+        if not level.has_treatment:
+            return self._within(level)
+        sides = (level.treated, ~level.treated)
+        place = np.empty(len(level), dtype=np.int64)
+        if isinstance(self.matrix, pd.DataFrame):
+            for side, labels, axis in zip(sides, self.matrix.axes, ("row", "column"), strict=True):
+                if labels.has_duplicates:
+                    raise DataError(f"Precomputed: the {axis} labels repeat. Give each id once.")
+                place[side] = labels.to_flat_index().get_indexer(level.ids[side])
+                if len(absent := level.ids[side & (place < 0)]):
+                    raise DataError(
+                        f"Precomputed: no {axis} for the ids {listing(absent.tolist())}. Label "
+                        "the rows with the treated ids and the columns with the control ids."
+                    )
+            return Lookup(self.matrix.to_numpy(), place)
+        shape = tuple(int(side.sum()) for side in sides)
+        if self.matrix.shape != shape:
+            raise DataError(
+                f"Precomputed: matrix has shape {self.matrix.shape}, but it needs {shape}: "
+                f"the treated by the control {level.noun}."
+            )
+        appears = _first_rows(level)
+        for side in sides:
+            place[side] = np.argsort(np.argsort(appears[side]))
+        return Lookup(self.matrix, place)
+
+    def _within(self, level: Level) -> Metric:
+        matrix, place = self.matrix, np.argsort(np.argsort(_first_rows(level)))
+        if isinstance(matrix, pd.DataFrame):
+            usable = all(axis.is_unique and level.ids.isin(axis).all() for axis in matrix.axes)
+            matrix = matrix.loc[level.ids, level.ids].to_numpy() if usable else np.zeros((0, 0))
+            place = np.arange(len(level))
+        if matrix.shape != (len(level),) * 2 or (matrix != matrix.T).sum():
+            raise DataError(
+                "Precomputed: before a treatment is assigned, matrix must be symmetric, with a row "
+                f"and a column for each of the {len(level):,} {level.noun}. If only rounding "
+                "stands in the way, pass (matrix + matrix.T) / 2."
+            )
+        return Lookup(matrix, place)
+
+
+def _first_rows(level: Level) -> Ints:
+    first = np.full(len(level), len(level.rows))
+    np.minimum.at(first, level.owner, level.rows)
+    return first
+
+
+def whiten(values: Floats, groups: Bools | None = None, unit_diagonal: bool = False) -> Floats:
+    """Coordinates in which the covariance, pooled within `groups` if given, is the identity.
+
+    With `unit_diagonal`, the correlation matrix stands in for the covariance.
+    """
+    values = values[:, np.ptp(values, axis=0) > 0]
+    if not values.shape[1]:
+        return np.zeros((len(values), 1))
+    centred = values - values.mean(axis=0)
+    # Standardizing first keeps the rank cut-off free of the units of measure.
+    spread = centred.std(axis=0, ddof=1)
+    standard = centred / spread
+    residual = standard
+    if groups is not None:
+        means = np.array([standard[~groups].mean(axis=0), standard[groups].mean(axis=0)])
+        residual = standard - means[groups.astype(int)]
+    freedom = max(len(values) - (1 if groups is None else 2), 1)
+    variances, axes = np.linalg.eigh(residual.T @ residual / freedom)
+    keep = variances > 1e-11 * max(variances[-1], 1.0)
+    if not keep.any():
+        return np.zeros((len(values), 1))
+    return (centred if unit_diagonal else standard) @ (axes[:, keep] / np.sqrt(variances[keep]))

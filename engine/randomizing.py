@@ -1,0 +1,42 @@
+"""Assigning a treatment at random within pairs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from matchwright.engine.anatomy import anatomy
+from matchwright.engine.arguments import whole
+from matchwright.engine.match import Match
+from matchwright.engine.matched import Matched
+from matchwright.solvers.errors import DataError, SpecError
+
+
+def randomize(match: Match, seed: int, *, column: str = "treated") -> Match:
+    """Treat one member of each pair of a `Pairing`, by a fair coin.
+
+    The study of the match returned has the 0/1 treatment `column`. Whoever is in no pair gets 0 and
+    stays out of the match.
+    """
+    if not isinstance(match, Match) or match.study.treatment is not None:
+        raise SpecError(
+            "randomize needs pairs that have no treatment yet. Make them with "
+            "solve(Pairing(...), study)."
+        )
+    study, top = match.study, anatomy(match).layers[-1]
+    if not isinstance(column, str) or column in study._frame.columns:
+        raise DataError(
+            f"The treatment cannot be named {column!r}. Give a new name: column='assigned'."
+        )
+    flip = np.random.default_rng(whole("seed", seed, 0)).random(len(top.treated)) < 0.5
+    sides = np.where(flip, top.control, top.treated), np.where(flip, top.treated, top.control)
+    level = study._levels[-1]
+    treated = np.zeros(len(study), dtype=np.int64)
+    treated[level.rows] = np.isin(level.owner, sides[0])
+    assigned = study._on(study.data.assign(**{column: treated}), column)
+    note = f"Randomized within pairs with seed {seed}; see the column {column!r}."
+    return Match(
+        assigned,
+        (*anatomy(match).layers[:-1], Matched.of_pairs(*sides, top.distance)),
+        replace(anatomy(match).record, notes=[*anatomy(match).record.notes, note]),
+        match.formulation,
+    )

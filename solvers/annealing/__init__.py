@@ -1,0 +1,1 @@
+"""A heavy matching under rows, whose edges are valued only where they matter."""

@@ -1,0 +1,1 @@
+"""Annealing toward balance among samples of one size."""

@@ -1,0 +1,1 @@
+"""Large integer programs, solved on a growing core of their variables."""

@@ -1,0 +1,270 @@
+"""The pairing problem, and its network without the arcs that join pairs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from matchwright.solvers.arrays import Floats, Ints, groups
+from matchwright.solvers.backends.protocol import Kind
+from matchwright.solvers.memory import require
+from matchwright.solvers.problems.metrics import Metric
+from matchwright.solvers.problems.network import FlowNetwork
+
+# Costs are whole multiples of a unit this far below a typical distance. They are then exact in
+# sums, and the same whatever the distances' own scale, so ties are always broken the same way.
+RESOLUTION = 2.0**-33
+_BYTES_PER_PAIR = 400
+
+
+@dataclass(frozen=True, eq=False)
+class PairProblem:
+    """Pair `cases` with `controls`, within strata. Arrays of codes are indexed by item.
+
+    The goals, in strict order: the least imbalance on each of `nested`; the most pairs, if
+    `penalty` is infinite; the fewest pairs that differ on each of `agree`; the least total cost.
+    """
+
+    cases: Ints
+    controls: Ints
+    strata: Ints
+    metric: Metric
+    ratio: int = 1
+    penalty: float | None = None
+    """The cost of leaving a case out; None if none may be."""
+    least: int = 0
+    most: int | None = None
+    degrees: tuple[int, int, int, int] | None = None
+    """For full matching: the least and most partners of a case, then of a control."""
+    nested: tuple[Ints, ...] = ()
+    """Each level's categories split those of the level before."""
+    quotas: tuple[Ints, float] | None = None
+    """Categories, and by how much their counts may differ."""
+    agree: tuple[Ints, ...] = ()
+    copies: Ints | None = None
+    """How many interchangeable items each of `items` stands for; None for one each."""
+
+    @property
+    def counted(self) -> bool:
+        """Whether the number of pairs is restricted."""
+        return self.penalty is not None and (self.least > 0 or self.most is not None)
+
+    @property
+    def kind(self) -> Kind:
+        categories = bool(self.nested) or self.quotas is not None
+        return Kind.FLOW if categories or self.agree or self.degrees else Kind.ASSIGNMENT
+
+    @cached_property
+    def items(self) -> Ints:
+        return np.concatenate([self.cases, self.controls])
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """`copies`, written out."""
+        return np.ones(len(self.items), np.int64) if self.copies is None else self.copies
+
+    @cached_property
+    def n_cases(self) -> int:
+        return int(self.sizes[: len(self.cases)].sum())
+
+    def blocks(self) -> list[tuple[Ints, Ints]]:
+        """For each stratum, the positions of its cases and of its controls."""
+        strata = self.strata[self.items]
+        if not len(strata) or strata.min() == strata.max():
+            return [(np.arange(len(self.cases)), np.arange(len(self.controls)))]
+        found, codes = np.unique(strata, return_inverse=True)
+        sides = (groups(part, len(found)) for part in np.split(codes, [len(self.cases)]))
+        return list(zip(*sides, strict=True))
+
+    def split(self) -> list["PairProblem"]:
+        """The independent problems that it consists of."""
+        if self.nested or self.quotas or self.counted or len(blocks := self.blocks()) < 2:
+            return [self]
+        return [replace(self, cases=self.cases[t], controls=self.controls[c]) for t, c in blocks]
+
+    def all_pairs(self) -> tuple[Ints, Ints]:
+        """Every allowed pair, as positions in `cases` and `controls`."""
+        count = self._allowed()
+        require(
+            _BYTES_PER_PAIR * count,
+            f"A variable for each of about {count:,} allowed pairs",
+            "Allow fewer pairs with Exact or a narrower Caliper, or sample the controls.",
+        )
+        tails, heads = [self.cases[:0]], [self.cases[:0]]
+        for cases, controls in self.blocks():
+            step = max(1, 4_000_000 // max(len(controls), 1))
+            for block in (cases[k : k + step] for k in range(0, len(cases), step)):
+                allowed = np.ones((len(block), len(controls)), dtype=bool)
+                if self.metric.forbids:
+                    allowed = np.isfinite(
+                        self.metric.between(self.cases[block], self.controls[controls])
+                    )
+                rows, columns = np.nonzero(allowed)
+                tails.append(block[rows])
+                heads.append(controls[columns])
+        return np.concatenate(tails), np.concatenate(heads)
+
+    def _allowed(self) -> int:
+        """About how many pairs are allowed."""
+        if (cells := self.cells) < 100_000 or not self.metric.forbids:
+            return cells
+        rng, count = np.random.default_rng(0), 0.0
+        for cases, controls in self.blocks():
+            if size := len(cases) * len(controls):
+                draws = 1 + 100_000 * size // cells
+                ends = (
+                    self.cases[rng.choice(cases, draws)],
+                    self.controls[rng.choice(controls, draws)],
+                )
+                count += size * np.isfinite(self.metric.paired(*ends)).mean()
+        return int(count)
+
+    @property
+    def cells(self) -> int:
+        return sum(len(cases) * len(controls) for cases, controls in self.blocks())
+
+    def unit(self) -> float:
+        """The unit of cost, from the shortest distances of a sample."""
+        cases, controls = (
+            side[:: len(side) // n + 1] for side, n in ((self.cases, 16), (self.controls, 512))
+        )
+        sample = self.metric.between(cases, controls)
+        # Distances that are zero but for rounding are not typical of anything.
+        real = np.isfinite(sample) & (sample > self.metric.plain.noise)
+        shortest = np.sort(sample.min(axis=1, where=real, initial=np.inf)[real.any(axis=1)])
+        typical = shortest[len(shortest) // 2] if len(shortest) else self.metric.ceiling
+        # The odd factor keeps simple ratios of distances off halves, where rounding is fickle.
+        return RESOLUTION * 0.9876543 * (float(typical) or 1.0)
+
+    @property
+    def most_pairs_first(self) -> bool:
+        """Whether the penalty outweighs any total distance."""
+        return self.penalty is not None and self.penalty > self.n_cases * self.metric.ceiling
+
+    def fine(self, left_out: int) -> float:
+        return 0.0 if self.penalty is None or self.penalty == np.inf else self.penalty * left_out
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """A solution as items, and how far its cost may be above the least (None: unknown)."""
+
+    treated: Ints
+    control: Ints
+    slack: float | None = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """Costs of one stage: on the skeleton's arcs, and on pairs a distance or a disagreement."""
+
+    arcs: Floats
+    distance: bool = False
+    codes: Ints | None = None
+
+
+class Skeleton:
+    """Nodes are the cases, the controls, a sink, then helpers. Pair arcs are added by solvers.
+
+    Its arcs begin with one out of each control and, if cases may be left out, one out of each case.
+    """
+
+    def __init__(self, problem: PairProblem) -> None:
+        self.problem = problem
+        t, c = len(problem.cases), len(problem.controls)
+        self._arcs: list[tuple[np.ndarray, ...]] = []
+        self._nodes, self._overflow = t + c + 1, list[slice]()
+        cases, controls, sink = np.arange(t), t + np.arange(c), t + c
+        (ours, theirs), total = np.split(problem.sizes, [t]), problem.n_cases
+        supply = np.r_[problem.ratio * ours, 0 * theirs, -total * problem.ratio]
+        self._drops = slice(c, c + (t if problem.penalty is not None else 0))
+        if problem.degrees is not None:
+            supply[:] = 0
+            self._add(controls, sink, *np.outer(problem.degrees[2:], theirs))
+            self._add(sink, cases, *np.outer(problem.degrees[:2], ours))
+        elif problem.nested or problem.quotas is not None:
+            self._categories(sink)
+        else:
+            self._add(controls, sink, 0, theirs)
+            if problem.penalty is not None:
+                spare = self._new_nodes(1)
+                self._add(cases, spare, 0, ours)
+                most = total if problem.most is None else min(problem.most, total)
+                self._add(spare, sink, total - most, total - problem.least)
+        tails, heads, lower, capacity = map(np.concatenate, zip(*self._arcs, strict=True))
+        self.possible = bool((lower <= capacity).all())
+        supply = np.r_[supply, np.zeros(self._nodes - len(supply), np.int64)]
+        self.network = FlowNetwork(tails, heads, 0.0, np.maximum(capacity, lower), supply, lower)
+
+    def _new_nodes(self, count: int) -> Ints:
+        self._nodes += count
+        return np.arange(self._nodes - count, self._nodes)
+
+    def _add(self, *fields: object) -> slice:
+        """Arcs from tails, heads, lower bounds and capacities."""
+        first = sum(len(block[0]) for block in self._arcs)
+        block = np.broadcast_arrays(*(np.asarray(field, dtype=np.int64) for field in fields))
+        self._arcs.append(tuple(block))
+        return slice(first, first + len(block[0]))
+
+    def _categories(self, sink: int) -> None:
+        """Controls drain through their categories, finest first; a case left out does so too.
+
+        A category then carries `ratio` times its number of cases exactly when it is balanced.
+        """
+        problem, t, sizes = self.problem, len(self.problem.cases), self.problem.sizes
+        levels = problem.nested if problem.quotas is None else (problem.quotas[0],)
+        codes = [np.unique(level[problem.items], return_inverse=True)[1] for level in levels]
+        nodes = [self._new_nodes(int(own.max()) + 1) for own in codes]
+        self._add(np.arange(t, sink), nodes[-1][codes[-1][t:]], 0, sizes[t:])
+        if problem.penalty is not None:
+            self._add(np.arange(t), nodes[-1][codes[-1][:t]], 0, sizes[:t])
+        for k, own in enumerate(codes):
+            parents = np.full(len(nodes[k]), sink)
+            if k > 0:
+                parents[own] = nodes[k - 1][codes[k - 1]]
+            due = problem.ratio * np.bincount(own[:t], sizes[:t], len(parents))
+            if problem.quotas is not None:
+                give = int(min(problem.ratio * problem.quotas[1] + 1e-9, sizes.sum()))
+                self._add(nodes[k], parents, np.maximum(due - give, 0), due + give)
+            else:
+                self._add(nodes[k], parents, 0, due)
+                self._overflow.append(
+                    self._add(nodes[k], parents, 0, problem.n_cases * problem.ratio)
+                )
+
+    def goals(self, unit: float) -> list[Goal]:
+        def costs(arcs: slice, value: float = 1.0) -> Floats:
+            values = np.zeros(len(self.network.tails))
+            values[arcs] = value
+            return values
+
+        problem = self.problem
+        goals = [Goal(costs(arcs)) for arcs in self._overflow]
+        first = problem.most_pairs_first
+        most = [Goal(costs(self._drops))] if first else []
+        agree = [Goal(costs(slice(0)), codes=codes) for codes in problem.agree]
+        # A finite penalty is part of the last goal, however large it is.
+        goals += most + agree if problem.penalty == np.inf else agree + most
+        price = 0.0 if first else np.rint((problem.penalty or 0.0) / unit)
+        return [*goals, Goal(costs(self._drops, price), distance=True)]
+
+    def pair_costs(self, goal: Goal, tails: Ints, heads: Ints, unit: float) -> Floats:
+        cases, controls = self.problem.cases[tails], self.problem.controls[heads]
+        if goal.distance:
+            return np.rint(self.problem.metric.paired(cases, controls) / unit)
+        if goal.codes is None:
+            return np.zeros(len(tails))
+        return (goal.codes[cases] != goal.codes[controls]).astype(np.float64)
+
+    def with_pairs(self, tails: Ints, heads: Ints) -> FlowNetwork:
+        """The network with these pairs' arcs after the skeleton's own, all costs being 0."""
+        return self.extended(self.network, tails, len(self.problem.cases) + heads)
+
+    def extended(self, network: FlowNetwork, tails: Ints, heads: Ints) -> FlowNetwork:
+        """`network` with an arc for each of these pairs of nodes, all costs being 0."""
+        room = self.problem.sizes[tails] * self.problem.sizes[heads]
+        return FlowNetwork(
+            np.r_[network.tails, tails], np.r_[network.heads, heads], 0.0,
+            np.r_[network.capacity, room], network.supply, np.r_[network.lower, 0 * room],
+        )  # fmt: skip

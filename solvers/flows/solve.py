@@ -1,0 +1,172 @@
+"""Choosing how to solve a pairing problem, and saying why one has no solution."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from matchwright.solvers.arrays import Floats, Ints, shuffled
+from matchwright.solvers.backends.protocol import Kind
+from matchwright.solvers.backends.scipy_assignment import ScipyAssignment
+from matchwright.solvers.errors import SolverError
+from matchwright.solvers.flows.dense import solve_dense
+from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, Pairs
+from matchwright.solvers.flows.staged import StagedFlow
+from matchwright.solvers.flows.twins import Twins
+from matchwright.solvers.memory import require
+from matchwright.solvers.problems.metrics import Metric
+from matchwright.solvers.problems.network import FlowNetwork
+from matchwright.solvers.run import Run
+
+# A full matrix is fastest up to the first size; up to the second where a tree cannot help.
+_DENSE, _DENSE_WITHOUT_TREE, _TREE_DIMENSIONS = 6_000_000, 30_000_000, 20
+_WORTH_MERGING = 200_000
+
+
+def solve_pairs(problem: PairProblem, run: Run) -> Pairs | None:
+    """The best pairs, or None if it is proven that there are none."""
+    run.require(problem.kind)
+    cases, controls = (shuffled(side, run.seed) for side in (problem.cases, problem.controls))
+    problem = replace(problem, cases=cases, controls=controls)
+    parts = problem.split()
+    if len(parts) == 1:
+        return _solve_part(problem, run)
+    # Many small strata share the workers; a large one keeps them for its own pricing.
+    small = [part for part in parts if len(part.cases) * len(part.controls) <= _DENSE]
+    large = [part for part in parts if len(part.cases) * len(part.controls) > _DENSE]
+    inner, helper = run.subproblem(), run.helper()
+    found: list[Pairs | None] = []
+    if run.remote is not None and run.deadline is None:
+        tasks = [(k, k >= len(small)) for k in range(len(parts))]
+        sent = run.remote.map(_solve_stratum, small + large, tasks, helper)
+        if None in sent:
+            raise SolverError("The run was stopped before every stratum was solved.")
+        found = [result[0] for result in sent if result]
+    else:
+        found += run.map(lambda part: _solve_part(part, inner), small)
+        found += [_solve_part(part, helper) for part in large]
+    solved = [pairs for pairs in found if pairs is not None]
+    if len(solved) < len(found):
+        return None
+    slacks = [pairs.slack for pairs in solved if pairs.slack is not None]
+    return Pairs(
+        np.concatenate([pairs.treated for pairs in solved]),
+        np.concatenate([pairs.control for pairs in solved]),
+        sum(slacks) if len(slacks) == len(solved) else None,
+    )
+
+
+def _solve_stratum(
+    parts: list[PairProblem], task: tuple[int, bool], run: Run
+) -> list[Pairs | None]:
+    return [_solve_part(parts[task[0]], run if task[1] else run.subproblem())]
+
+
+def _solve_part(problem: PairProblem, run: Run) -> Pairs | None:
+    t, c = len(problem.cases), len(problem.controls)
+    if not t or not c:
+        needed = problem.degrees or problem.least or (t and problem.penalty is None)
+        return None if needed else Pairs(problem.cases[:0], problem.controls[:0])
+    if problem.penalty is None and problem.degrees is None and t * problem.ratio > c:
+        return None
+    unit = problem.unit()
+    while True:
+        found = _solve_with(problem, unit, run)
+        if found is None or run.stopped:
+            return found
+        # Rounding costs at most a unit for each pair. If that could show, go again with less.
+        total, count = problem.metric.paired(found.treated, found.control).sum(), len(found.treated)
+        if count * unit <= 1e-7 * total or total <= count * problem.metric.plain.noise:
+            return found
+        unit = RESOLUTION * total / count
+
+
+def is_dense(problem: PairProblem, cells: int, run: Run) -> bool:
+    """Whether a problem with this many cells goes to scipy as a full matrix."""
+    if problem.kind is not Kind.ASSIGNMENT:
+        return False
+    if run.backend is not None:
+        return isinstance(run.backend, ScipyAssignment)
+    geometry = problem.metric.geometry
+    tree = geometry is not None and geometry.coordinates.shape[1] <= _TREE_DIMENSIONS
+    return cells <= (_DENSE if tree else _DENSE_WITHOUT_TREE)
+
+
+def _twins(problem: PairProblem, cells: int, run: Run) -> Twins | None:
+    """Interchangeable items merged, where that saves work or keeps a full match's sets even."""
+    if problem.degrees is not None:
+        return Twins(problem)
+    if problem.metric.geometry is None or run.backend is not None or cells < _WORTH_MERGING:
+        return None
+    twins = Twins(problem)
+    return twins if 2 * len(twins.merged.items) <= len(problem.items) else None
+
+
+def _solve_with(problem: PairProblem, unit: float, run: Run) -> Pairs | None:
+    cells = len(problem.cases) * len(problem.controls) * problem.ratio
+    if (twins := _twins(problem, cells, run)) is not None:
+        found = StagedFlow(twins.merged, unit, run).solve()
+        return found and twins.dealt(found)
+    if is_dense(problem, cells, run):
+        require(17 * cells, f"A full matrix of {cells:,} distances", "Use solver='auto'.")
+        run.used.add("scipy")
+        return solve_dense(problem, unit)
+    if run.backend is not None and not run.backend.capabilities.takes(Kind.FLOW):
+        # Pricing and priorities leave the form of an assignment, so only the last solve is its own.
+        compiled = written_out(problem, replace(run, backend=None))
+        x = None if compiled is None else run.solve_flow(compiled[0]).x
+        return None if compiled is None or x is None else compiled[1](x)
+    return StagedFlow(problem, unit, run).solve()
+
+
+def written_out(
+    problem: PairProblem, run: Run
+) -> tuple[FlowNetwork, Callable[[Floats], Pairs]] | None:
+    """The whole problem with true costs, and its decoder; None if its priorities are infeasible.
+
+    Earlier goals are solved, and held at their optimum.
+    """
+    if problem.kind is Kind.ASSIGNMENT and problem.most_pairs_first:
+        if (best := solve_pairs(problem, run)) is None:
+            return None
+        problem = replace(problem, penalty=0.0, least=len(best.treated), most=len(best.treated))
+    flow = StagedFlow(problem, problem.unit(), run, explicit=True)
+    if flow.settle_priorities() is None:
+        return None
+    goal, network = flow.goals[-1], flow.network
+    ends = (problem.items[nodes[len(goal.arcs) :]] for nodes in (network.tails, network.heads))
+    penalties = np.where(goal.arcs > 0, problem.penalty or 0.0, 0.0)
+    return network.replace(cost=np.r_[penalties, problem.metric.paired(*ends)]), flow.decode
+
+
+def reachable(metric: Metric, strata: Ints, cases: Ints, controls: Ints) -> tuple[Ints, Ints]:
+    """Those of `cases` and of `controls` that have an allowed partner among the others."""
+    mine, theirs = np.zeros(len(cases), bool), np.zeros(len(controls), bool)
+    step = max(1, 2_000_000 // max(len(controls), 1))
+    for k in range(0, len(cases), step):
+        block = cases[k : k + step]
+        allowed = np.isfinite(metric.between(block, controls)) & (
+            strata[block, None] == strata[controls]
+        )
+        mine[k : k + step] = allowed.any(axis=1)
+        theirs |= allowed.any(axis=0)
+    return cases[mine], controls[theirs]
+
+
+def bottleneck(problem: PairProblem, run: Run) -> tuple[Ints, Ints]:
+    """Cases that together reach too few controls, and those controls (Hall's condition)."""
+    slots = np.repeat(problem.cases, problem.ratio)
+    loose = PairProblem(slots, problem.controls, problem.strata, problem.metric, penalty=np.inf)
+    best = solve_pairs(loose, replace(run.unstoppable(), backend=None, used=set()))
+    assert best is not None
+    owner = np.full(len(problem.strata), -1)
+    owner[best.control] = best.treated
+    served = np.bincount(best.treated, minlength=len(owner))[problem.cases]
+    cases = frontier = problem.cases[served < problem.ratio]
+    controls = cases[:0]
+    while len(frontier):
+        rest = np.setdiff1d(problem.controls, controls)
+        reached = reachable(problem.metric, problem.strata, frontier, rest)[1]
+        frontier = np.setdiff1d(owner[reached], cases)
+        cases, controls = np.union1d(cases, frontier), np.union1d(controls, reached)
+    return cases, controls

@@ -1,0 +1,58 @@
+"""Problems in the text formats that other solvers read."""
+
+import os
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from matchwright.solvers.files import replacing
+
+
+def write_lines(path: str | os.PathLike[str], lines: Iterable[str]) -> None:
+    with replacing(path) as file:
+        file.writelines(f"{line}\n".encode() for line in lines)
+
+
+def _number(value: float) -> str:
+    return repr(float(value)).removesuffix(".0")
+
+
+def dimacs_lines(network: Any) -> Iterator[str]:
+    yield f"p min {len(network.supply)} {len(network.tails)}"
+    for node in np.flatnonzero(network.supply):
+        yield f"n {node + 1} {network.supply[node]}"
+    arcs = (network.tails + 1, network.heads + 1, network.lower, network.capacity, network.cost)
+    for tail, head, lower, capacity, cost in zip(*arcs, strict=True):
+        yield f"a {tail} {head} {lower} {capacity} {_number(cost)}"
+
+
+def mps_lines(program: Any) -> Iterator[str]:
+    """Free MPS with every digit; the solvers' own writers round coefficients."""
+    low, high, matrix = program.row_lower, program.row_upper, program.matrix
+    kinds = np.select([low == high, np.isfinite(low), np.isfinite(high)], ["E", "G", "L"], "N")
+    yield "NAME matchwright"
+    if program.maximize:
+        yield from ("OBJSENSE", "    MAX")
+    yield from ("ROWS", " N cost", *(f" {kind} r{i}" for i, kind in enumerate(kinds)), "COLUMNS")
+    marked = False
+    for j, cost in enumerate(program.cost):
+        if program.integer[j] != marked:
+            marked = not marked
+            yield f"    m{j} 'MARKER' '{'INTORG' if marked else 'INTEND'}'"
+        yield f"    x{j} cost {_number(cost)}"
+        for k in range(matrix.indptr[j], matrix.indptr[j + 1]):
+            yield f"    x{j} r{matrix.indices[k]} {_number(matrix.data[k])}"
+    if marked:
+        yield "    end 'MARKER' 'INTEND'"
+    yield "RHS"
+    for i in np.flatnonzero(kinds != "N"):
+        yield f"    rhs r{i} {_number(high[i] if kinds[i] == 'L' else low[i])}"
+    yield "RANGES"
+    for i in np.flatnonzero((kinds == "G") & np.isfinite(high)):
+        yield f"    range r{i} {_number(high[i] - low[i])}"
+    yield "BOUNDS"
+    for j, (lower, upper) in enumerate(zip(program.lower, program.upper, strict=True)):
+        yield f" LO bound x{j} {_number(lower)}" if np.isfinite(lower) else f" MI bound x{j}"
+        yield f" UP bound x{j} {_number(upper)}" if np.isfinite(upper) else f" PL bound x{j}"
+    yield "ENDATA"

@@ -1,0 +1,185 @@
+"""Requirements on a 0/1 choice of items."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from matchwright.solvers.arrays import Bools, Floats, Ints, Matrix, dense
+from matchwright.solvers.errors import SpecError
+from matchwright.solvers.problems.program import vector
+
+TOLERANCE = 1e-9
+# Up to here a dense matrix and the compiled simplex method beat a sparse solver.
+DENSE_ROWS, DENSE_ENTRIES = 400, 100_000_000
+
+
+class Rows:
+    """Linear rows on the 0/1 vector x of chosen units:
+
+        lower - margin * n  <=  matrix @ x  <=  upper + margin * n
+
+    n is the size of the match: its treated units or, without a ratio, all its units. `step`
+    declares that a row's value is a multiple of it in every match, which tightens the bounds.
+    Scalars stand for all rows. Keep coefficients near 1: rows hold to 1e-9, absolute.
+    """
+
+    __slots__ = ("lower", "margin", "matrix", "step", "upper")
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
+        margin: Any = 0.0,
+        step: Any = 0.0,
+    ) -> None:
+        if hasattr(matrix, "tocsc"):
+            from scipy import sparse
+
+            matrix = sparse.csc_array(matrix, dtype=np.float64)
+            entries = matrix.data
+        else:
+            matrix = entries = np.atleast_2d(np.asarray(matrix, dtype=np.float64))
+        m = matrix.shape[0]
+        self.matrix: Matrix = matrix
+        self.lower, self.upper = vector("lower", lower, m), vector("upper", upper, m)
+        self.margin, self.step = vector("margin", margin, m), vector("step", step, m)
+        if not np.isfinite(entries).all():
+            raise SpecError("The matrix of Rows must be finite.")
+        if (self.margin < 0).any() or (self.step < 0).any():
+            raise SpecError("margin and step cannot be negative. Move the term into the matrix.")
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def _select(self, matrix: Matrix, rows: Bools | slice) -> "Rows":
+        # Skips validation: this runs for each of thousands of subproblems.
+        new = Rows.__new__(Rows)
+        new.matrix, new.lower, new.upper = matrix, self.lower[rows], self.upper[rows]
+        new.margin, new.step = self.margin[rows], self.step[rows]
+        return new
+
+    def take(self, items: Ints) -> "Rows":
+        """The rows on the positions `items`, no other item being chosen."""
+        if isinstance(self.matrix, np.ndarray):
+            return self._select(self.matrix.take(items, axis=1), slice(None))
+        matrix = self.matrix[:, items]
+        needed = (self.lower > 0) | (self.upper < 0)
+        needed[matrix.indices] = True
+        matrix = matrix[np.flatnonzero(needed)]
+        return self._select(dense(matrix) if _fits(matrix.shape) else matrix, needed)
+
+    def limits(self, size: int) -> tuple[Floats, Floats]:
+        """The range of each row in a match of `size`. It never narrows as the size grows."""
+        low, high = np.empty((2, len(self.lower)))
+        _limits()(self.lower, self.upper, self.margin, self.step, size, TOLERANCE, low, high)
+        return low, high
+
+    def hold(self, chosen: Bools, size: int) -> bool:
+        """Whether every row holds."""
+        activity = self.matrix @ chosen.astype(np.float64)
+        low, high = self.limits(size)
+        return bool(((activity >= low - TOLERANCE) & (activity <= high + TOLERANCE)).all())
+
+    def linear(
+        self, largest: int | None, free: Ints | None = None, fixed: Bools | None = None
+    ) -> tuple[Matrix, Floats, Floats]:
+        """Plain ranged rows on the `free` items and a last variable, the size.
+
+        The items in `fixed` count as chosen. Given the `largest` size, rows with a step are
+        repeated with their rounded range at that size.
+        """
+        from scipy import sparse
+
+        matrix = sparse.csr_array(self.matrix if free is None else self.matrix[:, free])
+        base = np.zeros(len(self)) if fixed is None else self.matrix @ fixed.astype(np.float64)
+        grows, endless = self.margin > 0, np.full(len(self), np.inf)
+        parts = [
+            (~grows, 0.0, self.lower, self.upper),
+            (grows & np.isfinite(self.upper), -1.0, -endless, self.upper),
+            (grows & np.isfinite(self.lower), 1.0, self.lower, endless),
+        ]
+        if largest is not None:
+            low, high = self.limits(largest)
+            parts.append((grows & (self.step > 0), 0.0, low + TOLERANCE, high - TOLERANCE))
+        rows = np.concatenate([np.flatnonzero(part[0]) for part in parts])
+        last = np.concatenate([sign * self.margin[use] for use, sign, _, _ in parts])
+        return (
+            sparse.hstack([matrix[rows], sparse.csr_array(last[:, None])], format="csc"),
+            np.concatenate([low[use] for use, _, low, _ in parts]) - base[rows],
+            np.concatenate([high[use] for use, _, _, high in parts]) - base[rows],
+        )
+
+
+@cache
+def _limits() -> Callable[..., None]:
+    """The kernel, imported when first needed."""
+    from matchwright.solvers.selection.simplex import limits
+
+    return limits
+
+
+def _fits(shape: tuple[int, int]) -> bool:
+    return shape[0] <= DENSE_ROWS and shape[0] * shape[1] <= DENSE_ENTRIES
+
+
+def stack(blocks: Sequence[Rows], items: int) -> Rows:
+    """One set of rows on `items` items, dense if that is faster."""
+    from scipy import sparse
+
+    blocks = [*blocks] or [Rows(np.zeros((0, items)))]
+    if _fits((sum(map(len, blocks)), items)):
+        matrix = np.vstack([dense(block.matrix) for block in blocks])
+    else:
+        matrix = sparse.vstack([sparse.csr_array(block.matrix) for block in blocks], format="csc")
+    names = ("lower", "upper", "margin", "step")
+    return Rows(matrix, *(np.concatenate([getattr(b, name) for b in blocks]) for name in names))
+
+
+def indicators(codes: Ints, values: Any, count: int | None = None) -> Matrix:
+    """A sparse matrix with a row for each code, holding `values` in the columns that have it."""
+    from scipy import sparse
+
+    n = len(codes)
+    shape = (int(codes.max(initial=-1)) + 1 if count is None else count, n)
+    return sparse.csc_array((vector("values", values, n).copy(), codes, np.arange(n + 1)), shape)
+
+
+@dataclass(frozen=True, eq=False)
+class MeanGaps:
+    """For each row of `values`, the two groups' weighted means differ by at most `tolerance`.
+
+    This is not linear, because each mean divides by its own group's total weight.
+    """
+
+    values: Floats
+    weights: Floats
+    tolerance: Floats
+
+    def hold(self, treated: Ints, control: Ints) -> bool:
+        means = [
+            self.values[:, s] @ self.weights[s] / self.weights[s].sum() for s in (treated, control)
+        ]
+        return bool((np.abs(means[0] - means[1]) <= self.tolerance + TOLERANCE).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Means:
+    """Weighted means, a row of `values` each, that should be alike in both groups.
+
+    They should also be near `target`, if there is one. `tolerance` is the unit of each difference.
+    """
+
+    values: Floats
+    weights: Floats
+    tolerance: Floats
+    target: Floats | None = None
+
+
+Separator = Callable[[Ints], Rows | None]
+"""Given the chosen items, rows that they break; for families too large to write out."""
+
+Requirement = Rows | MeanGaps | Separator

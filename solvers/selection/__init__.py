@@ -1,0 +1,1 @@
+"""The largest sample under rows: relaxation, rounding, swaps and branching."""

@@ -1,0 +1,205 @@
+"""Requirements that are not a short list of linear rows, reduced to searches that are."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from matchwright.solvers.anytime import EPSILON, Search, work
+from matchwright.solvers.arrays import Bools, Floats, Ints
+from matchwright.solvers.problems.rows import MeanGaps, Requirement, Rows, Separator, stack
+from matchwright.solvers.run import Run
+
+# Among this few items a relaxation rules out little and a search costs little, so boxes are not
+# split for their bounds, and get this many times the visits.
+_SMALL, _SMALL_VISITS = 30, 16
+_MOST_INNER_EFFORT = 3
+# At effort 0, boxes wider than this log ratio are split, so many times. Each step of effort halves
+# the one and doubles the other, for so many steps.
+_NARROW, _NARROWINGS, _SPLITS, _DOUBLINGS = 0.2, 4, 16, 2
+
+Start = Callable[[Rows | None], Search]
+"""Opens the linear search with these extra rows on its items."""
+
+
+def with_requirements(
+    start: Start, requirements: Sequence[Requirement], items: Ints, treated: Bools
+) -> Search:
+    """The search that also honours those `requirements` that are not `Rows`."""
+    separators = [r for r in requirements if callable(r)]
+    gaps = [r for r in requirements if isinstance(r, MeanGaps)]
+
+    def linear(extra: Rows | None) -> Search:
+        return CutSearch(start, extra, separators, items) if separators else start(extra)
+
+    return RatioSearch(linear, gaps, items, treated[items]) if gaps else linear(None)
+
+
+class CutSearch(Search):
+    """Adds the rows that the best choice breaks and starts again, until it breaks none."""
+
+    def __init__(
+        self, start: Start, extra: Rows | None, separators: list[Separator], items: Ints
+    ) -> None:
+        self._start, self._extra, self._separators, self._items = start, extra, separators, items
+        self._inner = start(extra)
+        self.upper = self._inner.upper
+
+    def rest(self) -> None:
+        self._inner.rest()
+
+    def improve(self, effort: int, run: Run) -> None:
+        step = effort
+        while step <= effort and not self.done(run):
+            inner = self._inner
+            inner.improve(step, run.helper())
+            self.upper = max(min(self.upper, inner.upper), self.lower)
+            found = (
+                [] if inner.best is None else [cut(inner.best.items) for cut in self._separators]
+            )
+            cuts = [rows.take(self._items) for rows in found if rows is not None]
+            if cuts:
+                kept = [] if self._extra is None else [self._extra]
+                self._extra = stack(kept + cuts, len(self._items))
+                self._inner, step = self._start(self._extra), min(1, effort)
+            else:
+                self.adopt(inner)
+                step += 1
+
+
+@dataclass(eq=False)
+class _Box:
+    low: Floats
+    high: Floats
+    width: float
+    outer: Search
+    upper: float
+    effort: int
+    """What its next search gets."""
+
+
+class RatioSearch(Search):
+    """Branches on the ratio of the groups' total weights; at a fixed ratio, mean gaps are linear.
+
+    For a box of ratios, outer rows admit every valid choice in it and give the bound, and inner
+    rows admit only valid choices. The two meet as the box shrinks.
+    """
+
+    def __init__(self, start: Start, gaps: list[MeanGaps], items: Ints, treated: Bools) -> None:
+        self._start, self._items, self._treated = start, items, treated
+        merged: dict[bytes, list[MeanGaps]] = {}
+        for gap in gaps:
+            merged.setdefault(gap.weights[items].tobytes(), []).append(gap)
+        self._gaps = []
+        for same in merged.values():
+            values = np.vstack([gap.values[:, items] for gap in same])
+            weights = same[0].weights[items] / same[0].weights[items].mean()
+            values -= (values @ weights / weights.sum())[:, None]
+            self._gaps.append(
+                MeanGaps(values, weights, np.concatenate([g.tolerance for g in same]))
+            )
+        self.upper = start(None).upper
+        self._boxes: list[_Box] = []
+
+    def rest(self) -> None:
+        for box in self._boxes:
+            box.outer.rest()
+
+    def improve(self, effort: int, run: Run) -> None:
+        if self.done(run):
+            return
+        quiet = run.helper()
+        if not self._boxes:
+            if run.anytime:
+                self._first_choice(replace(quiet, anytime=True))
+            sides = [(g.weights[self._treated], g.weights[~self._treated]) for g in self._gaps]
+            low = np.array([t.min() / c.sum() for t, c in sides])
+            high = np.array([t.sum() / c.min() for t, c in sides])
+            first = 2 if len(self._items) <= _SMALL else 1
+            self._boxes = [self._open(low * 0.999, high * 1.001, self.upper, first, quiet)]
+            self._tighten(run)
+        # First cheap splits, which tighten the bound; then searches in the most promising boxes.
+        step, small = min(effort, 30), len(self._items) <= _SMALL
+        narrow = _NARROW / 2 ** min(step, _NARROWINGS)
+        splits = 0 if small else _SPLITS * 2 ** min(step, _DOUBLINGS)
+        visits = max(2**step, work(1, step - 1)) * (_SMALL_VISITS if small else 1)
+        visited = 0
+        while not self.done(run):
+            limit = effort + 1 if small else max(effort, 1)
+            todo = [b for b in self._boxes if b.upper > self.lower + EPSILON and b.effort <= limit]
+            if not todo:
+                return
+            box = max(todo, key=lambda b: (b.upper, -b.width))
+            if box.width > narrow and splits > 0:
+                splits -= 1
+                self._split(box, quiet)
+            elif effort > 0 and visited < visits:
+                self._search(box, 0 if small else 1 if visited else effort, quiet)
+                visited += 1
+            else:
+                return
+            self._tighten(run)
+
+    def _first_choice(self, run: Run) -> None:
+        """Groups of about equal weight usually give a match before any box is narrow."""
+        even = np.ones(len(self._gaps))
+        inner = self._start(self._rows(0.9 * even, 1.1 * even, inner=True))
+        inner.improve(0, run)
+        if inner.best is not None and self._holds(inner.best.items):
+            self.adopt(inner)
+
+    def _tighten(self, run: Run) -> None:
+        self.upper = max(self.lower, *(box.upper for box in self._boxes))
+        run.report(self.lower, self.upper)
+
+    def _open(self, low: Floats, high: Floats, upper: float, effort: int, run: Run) -> _Box:
+        outer = self._start(self._rows(low, high, inner=False))
+        outer.improve(0, run)
+        outer.rest()
+        width = float(np.log(high / low).max())
+        return _Box(low, high, width, outer, min(upper, outer.upper), effort)
+
+    def _split(self, box: _Box, run: Run) -> None:
+        along = np.arange(len(box.low)) == np.argmax(box.high / box.low)
+        middle = np.sqrt(box.low * box.high)
+        self._boxes.remove(box)
+        self._boxes += [
+            self._open(box.low, np.where(along, middle, box.high), box.upper, box.effort, run),
+            self._open(np.where(along, middle, box.low), box.high, box.upper, box.effort, run),
+        ]
+
+    def _search(self, box: _Box, inner_effort: int, run: Run) -> None:
+        steps: list[tuple[Search, int]] = []
+        if inner_effort > 0:
+            # A sliver of ratios leaves a heuristic no room, so the inner rows cover a little more.
+            pad = np.exp(max(0.04 - box.width, 0.0) / 2)
+            inner = self._start(self._rows(box.low / pad, box.high * pad, inner=True))
+            steps = [(inner, step) for step in range(min(inner_effort, _MOST_INNER_EFFORT) + 1)]
+        for search, step in [*steps, (box.outer, box.effort)]:
+            if search.upper > self.lower + EPSILON:
+                search.improve(step, run)
+            if search.best is not None and self._holds(search.best.items):
+                self.adopt(search)
+        box.outer.rest()
+        box.upper = min(box.upper, box.outer.upper)
+        if box.outer.lower > self.lower + EPSILON:  # the outer rows let an invalid choice in
+            self._split(box, run)
+        else:
+            box.effort += 1
+
+    def _holds(self, items: Ints) -> bool:
+        chosen = np.isin(self._items, items)
+        sides = [np.flatnonzero(chosen & side) for side in (self._treated, ~self._treated)]
+        return all(gap.hold(*sides) for gap in self._gaps)
+
+    def _rows(self, low: Floats, high: Floats, inner: bool) -> Rows:
+        blocks = []
+        for gap, a, b in zip(self._gaps, low, high, strict=True):
+            t, c = gap.weights * self._treated, gap.weights * ~self._treated
+            blocks += [Rows(t / a - c, lower=0), Rows(t / b - c, upper=0)]
+            for values in (gap.values, -gap.values):
+                excess = (values - gap.tolerance[:, None]) * t
+                ends = [a * values * c, b * values * c]
+                for control in ends if inner else [np.maximum(*ends)]:
+                    blocks.append(Rows(excess - control, upper=0))
+        return stack(blocks, len(self._items))
