@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from matchwright.solvers.arrays import Bools, Floats, Ints, ranks_within
+from matchwright.solvers.arrays import Bools, Floats, Ints, distinct, ranks_within
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Matched:
         distance = np.full(len(treated), np.nan) if distance is None else np.asarray(distance)
         order = np.lexsort((control, treated))
         return Matched(
-            np.union1d(treated, control), treated[order], control[order], distance[order]
+            distinct(np.r_[treated, control]), treated[order], control[order], distance[order]
         )
 
     @staticmethod

@@ -68,3 +68,9 @@ def first_twins(columns: list[np.ndarray]) -> Ints:
     twins = first[inverse]
     same = np.logical_and.reduce([column == column[twins] for column in columns])
     return np.where(same, twins, np.arange(len(key)))
+
+
+def distinct(values: Ints) -> Ints:
+    """As `np.unique`, whose hashing is many times slower than this sort on large arrays."""
+    values = np.sort(values)
+    return values[np.diff(values, prepend=values[:1] - 1) != 0]

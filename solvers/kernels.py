@@ -4,11 +4,19 @@ They release the GIL, do a bounded amount of work and draw random numbers only f
 are given, so threads can run them in any order with the same results.
 """
 
+import importlib
+
 KERNELS = (
     "annealing.anneal",
     "balancing.exchange",
     "flows.augment",
+    "flows.slopes",
     "flows.tree",
     "selection.simplex",
     "selection.swaps",
 )
+
+
+def load_kernels() -> None:
+    for name in KERNELS:
+        importlib.import_module(f"{__package__}.{name}")

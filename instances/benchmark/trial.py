@@ -18,7 +18,7 @@ from matchwright.instances.benchmark.peers import PEERS
 from matchwright.instances.benchmark.results import Row
 from matchwright.solvers.backends.protocol import get_backend
 from matchwright.solvers.errors import InfeasibleError, MatchError, SolverError, SpecError
-from matchwright.solvers.kernels import KERNELS
+from matchwright.solvers.kernels import load_kernels
 from matchwright.solvers.memory import TooLargeError
 from matchwright.solvers.run import Run
 
@@ -41,9 +41,10 @@ def run(job: Row) -> Row:
     except MatchError as error:
         return {"status": "error", "message": str(error)}
     # Loading libraries and compiled kernels is no part of a solve.
-    kernels = [f"matchwright.solvers.{name}" for name in KERNELS]
-    for module in (*_PRELOADED, *(kernels if job["mode"] != "peer" else ())):
+    for module in _PRELOADED:
         importlib.import_module(module)
+    if job["mode"] != "peer":
+        load_kernels()
     for name in ("tiny_pairs", "tiny_multilevel") if job["mode"] != "peer" else ():
         solve(*catalog.load(name)[::-1], progress=False)
     maximize, began = False, time.monotonic()

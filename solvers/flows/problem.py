@@ -252,7 +252,7 @@ class Skeleton:
     def pair_costs(self, goal: Goal, tails: Ints, heads: Ints, unit: float) -> Floats:
         cases, controls = self.problem.cases[tails], self.problem.controls[heads]
         if goal.distance:
-            return np.rint(self.problem.metric.paired(cases, controls) / unit)
+            return np.rint(self.problem.metric.paired(cases, controls) * (1 / unit))
         if goal.codes is None:
             return np.zeros(len(tails))
         return (goal.codes[cases] != goal.codes[controls]).astype(np.float64)

@@ -10,6 +10,7 @@ from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.backends.scipy_assignment import ScipyAssignment
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.flows.dense import solve_dense
+from matchwright.solvers.flows.line import Line, solve_line
 from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, Pairs
 from matchwright.solvers.flows.staged import StagedFlow
 from matchwright.solvers.flows.twins import Twins
@@ -20,7 +21,7 @@ from matchwright.solvers.run import Run
 
 # A full matrix is fastest up to the first size; up to the second where a tree cannot help.
 _DENSE, _DENSE_WITHOUT_TREE, _TREE_DIMENSIONS = 6_000_000, 30_000_000, 20
-_WORTH_MERGING = 200_000
+_WORTH_MERGING, _WORTH_A_SWEEP, _EVEN_BY_FLOW = 200_000, 200_000, 5000
 
 
 def solve_pairs(problem: PairProblem, run: Run) -> Pairs | None:
@@ -28,6 +29,8 @@ def solve_pairs(problem: PairProblem, run: Run) -> Pairs | None:
     run.require(problem.kind)
     cases, controls = (shuffled(side, run.seed) for side in (problem.cases, problem.controls))
     problem = replace(problem, cases=cases, controls=controls)
+    if (found_on_line := _on_a_line(problem, run)) is not True:
+        return found_on_line or None
     parts = problem.split()
     if len(parts) == 1:
         return _solve_part(problem, run)
@@ -54,6 +57,20 @@ def solve_pairs(problem: PairProblem, run: Run) -> Pairs | None:
         np.concatenate([pairs.control for pairs in solved]),
         sum(slacks) if len(slacks) == len(solved) else None,
     )
+
+
+def _on_a_line(problem: PairProblem, run: Run) -> Pairs | bool:
+    """As `solve_line`. Only a flow makes the sets of a full match as even as can be."""
+    cells = len(problem.cases) * len(problem.controls)
+    if run.backend is not None or cells < _WORTH_A_SWEEP or (line := Line.of(problem)) is None:
+        return True
+    twins = None if problem.degrees is None else Twins(problem)
+    if twins is not None and len(twins.merged.items) < min(_EVEN_BY_FLOW, len(problem.items)):
+        return True
+    if not isinstance(found := solve_line(problem, line, run.seed), Pairs):
+        return found
+    run.used.add("native")
+    return found if twins is None else twins.dealt(found)
 
 
 def _solve_stratum(

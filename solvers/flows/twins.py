@@ -25,7 +25,7 @@ class Twins:
         self.merged = replace(problem, cases=cases, controls=controls, copies=self._sizes[kinds])
         self._members = items[np.argsort(first, kind="stable")]
         self._place = np.zeros(len(problem.strata), np.int64)
-        self._place[items[kinds]] = kinds
+        self._place[items] = first
 
     def dealt(self, pairs: Pairs) -> Pairs:
         """Pairs of kinds as pairs of items. A kind's items take turns, in the problem's order."""

@@ -1,0 +1,155 @@
+"""Matching on one score, where a match is a flow along the sorted units."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from matchwright.solvers.arrays import Bools, Floats, Ints
+from matchwright.solvers.flows.problem import PairProblem, Pairs
+
+# Positions are whole multiples of a step, this many to the widest stratum. Each step has room for a
+# lot that settles ties.
+_STEPS, _LOTS = 2.0**46, 2**12
+_BISECTIONS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """A problem's items, sorted by stratum and score. Ties keep the problem's order."""
+
+    items: Ints
+    treated: Bools
+    places: Ints
+    last: Bools
+    """Whether each is the last of its stratum."""
+    waiting: tuple[Ints, Ints]
+    """After each item, the most treated and the most controls that the caliper lets wait."""
+    step: float
+
+    @staticmethod
+    def of(problem: PairProblem) -> "Line | None":
+        """None unless the distance is one score's, and any gate a hard caliper on that score."""
+        geometry, items = problem.metric.geometry, problem.items
+        if geometry is None or geometry.coordinates.shape[1] > 1 or geometry.squared:
+            return None
+        if problem.nested or problem.quotas or problem.agree:
+            return None
+        strata, score = problem.strata[items], geometry.coordinates[items, 0]
+        order = np.argsort(score, kind="stable")
+        order = order[np.argsort(strata[order], kind="stable")] if np.ptp(strata) else order
+        items, treated, score = items[order], order < len(problem.cases), score[order]
+        last = np.diff(strata[order], append=-1) != 0
+        starts = np.flatnonzero(np.r_[True, last[:-1]])
+        first = reach = np.repeat(starts, np.diff(starts, append=len(items)))
+        for values, width, fine in geometry.gates:
+            steps = np.diff(values[items])[~last[:-1]]
+            if fine < np.inf or width < 0 or steps.min(initial=0) < 0 < steps.max(initial=0):
+                return None
+            reach = np.maximum(reach, _reach(values[items], width, first))
+        step = 2.0 ** np.ceil(np.log2((score - score[first]).max() or 1.0)) / _STEPS
+        places = np.rint((score - score[first]) / step).astype(np.int64) * _LOTS
+        counts = (np.r_[0, np.cumsum(side)] for side in (treated, ~treated))
+        ours, theirs = (np.r_[own[1:-1] - own[reach[1:]], 0] for own in counts)
+        return Line(items, treated, places, last, (ours, theirs), step)
+
+    def used(self, rewards: Ints, forced: int, seed: int) -> Bools | None:
+        """The items in the cheapest flow, if each earns its reward; None if there is no flow."""
+        from matchwright.solvers.flows.slopes import sweep
+
+        gaps = np.where(self.last, 0, np.diff(self.places, append=0))
+        costs = np.random.default_rng(seed).integers(_LOTS // 4, size=len(gaps)) - rewards
+        used, (ours, theirs) = np.zeros(len(gaps), dtype=bool), self.waiting
+        return (
+            used
+            if sweep(gaps, self.treated, costs, forced, ours * (forced or 1), theirs, used)
+            else None
+        )
+
+    def ends(self, used: Bools, ratio: int = 1) -> tuple[Ints, Ints]:
+        """The pairs of those used, as positions: in order, which is both cheapest and narrowest."""
+        return np.repeat(np.flatnonzero(used & self.treated), ratio), np.flatnonzero(
+            used & ~self.treated
+        )
+
+
+def _reach(values: Floats, width: float, first: Ints) -> Ints:
+    """For each item, the earliest within `width` of it, by bisection with the metric's own test."""
+    low, high = first.copy(), np.arange(len(values))
+    while len(open_ := np.flatnonzero(low < high)):
+        middle = (low[open_] + high[open_]) // 2
+        near = np.abs(values[open_] - values[middle]) <= width
+        high[open_[near]], low[open_[~near]] = middle[near], middle[~near] + 1
+    return low
+
+
+def solve_line(problem: PairProblem, line: Line, seed: int) -> Pairs | bool:
+    """The best pairs; False if there are none, and True if another route must decide."""
+    if problem.degrees is not None:
+        ends = _covering(line, seed) if _unlimited(problem) else None
+    elif problem.penalty is None:
+        if (used := line.used(np.zeros(len(line.items), np.int64), problem.ratio, seed)) is None:
+            return False
+        ends = line.ends(used, problem.ratio)
+    else:
+        ends = _subset(problem, line, seed)
+    if ends is None:
+        return True
+    pairs = Pairs(line.items[ends[0]], line.items[ends[1]])
+    total = problem.metric.paired(pairs.treated, pairs.control).sum()
+    rounded = total > 0 and len(pairs.treated) * line.step > 1e-7 * total
+    return True if total == np.inf or rounded else pairs
+
+
+def _unlimited(problem: PairProblem) -> bool:
+    assert problem.degrees is not None
+    return problem.degrees[0::2] == (1, 1) and min(problem.degrees[1::2]) >= len(problem.items)
+
+
+def _subset(problem: PairProblem, line: Line, seed: int) -> tuple[Ints, Ints] | None:
+    """A limit on the number of pairs is met by bisection on the reward, if ties allow."""
+    # One more pair never costs more than the length of the line.
+    low, high = 0, int(line.places.max()) + _LOTS
+    assert problem.penalty is not None
+    reward = int(min(problem.penalty / line.step * _LOTS + _LOTS / 2, high))
+    wanted: int | None = None
+    for _ in range(_BISECTIONS):
+        used = line.used(reward * line.treated, 0, seed)
+        assert used is not None
+        count = int((used & line.treated).sum())
+        if wanted is None:
+            wanted = max(problem.least, count if problem.most is None else min(count, problem.most))
+        if count == wanted:
+            return line.ends(used)
+        low, high = (reward, high) if count < wanted else (low, reward)
+        if (reward := int(np.sqrt(max(low, 1) * float(high)))) in (low, high):
+            break
+    return None
+
+
+def _covering(line: Line, seed: int) -> tuple[Ints, Ints] | None:
+    """A full match: everyone takes the nearest of the other group, unless a pair saves on that."""
+    n, at = len(line.items), np.arange(len(line.items))
+    stratum, nearest = np.cumsum(line.last) - line.last, np.zeros(n, np.int64)
+    distance, coin = np.zeros(n), np.random.default_rng(seed).random(n) - 0.5
+    for side in (line.treated, ~line.treated):
+        others, own = at[~side], at[side]
+        both = others[
+            np.clip(np.searchsorted(others, own) - np.array([[1], [0]]), 0, len(others) - 1)
+        ]
+        gaps = np.where(
+            stratum[both] == stratum[own], np.abs(line.places[both] - line.places[own]), np.inf
+        )
+        nearest[own] = np.where(gaps[1] < gaps[0] + coin[own], both[1], both[0])
+        distance[own] = gaps.min(axis=0)
+    if np.isinf(distance).any():
+        return None
+    # The rewards differ, so a caliper is no capacity here. The caller tests the pairs against it.
+    free = replace(line, waiting=(n * ~line.last, n * ~line.last))
+    used = free.used(distance.astype(np.int64) + _LOTS // 4, 0, seed)
+    assert used is not None
+    alone, (cases, controls) = at[~used], line.ends(used)
+    ours = line.treated[alone]
+    return (
+        np.r_[cases, alone[ours], nearest[alone[~ours]]],
+        np.r_[controls, nearest[alone[ours]], alone[~ours]],
+    )

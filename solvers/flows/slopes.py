@@ -1,0 +1,105 @@
+"""The least-cost flow along a line, by one sweep over the slopes of a convex function.
+
+The cost so far is convex in the flow across the current gap. Each optional unit adds a slope to it,
+each gap moves the slopes on either side of zero flow apart, and each capacity trims the ends. The
+slopes never change order, so those that end below zero flow tell which units are used.
+"""
+
+import numpy as np
+from numba import njit
+
+from matchwright.solvers.arrays import Bools, Ints
+
+# Each side's slopes are in two heaps: one gives that nearest to zero flow, the other the furthest.
+LEFT_NEAR, LEFT_FAR, RIGHT_NEAR, RIGHT_FAR = range(4)
+
+
+@njit(cache=True, nogil=True)
+def _push(heaps: Ints, sizes: Ints, heap: int, key: int, ticket: int) -> None:
+    sizes[heap] += 1
+    hole = sizes[heap]
+    while hole > 1 and heaps[heap, hole // 2, 0] > key:
+        heaps[heap, hole, 0], heaps[heap, hole, 1] = (
+            heaps[heap, hole // 2, 0],
+            heaps[heap, hole // 2, 1],
+        )
+        hole //= 2
+    heaps[heap, hole, 0], heaps[heap, hole, 1] = key, ticket
+
+
+@njit(cache=True, nogil=True)
+def _top(heaps: Ints, sizes: Ints, heap: int, owner: Ints) -> int:
+    """The first ticket that still has an owner, once those without are discarded."""
+    while owner[heaps[heap, 1, 1]] < 0:
+        key, ticket = heaps[heap, sizes[heap], 0], heaps[heap, sizes[heap], 1]
+        sizes[heap] -= 1
+        hole, size = 1, sizes[heap]
+        while 2 * hole <= size:
+            child = 2 * hole
+            child += child < size and heaps[heap, child + 1, 0] < heaps[heap, child, 0]
+            if heaps[heap, child, 0] >= key:
+                break
+            heaps[heap, hole, 0], heaps[heap, hole, 1] = (
+                heaps[heap, child, 0],
+                heaps[heap, child, 1],
+            )
+            hole = child
+        heaps[heap, hole, 0], heaps[heap, hole, 1] = key, ticket
+    return heaps[heap, 1, 1]
+
+
+@njit("b1(i8[::1], b1[::1], i8[::1], i8, i8[::1], i8[::1], b1[::1])", cache=True, nogil=True)
+def sweep(
+    gaps: Ints, treated: Bools, costs: Ints, forced: int, rightward: Ints, leftward: Ints,
+    used: Bools,
+) -> bool:  # fmt: skip
+    """Mark the units `used`, each at its cost; say whether any flow exists.
+
+    `gaps[k]` follows unit k, and at most `rightward[k]` treated units or `leftward[k]` controls
+    wait across it. Both must be 0 after the last. With `forced` above 0, each treated unit sends so
+    many.
+    """
+    n = len(gaps)
+    room = 2 * n + forced * treated.sum() + 2
+    heaps, sizes = np.empty((4, room, 2), np.int64), np.zeros(4, np.int64)
+    owner, stored = np.empty(room, np.int64), np.empty(room, np.int64)
+    # A slope is stored less the distance travelled if it is right of zero flow, and plus it if
+    # left.
+    travelled, low, high, left, right, tickets = 0, 0, 0, 0, 0, 0
+    for k in range(n):
+        unit, slope = -1, 0
+        if treated[k] and forced:
+            low, high, used[k] = low + forced, high + forced, True
+        else:
+            unit, slope = k, costs[k] if treated[k] else -costs[k]
+            low, high = low - (not treated[k]), high + treated[k]
+        while unit >= 0 or left != max(-low, 0):
+            goes_left = left < max(-low, 0)
+            if unit < 0:  # one side has a slope too many
+                ticket = _top(heaps, sizes, RIGHT_NEAR if goes_left else LEFT_NEAR, owner)
+                unit, owner[ticket] = owner[ticket], -1
+                slope = stored[ticket] + (travelled if goes_left else -travelled)
+                left, right = left - (not goes_left), right - goes_left
+            elif goes_left and right:
+                goes_left = slope <= stored[_top(heaps, sizes, RIGHT_NEAR, owner)] + travelled
+            elif not goes_left and left:
+                goes_left = slope < stored[_top(heaps, sizes, LEFT_NEAR, owner)] - travelled
+            key = slope + travelled if goes_left else slope - travelled
+            owner[tickets], stored[tickets] = unit, key
+            _push(heaps, sizes, LEFT_NEAR if goes_left else RIGHT_FAR, -key, tickets)
+            _push(heaps, sizes, LEFT_FAR if goes_left else RIGHT_NEAR, key, tickets)
+            left, right, tickets, unit = left + goes_left, right + (not goes_left), tickets + 1, -1
+        if low > rightward[k]:
+            return False
+        while high > rightward[k] or low < -leftward[k]:
+            upper = high > rightward[k]
+            ticket = _top(heaps, sizes, RIGHT_FAR if upper else LEFT_FAR, owner)
+            used[owner[ticket]], owner[ticket] = treated[owner[ticket]] != upper, -1
+            high, right = high - upper, right - upper
+            low, left = low + (not upper), left - (not upper)
+        travelled += gaps[k]
+        if left + right == 0:
+            travelled, tickets = 0, 0
+            for heap in range(4):
+                sizes[heap] = 0
+    return True

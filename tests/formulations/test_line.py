@@ -1,0 +1,80 @@
+"""The sweep on one score gives what the general route does, ties included."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import matchwright as mw
+from matchwright.solvers.flows import solve as routing
+from support import SEEDS, pair_oracle, problems, reference_module
+
+
+def random_design(rng, distance):
+    rules = [mw.Caliper("x", rng.choice([0, 0.1, 0.5, 1]), "raw"), mw.Exact("h")]
+    rules = [rule for rule in rules if rng.random() < 0.6]
+    return [
+        mw.OptimalMatch(distance, rules, int(rng.integers(1, 4))),
+        mw.OptimalSubset(distance, rules),
+        mw.OptimalSubset(distance, rules, penalty=rng.choice([0.05, 1])),
+        mw.OptimalSubset(distance, rules, penalty=0.05, min_pairs=0.6),
+        mw.OptimalSubset(distance, rules, n_pairs=2),
+        mw.FullMatch(distance, rules),
+    ][rng.integers(6)]
+
+
+def outcome(design, frame):
+    try:
+        match = mw.solve(design, mw.Study(frame, "z"))
+    except mw.InfeasibleError:
+        return ()
+    counted = isinstance(design, mw.OptimalSubset) and design.penalty is None
+    return match.n_treated * counted, match.objective
+
+
+@pytest.fixture
+def sweeping(monkeypatch):
+    monkeypatch.setattr(routing, "_WORTH_A_SWEEP", 0)
+    monkeypatch.setattr(routing, "_EVEN_BY_FLOW", 0)
+    return monkeypatch
+
+
+@pytest.mark.parametrize("seed", range(12 * SEEDS))
+def test_against_the_general_route(seed, sweeping):
+    rng = np.random.default_rng(seed)
+    for _ in range(10):
+        frame = problems.units(rng, rng.integers(2, 60), rng.integers(2, 200))
+        frame["x"] = frame["x"].round(rng.choice([0, 1, 9]))
+        design = random_design(rng, mw.Euclidean("x"))
+        sweeping.setattr(routing, "_WORTH_A_SWEEP", 0)
+        swept = outcome(design, frame)
+        sweeping.setattr(routing, "_WORTH_A_SWEEP", np.inf)
+        assert swept == pytest.approx(outcome(design, frame))
+
+
+@pytest.mark.parametrize("seed", range(20 * SEEDS))
+def test_against_brute_force(seed, sweeping):
+    rng = np.random.default_rng(seed)
+    frame = problems.units(rng, 2, 5).round({"x": seed % 2}).assign(k=0)
+    design = random_design(rng, mw.Euclidean("x"))
+    best = pair_oracle.best(design, frame)
+    if best or not getattr(design, "penalty", None):  # a pair worth just its penalty is a tie
+        assert outcome(design, frame)[1:] == pytest.approx(best[0][-1:] if best else ())
+
+
+def test_ties_fall_on_either_side_and_anywhere_in_the_file():
+    frame = pd.DataFrame({"x": np.tile([0, 1, 2, 0, 2], 600), "z": np.tile([0, 1, 0, 0, 0], 600)})
+    controls = mw.solve(mw.OptimalMatch(mw.Euclidean("x")), mw.Study(frame, "z")).pairs["control"]
+    assert frame["x"][controls].mean() == pytest.approx(1, abs=0.15)
+    assert controls.to_numpy().mean() == pytest.approx(1500, abs=120)
+
+
+@pytest.mark.parametrize(
+    ("n", "pairs", "total"), [(20_000, 6689, 97.126), (200_000, 67_365, 1228.15)]
+)
+def test_a_propensity_caliper_on_claims(n, pairs, total):
+    claims = reference_module("make_claims")
+    score = mw.Propensity(claims.COVARIATES)
+    match = mw.solve(
+        mw.OptimalSubset(score, [mw.Caliper(score, 0.2)]), mw.Study(claims.make(n, 0.35), "z")
+    )
+    assert (match.n_treated, match.objective) == (pairs, pytest.approx(total, rel=1e-5))
