@@ -1,24 +1,13 @@
 """Finding the pairs of least reduced cost without holding all distances."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-
 import numpy as np
 
 from matchwright.solvers.arrays import Floats, Ints, groups
-from matchwright.solvers.flows.problem import Goal, PairProblem
+from matchwright.solvers.flows.problem import PairProblem
 from matchwright.solvers.problems.metrics import Geometry
 from matchwright.solvers.run import Run
 
 _BLOCK_CELLS, _QUERIES = 2_000_000, 512
-
-
-@dataclass(frozen=True, eq=False)
-class Agreement:
-    """A settled stage: a pair stays open only if `differs + shift[case] == shift[control]`."""
-
-    codes: Ints
-    shift: Floats
 
 
 class Pricer:
@@ -27,48 +16,44 @@ class Pricer:
     Nodes are those of the `Skeleton`: cases, then controls. With `flip`, controls do the asking.
     """
 
-    def __init__(
-        self, problem: PairProblem, labels: Ints, agreements: Sequence[Agreement], flip: bool
-    ) -> None:
+    def __init__(self, problem: PairProblem, labels: Ints, flip: bool) -> None:
         nodes = np.split(np.arange(len(problem.items)), [len(problem.cases)])
         self.askers, self.others = nodes[::-1] if flip else nodes
         self._problem = problem
         self._labels = labels
-        self._agreements = agreements
         self._flip = flip
-        self._geometry = None if agreements else problem.metric.geometry
+        self._geometry = problem.metric.geometry
         self._tree: Tree | None = None
 
     def best(
-        self, goal: Goal, unit: float, duals: Floats | None, count: int,
+        self, scale: float, fee: float, duals: Floats | None, count: int,
         active: tuple[Ints, Ints], salt: int, run: Run,
     ) -> tuple[Ints, Ints, Floats]:  # fmt: skip
         """Up to `count` pairs for each asker that are not `active`, and their reduced costs.
 
-        Given `duals`, only those with a negative reduced cost. Pairs are (case, control) nodes.
+        A pair costs `scale` times its distance, plus `fee`. Given `duals`, only those with a
+        negative reduced cost are found. Pairs are (case, control) nodes.
         """
         sign = -1.0 if self._flip else 1.0
         prices = np.zeros(len(self._labels)) if duals is None else sign * duals
         limits = np.full(len(self._labels), np.inf)
         if duals is not None:
-            limits = prices - 0.5 - 1e-14 * np.abs(prices)
+            limits = prices - fee - 0.5 - 1e-14 * np.abs(prices)
         known = active[::-1] if self._flip else active
-        if self._geometry is not None and goal.codes is None:
+        if self._geometry is not None:
             if self._tree is None:
                 self._tree = Tree(
                     self._geometry, self._problem.items, self._labels, self.askers, self.others
                 )
-            found = self._tree.search(
-                1 / unit if goal.distance else 0.0, prices, limits, count, known, salt, run
-            )
+            found = self._tree.search(scale, prices, limits, count, known, salt, run)
         else:
-            found = self._scan(goal, unit, prices, limits, count, known, salt, run)
+            found = self._scan(scale, prices, limits, count, known, salt, run)
         askers, partners, values = found
-        reduced = values - prices[askers]
+        reduced = values + fee - prices[askers]
         return (partners, askers, reduced) if self._flip else (askers, partners, reduced)
 
     def _scan(
-        self, goal: Goal, unit: float, prices: Floats, limits: Floats, count: int,
+        self, scale: float, prices: Floats, limits: Floats, count: int,
         known: tuple[Ints, Ints], salt: int, run: Run,
     ) -> tuple[Ints, Ints, Floats]:  # fmt: skip
         """By blocks of rows, which works for any metric."""
@@ -85,7 +70,7 @@ class Pricer:
 
         def scan(block: tuple[Ints, Ints]) -> tuple[Ints, Ints, Floats]:
             askers, others = block
-            values = self._costs(goal, unit, askers, others) + prices[others]
+            values = self._costs(scale, askers, others) + prices[others]
             span = slice(*np.searchsorted(known[0], [askers[0], askers[-1] + 1]))
             mine, theirs = known[0][span], known[1][span]
             inside = (labels[mine] == labels[askers[0]]) & (labels[theirs] == labels[askers[0]])
@@ -109,27 +94,15 @@ class Pricer:
         )
         return askers, partners, values
 
-    def _costs(self, goal: Goal, unit: float, askers: Ints, others: Ints) -> Floats:
+    def _costs(self, scale: float, askers: Ints, others: Ints) -> Floats:
         cases, controls = (others, askers) if self._flip else (askers, others)
         items, metric = self._problem.items, self._problem.metric
-
-        def differs(codes: Ints) -> np.ndarray:
-            return codes[items[cases], None] != codes[items[controls]]
-
         costs = np.zeros((len(cases), len(controls)))
-        if goal.distance or metric.forbids:
+        if scale or metric.forbids:
             distances = metric.between(items[cases], items[controls])
             costs = (
-                np.rint(distances / unit)
-                if goal.distance
-                else np.where(distances < np.inf, 0.0, np.inf)
+                np.rint(distances * scale) if scale else np.where(distances < np.inf, 0.0, np.inf)
             )
-        if goal.codes is not None:
-            costs += differs(goal.codes)
-        for settled in self._agreements:
-            costs[
-                differs(settled.codes) + settled.shift[cases, None] != settled.shift[controls]
-            ] = np.inf
         return costs.T if self._flip else costs
 
 
@@ -157,11 +130,12 @@ class Tree:
         jitter = 1e-7 * ((spread * stretch).max() or 1.0)
 
         def arranged(nodes: Ints) -> tuple[Ints, Ints]:
-            parts = [nodes[at] for at in groups(labels[nodes], total)]
-            order = [
-                part[_tree_order(points[part] * stretch, jitter, kernels.LEAF)] for part in parts
-            ]
-            return np.concatenate(order), np.cumsum([0, *map(len, parts)])
+            nodes = nodes[np.argsort(labels[nodes], kind="stable")]
+            starts = np.searchsorted(labels[nodes], np.arange(total + 1))
+            for group in np.flatnonzero(np.diff(starts) > kernels.LEAF):
+                part = nodes[starts[group] : starts[group + 1]]
+                part[:] = part[_tree_order(points[part] * stretch, jitter, kernels.LEAF)]
+            return nodes, starts
 
         # Askers go in tree order too, so that successive searches touch the same memory.
         (self._askers, _), (self._nodes, starts) = arranged(askers), arranged(others)
@@ -216,7 +190,5 @@ def _tree_order(points: Floats, jitter: float, leaf: int) -> Ints:
     """An order in which each half is a cell of a k-d tree. Jitter makes scipy split ties evenly."""
     from scipy.spatial import cKDTree
 
-    if len(points) <= leaf:
-        return np.arange(len(points))
     points += jitter * np.random.default_rng(0).random(points.shape, np.float32)
     return cKDTree(points, leafsize=leaf).indices

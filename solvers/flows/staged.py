@@ -1,13 +1,15 @@
 """Pairing as a flow: one goal after another, on few pair arcs, pricing in the rest."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.arrays import Floats, Ints, distinct, first_twins
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.flows.even import even_flow
-from matchwright.solvers.flows.pricing import Agreement, Pricer
+from matchwright.solvers.flows.pricing import Pricer
 from matchwright.solvers.flows.problem import Goal, PairProblem, Pairs, Skeleton
 from matchwright.solvers.memory import require
 from matchwright.solvers.problems.network import FlowNetwork
@@ -42,9 +44,9 @@ class StagedFlow:
         # A backend of programs is too slow for round after round; it gets each goal's final arcs.
         direct = self._explicit or run.backend is None or run.backend.capabilities.flow
         self._rounds_run = run if direct else replace(run, backend=None)
-        self._labels = np.unique(problem.strata[problem.items], return_inverse=True)[1]
-        self._agreements: list[Agreement] = []
-        self._pricers: dict[bool, Pricer] = {}
+        self._families = [_codes(problem.strata[problem.items])]
+        """Labels of the nodes. A pair is open if its ends have the same label in any of these."""
+        self._pricers: dict[tuple[int, bool, bool], Pricer] = {}
         self._own, self._rounds = len(self.skeleton.network.tails), 0
         none = np.zeros(0, np.int64)
         self.network = self.skeleton.with_pairs(
@@ -52,7 +54,9 @@ class StagedFlow:
         )
         self._distances = self._costs(self.goals[-1], self._own)
         if not self._explicit:
-            self._price(self.goals[-1], None, _FIRST + problem.ratio - 1)
+            for codes in problem.agree or (None,):
+                self._price(replace(self.goals[-1], codes=codes), None, _FIRST + problem.ratio - 1)
+                self._pricers = {key: own for key, own in self._pricers.items() if not key[2]}
 
     def solve(self) -> Pairs | None:
         settled = self.settle_priorities()
@@ -159,22 +163,33 @@ class StagedFlow:
         crowded = problem.degrees is not None or 2 * t * problem.ratio > len(problem.controls)
         keys, gains = [], []
         for flip in (False, True) if crowded else (False,):
-            if flip not in self._pricers:
-                self._pricers[flip] = Pricer(problem, self._labels, self._agreements, flip)
-            tails, heads, reduced = self._pricers[flip].best(
-                goal, self.unit, None if duals is None else duals[:nodes], count, active,
-                self.run.seed_for(self._rounds), self.run,
-            )  # fmt: skip
-            keys.append(tails * nodes + heads)
             worst = np.zeros(nodes)
-            np.minimum.at(worst, heads if flip else tails, reduced)
+            for pricer, fee in self._searches(goal, flip):
+                tails, heads, reduced = pricer.best(
+                    goal.distance / self.unit, fee, None if duals is None else duals[:nodes], count,
+                    active, self.run.seed_for(self._rounds), self.run,
+                )  # fmt: skip
+                keys.append(tails * nodes + heads)
+                np.minimum.at(worst, heads if flip else tails, reduced)
             partners = (
                 problem.degrees[1 + 2 * flip] if problem.degrees else 1 if flip else problem.ratio
             )
             gains.append(-(worst * problem.sizes).sum() * partners)
-        tails, heads = np.divmod(np.unique(np.concatenate(keys)), nodes)
-        self._extend(tails, heads)
+        self._extend(*np.divmod(distinct(np.concatenate(keys)), nodes))
         return float(min(gains))
+
+    def _searches(self, goal: Goal, flip: bool) -> Iterator[tuple[Pricer, float]]:
+        """Where to look for pairs, each with what they cost there beyond any distance."""
+        for k, labels in enumerate(self._families):
+            for agreeing in (False,) if goal.codes is None else (False, True):
+                if (k, flip, agreeing) not in self._pricers:
+                    codes = (
+                        goal.codes[self.problem.items] if goal.codes is not None and agreeing else 0
+                    )
+                    self._pricers[k, flip, agreeing] = Pricer(
+                        self.problem, _codes(labels, codes), flip
+                    )
+                yield self._pricers[k, flip, agreeing], goal.codes is not None and not agreeing
 
     def _extend(self, tails: Ints, heads: Ints) -> None:
         old = self.network
@@ -188,12 +203,14 @@ class StagedFlow:
             lower=np.where(reduced < 0, network.capacity, network.lower),
             capacity=np.where(reduced > 0, network.lower, network.capacity),
         )
-        duals = duals[: len(self._labels)]
-        if goal.codes is not None:
-            self._agreements = [*self._agreements, Agreement(goal.codes, -duals)]
-        else:
-            levels = np.unique(duals, return_inverse=True)[1]
-            self._labels = np.unique(
-                self._labels * (levels.max() + 1) + levels, return_inverse=True
-            )[1]
+        items = self.problem.items
+        duals, cases = duals[: len(items)], np.arange(len(items)) < len(self.problem.cases)
+        # A pair stays open if it costs what its duals say: 0, or 1 if it differs on the codes.
+        ways = [(duals,)] if goal.codes is None else [(duals, goal.codes[items]), (duals - cases,)]
+        self._families = [_codes(labels, *way) for labels in self._families for way in ways]
         self._pricers.clear()
+
+
+def _codes(*columns: Any) -> Ints:
+    """A code from 0 for each combination of values."""
+    return np.unique(first_twins(np.broadcast_arrays(*columns)), return_inverse=True)[1]
