@@ -11,15 +11,13 @@ from numba import njit
 
 from matchwright.solvers.arrays import Floats, Ints
 
-LEAF = 64
 
-
-@njit("i8(i8[::1], i8[::1], i8[::1], i8)", cache=True, nogil=True)
-def split(low: Ints, high: Ints, child: Ints, roots: int) -> int:
+@njit("i8(i8[::1], i8[::1], i8[::1], i8, i8)", cache=True, nogil=True)
+def split(low: Ints, high: Ints, child: Ints, roots: int, leaf: int) -> int:
     """Halve the ranges of the first `roots` nodes down to leaves; return the number of nodes."""
     node, count = 0, roots
     while node < count:
-        if high[node] - low[node] > LEAF:
+        if high[node] - low[node] > leaf:
             middle = (low[node] + high[node]) // 2
             child[node] = count
             low[count], high[count] = low[node], middle
@@ -31,46 +29,64 @@ def split(low: Ints, high: Ints, child: Ints, roots: int) -> int:
 
 @njit("void(f8[:,::1], i8[::1], i8[::1], i8[::1], f8[:,::1], f8[:,::1])", cache=True, nogil=True)
 def boxes(points: Floats, low: Ints, high: Ints, child: Ints, least: Floats, most: Floats) -> None:
-    """Fill in each node's range of each row of `points`."""
+    """Fill in each node's range of each column of `points`."""
     for node in range(len(low) - 1, -1, -1):
         left = child[node]
-        for d in range(points.shape[0]):
+        for d in range(points.shape[1]):
             a, b = np.inf, -np.inf
             if left > 0:
                 a = min(least[left, d], least[left + 1, d])
                 b = max(most[left, d], most[left + 1, d])
             else:
                 for j in range(low[node], high[node]):
-                    a, b = min(a, points[d, j]), max(b, points[d, j])
+                    a, b = min(a, points[j, d]), max(b, points[j, d])
             least[node, d], most[node, d] = a, b
 
 
-@njit("void(f8[:,::1], i8[::1], f8[::1], i8[::1], i8[::1], f8[:,::1], f8[::1], i8[::1], i8[::1], "
-      "i8[::1], f8[:,::1], f8[:,::1], f8[::1], f8[::1], f8[::1], f8, b1, i8, i8[:,::1], f8[:,::1])",
-      cache=True, nogil=True, fastmath={"reassoc", "contract", "nsz"})  # fmt: skip
+@njit("void(f8[:,::1], i8[::1], i8[::1], i8[::1], i8, f4[::1])", cache=True, nogil=True)
+def pack(points: Floats, low: Ints, high: Ints, child: Ints, dims: int, packed: Floats) -> None:
+    """Copy each leaf to one stretch of `packed`, a coordinate at a time, in single precision."""
+    for node in range(len(low)):
+        first, size = low[node], high[node] - low[node]
+        for j in range(size if child[node] == 0 else 0):
+            for d in range(dims):
+                packed[first * dims + d * size + j] = points[first + j, d]
+
+
+@njit("void(f8[:,::1], i8[::1], f8[::1], i8[::1], i8[::1], f8[:,::1], f4[::1], f8[::1], f4[::1], "
+      "i8[::1], i8[::1], i8[::1], f8[:,::1], f8[:,::1], f8[::1], f8[::1], f8[::1], f8, b1, f8, i8, "
+      "i8[:,::1], f8[:,::1])",
+      cache=True, nogil=True, fastmath={"reassoc", "contract", "nsz", "nnan"})  # fmt: skip
 def cheapest(
     queries: Floats, roots: Ints, limits: Floats, skip_starts: Ints, skip: Ints,
-    points: Floats, prices: Floats, low: Ints, high: Ints, child: Ints,
-    least: Floats, most: Floats, floor: Floats, widths: Floats, fines: Floats,
-    scale: float, squared: bool, salt: int, found: Ints, values: Floats,
+    points: Floats, packed: Floats, prices: Floats, rough: Floats, low: Ints, high: Ints,
+    child: Ints, least: Floats, most: Floats, floor: Floats, widths: Floats, fines: Floats,
+    scale: float, squared: bool, blur: float, salt: int, found: Ints, values: Floats,
 ) -> None:  # fmt: skip
     """For each query, the points of least `rint(scale * distance) + fines + price` below its limit.
 
     They go to `found` (-1 for none) and `values`, cheapest first. `floor` is each node's least
     price. Query q ignores the points `skip[skip_starts[q]:skip_starts[q + 1]]`. Ties are broken by
     a hash of `salt` and the query, so that equal queries spread over equal points.
+
+    A leaf is first screened in single precision, on `packed` and on `rough`, the prices as
+    distances, rounded down. `blur` bounds the error of that. Both arrays run on past their ends,
+    so that a loop over a leaf can fill whole vectors and have no scalar tail.
     """
-    k, gates = found.shape[1], len(widths)
-    dims = points.shape[0] - gates
+    k, gates, u = found.shape[1], len(widths), np.uint64
+    dims = points.shape[1] - gates
     stack, bounds = np.empty(128, np.int64), np.empty(128)
-    leaf = np.empty(LEAF)
-    skipped = np.zeros(points.shape[1], np.bool_)
+    longest = len(rough) - len(points)
+    leaf, centre = np.empty(longest, np.float32), np.empty(dims, np.float32)
+    skipped = np.zeros(len(points), np.bool_)
     for q in range(len(queries)):
-        query, limit = queries[q], limits[q]
+        limit = limits[q]
         for j in range(k):
             found[q, j], values[q, j] = -1, limit
         if roots[q] < 0:
             continue
+        for d in range(dims):
+            centre[d] = queries[q, d]
         for at in range(skip_starts[q], skip_starts[q + 1]):
             skipped[skip[at]] = True
         noise = (salt + q) * 2654435761 % 2147483647
@@ -80,18 +96,19 @@ def cheapest(
             node = stack[top]
             if bounds[top] >= limit:
                 continue
-            noise = (noise * 48271 + 11) % 2147483647
+            noise = (noise * 1103515245 + 12345) & 2147483647
             if child[node] > 0:
                 for side in range(2):
-                    kid = child[node] + (side ^ ((noise >> 9) & 1))
+                    kid = u(child[node] + (side ^ ((noise >> 19) & 1)))
                     total = 0.0
-                    for d in range(dims):
-                        gap = max(max(least[kid, d] - query[d], query[d] - most[kid, d]), 0.0)
-                        total += gap * gap
+                    for d in range(dims if scale else 0):
+                        gap = max(least[kid, d] - queries[q, d], queries[q, d] - most[kid, d])
+                        total += max(gap, 0.0) ** 2
                     bound = np.rint(scale * (total if squared else np.sqrt(total))) + floor[kid]
                     for g in range(gates):
-                        d = dims + g
-                        if max(least[kid, d] - query[d], query[d] - most[kid, d]) > widths[g] >= 0:
+                        own = queries[q, dims + g]
+                        gap = max(least[kid, dims + g] - own, own - most[kid, dims + g])
+                        if gap > widths[g] >= 0:
                             bound += fines[g]
                     stack[top + side], bounds[top + side] = kid, bound
                 if bounds[top] < bounds[top + 1]:
@@ -100,32 +117,53 @@ def cheapest(
                 top += 2
                 continue
             first, size = low[node], high[node] - low[node]
-            for j in range(size):
+            lanes = (size + 63) // 64 * 64
+            for j in range(lanes):
                 leaf[j] = 0.0
-            for d in range(dims):
-                row, centre = points[d, first : first + size], query[d]
-                for j in range(size):
-                    leaf[j] += (row[j] - centre) * (row[j] - centre)
-            price, hits = prices[first : first + size], 0
-            for j in range(size):
-                leaf[j] = np.rint(scale * (leaf[j] if squared else np.sqrt(leaf[j]))) + price[j]
-                hits += leaf[j] < limit
-            j = noise % size
-            for _ in range(size if hits else 0):
-                j = j + 1 if j + 1 < size else 0
-                value = leaf[j]
-                if value >= limit or skipped[first + j]:
+            if scale:
+                row, step = u(first * dims), u(size)
+                for d in range(0, dims - 3, 4):
+                    a, b, c, e = centre[d], centre[d + 1], centre[d + 2], centre[d + 3]
+                    for j in range(lanes):
+                        i = row + u(j)
+                        w, x = packed[i] - a, packed[i + step] - b
+                        y, z = packed[i + step + step] - c, packed[i + u(3) * step] - e
+                        leaf[j] += w * w + x * x + y * y + z * z
+                    row += u(4) * step
+                for d in range(dims - dims % 4, dims):
+                    a = centre[d]
+                    for j in range(lanes):
+                        leaf[j] += (packed[row + u(j)] - a) * (packed[row + u(j)] - a)
+                    row += step
+                reach, hits = np.float32((limit + 1 + 1e-5 * abs(limit)) / scale + blur), False
+                for j in range(lanes):
+                    room = reach - rough[u(first) + u(j)]
+                    leaf[j] -= room if squared else room * abs(room)
+                    hits |= (leaf[j] <= 0) & (np.int32(j) < np.int32(size))
+                if not hits:
                     continue
+            j = (noise >> 8) % size
+            for _ in range(size):
+                j = j + 1 if j + 1 < size else 0
+                if leaf[j] > 0 or prices[first + j] >= limit or skipped[first + j]:
+                    continue
+                value, total = prices[first + j], 0.0
                 for g in range(gates):
-                    gap = abs(points[dims + g, first + j] - query[dims + g])
+                    gap = abs(points[first + j, dims + g] - queries[q, dims + g])
                     if gap > widths[g] if widths[g] >= 0.0 else gap == 0.0:
                         value += fines[g]
+                for d in range(dims if scale and value < limit else 0):
+                    total += (points[first + j, d] - queries[q, d]) ** 2
+                value += np.rint(scale * (total if squared else np.sqrt(total)))
                 if value < limit:
-                    at = k - 1
-                    while at > 0 and values[q, at - 1] > value:
-                        found[q, at], values[q, at] = found[q, at - 1], values[q, at - 1]
-                        at -= 1
-                    found[q, at], values[q, at] = first + j, value
+                    place = k - 1
+                    while place > 0 and values[q, place - 1] > value:
+                        found[q, place], values[q, place] = (
+                            found[q, place - 1],
+                            values[q, place - 1],
+                        )
+                        place -= 1
+                    found[q, place], values[q, place] = first + j, value
                     limit = values[q, k - 1]
         for at in range(skip_starts[q], skip_starts[q + 1]):
             skipped[skip[at]] = False
