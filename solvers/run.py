@@ -18,7 +18,7 @@ from matchwright.solvers.problems.network import FlowNetwork, Problem
 from matchwright.solvers.problems.program import LinearProgram
 from matchwright.solvers.problems.solution import Solution
 
-_SHORT_PATHS, _NODES = 60, 10_000
+_SHORT_PATHS, _NODES = 80, 10_000
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -161,12 +161,19 @@ class Run:
         limits = replace(self.limits(), presolve=False)
         return self._call(self.backend if able else None, program.relaxed(), limits)
 
-    def solve_flow(self, network: FlowNetwork) -> Solution:
-        """The exact optimum with its duals, or "infeasible". No limit cuts it short."""
+    def solve_flow(
+        self, network: FlowNetwork, start: Floats | None = None, duals: Floats | None = None
+    ) -> Solution:
+        """The exact optimum with its duals, or "infeasible". No limit cuts it short.
+
+        `duals`, and with them a flow to `start` from, only save time.
+        """
         backend = self.backend
         if backend is None:
             # Shortest paths win while they stay short; cost scaling is steadier when they do not.
-            solution = shortest_paths(network, budget=_SHORT_PATHS * len(network.tails) + 10**6)
+            solution = shortest_paths(
+                network, start, _SHORT_PATHS * len(network.tails) + 10**6, duals
+            )
             if solution.status != "unknown":
                 self.used.add("native")
                 return solution
@@ -215,6 +222,7 @@ class Run:
         nodes: int | None,
         accept: Callable[[Floats], bool],
         start: Floats | None = None,
+        gap: float = 0.0,
     ) -> Solution:
         """Solve for a point that passes `accept`, a stricter test than a backend's tolerance.
 
@@ -222,7 +230,8 @@ class Run:
         """
         binary = program.integer & (program.lower >= 0) & (program.upper <= 1)
         while True:
-            solution = self._call(self.backend, program, replace(self.limits(nodes), start=start))
+            limits = replace(self.limits(nodes), start=start, gap=gap)
+            solution = self._call(self.backend, program, limits)
             if solution.x is None or accept(solution.x):
                 return solution
             if solution.status != "optimal" or self.stopped:

@@ -32,27 +32,51 @@ def settle(
     starts: Ints, slots: Ints, tails: Ints, heads: Ints, cost: Floats, capacity: Ints, flow: Ints,
     potential: Floats, budget: int,
 ) -> None:  # fmt: skip
-    """Lower the potentials until they certify `flow`, or `budget` arcs have been looked at."""
+    """Lower the potentials until they certify `flow`, or `budget` arcs have been looked at.
+
+    This is Bellman and Ford's method with Tarjan's rule: when a node gains, the tree of paths below
+    it is taken apart, since all of that will gain again. An arc that closes a negative cycle is
+    left for `augment`. The tree is a ring in depth-first order; depth 0 marks a node outside it.
+    """
     n = len(potential)
     queue, queued = np.empty(n, np.int64), np.empty(n, np.bool_)
+    after, before, depth = (
+        np.empty(n + 1, np.int64),
+        np.empty(n + 1, np.int64),
+        np.empty(n + 1, np.int64),
+    )
     for node in range(n):
         queue[node], queued[node] = node, True
+        after[node], before[node + 1], depth[node] = node + 1, node, 1
+    after[n], before[0], depth[n] = 0, n, 0
     front, length = 0, n
     while length > 0 and budget > 0:
         node = queue[front]
         front, length, queued[node] = (front + 1) % n, length - 1, False
-        budget -= starts[node + 1] - starts[node]
-        for at in range(starts[node], starts[node + 1]):
-            k, back = slots[at] >> 1, slots[at] & 1
+        for at in range(starts[node], starts[node + 1] if depth[node] else 0):
+            k, back, budget = slots[at] >> 1, slots[at] & 1, budget - 1
             if flow[k] == (0 if back else capacity[k]):
                 continue
             other = tails[k] if back else heads[k]
             reach = potential[node] + (-cost[k] if back else cost[k])
-            if reach < potential[other]:
-                potential[other] = reach
-                if not queued[other]:
-                    queue[(front + length) % n], queued[other] = other, True
-                    length += 1
+            if reach >= potential[other] or other == node:
+                continue
+            if depth[other]:
+                end = after[other]
+                while depth[end] > depth[other] and end != node:
+                    end, budget = after[end], budget - 1
+                if depth[end] > depth[other]:
+                    continue
+                after[before[other]], before[end], below = end, before[other], after[other]
+                while below != end:
+                    depth[below], below = 0, after[below]
+            potential[other], depth[other] = reach, depth[node] + 1
+            after[other], before[other] = after[node], node
+            before[after[node]] = other
+            after[node] = other
+            if not queued[other]:
+                queue[(front + length) % n], queued[other] = other, True
+                length += 1
 
 
 @njit("i8(i8[::1], i8[::1], i8[::1], i8[::1], f8[::1], i8[::1], i8[::1], f8[::1], i8[::1], i8)",
@@ -61,15 +85,21 @@ def augment(
     starts: Ints, slots: Ints, tails: Ints, heads: Ints, cost: Floats, capacity: Ints, flow: Ints,
     potential: Floats, excess: Ints, budget: int,
 ) -> int:  # fmt: skip
-    """Route all excess along shortest paths. No residual arc may have a negative reduced cost."""
+    """Route all excess along shortest paths. No residual arc may have a negative reduced cost.
+
+    Paths only get longer, so it gives up as soon as it spends `budget` faster than it gets on.
+    """
     n = len(potential)
     distance, via = np.empty(n), np.empty(n, np.int64)
     seen, scanned = np.zeros(n, np.int64), np.empty(n, np.int64)
     keys, nodes = np.empty(len(slots) + 2), np.empty(len(slots) + 2, np.int64)
-    stamp = 0
+    stamp, left = 0, 0
+    for node in range(n):
+        left += max(excess[node], 0)
+    pace = 0.9 * budget / max(left, 1)
     for source in range(n):
         while excess[source] > 0:
-            if budget < 0:
+            if budget < pace * left:
                 return UNFINISHED
             stamp += 2  # seen[node] is stamp once it is reached, stamp + 1 once it is scanned
             distance[source], seen[source] = 0.0, stamp
@@ -123,4 +153,5 @@ def augment(
                 node = heads[k] if back else tails[k]
             excess[source] -= amount
             excess[target] += amount
+            left -= amount
     return SOLVED

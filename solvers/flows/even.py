@@ -1,4 +1,4 @@
-"""Spreading a full match's partners evenly, where that costs no distance."""
+"""Full matching as a flow: where to start, and how to spread partners evenly at no cost."""
 
 from dataclasses import replace
 
@@ -33,3 +33,22 @@ def even_flow(network: FlowNetwork, x: Floats, sizes: Ints, run: Run) -> Floats:
     flow = replace(run, backend=None).solve_flow(convex).x
     assert flow is not None, "x is feasible"
     return (network.lower + np.bincount(arcs, flow, len(x))).astype(np.float64)
+
+
+def covering_start(network: FlowNetwork, own: int, cases: int) -> tuple[Floats, Floats]:
+    """For a full match, the flow and duals in which the larger group all take their nearest.
+
+    The first `own` arcs carry the degrees of the controls, then of the `cases`.
+    """
+    tails, heads, cost = network.tails[own:], network.heads[own:], network.cost[own:]
+    by_controls = 2 * cases <= own
+    askers, nearest = heads if by_controls else tails, np.full(own + 1, np.inf)
+    usable = network.capacity[own:] > 0
+    np.minimum.at(nearest, askers[usable], cost[usable])
+    arcs, best = np.full(own, -1), np.flatnonzero(usable & (cost == nearest[askers]))
+    arcs[askers[best]] = best
+    arcs, x = arcs[arcs >= 0], np.zeros(len(tails))
+    x[arcs] = np.roll(network.lower[:own], cases)[askers[arcs]]
+    degrees = np.bincount(tails, x, own) + np.bincount(heads, x, own)
+    duals = np.where(nearest < np.inf, nearest, 0.0) * (-1 if by_controls else 1)
+    return np.r_[np.roll(degrees, -cases), x], duals

@@ -6,6 +6,7 @@ import numpy as np
 
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.flows.problem import PairProblem, Pairs
+from matchwright.solvers.problems.metrics import Fined, Points
 
 # Positions are whole multiples of a step, this many to the widest stratum. Each step has room for a
 # lot that settles ties.
@@ -22,8 +23,10 @@ class Line:
     places: Ints
     last: Bools
     """Whether each is the last of its stratum."""
-    waiting: tuple[Ints, Ints]
-    """After each item, the most treated and the most controls that the caliper lets wait."""
+    first: Ints
+    """For each, the first of its stratum."""
+    reach: Ints
+    """For each, the earliest that the caliper lets it pair with."""
     step: float
 
     @staticmethod
@@ -48,9 +51,24 @@ class Line:
             reach = np.maximum(reach, _reach(values[items], width, first))
         step = 2.0 ** np.ceil(np.log2((score - score[first]).max() or 1.0)) / _STEPS
         places = np.rint((score - score[first]) / step).astype(np.int64) * _LOTS
-        counts = (np.r_[0, np.cumsum(side)] for side in (treated, ~treated))
-        ours, theirs = (np.r_[own[1:-1] - own[reach[1:]], 0] for own in counts)
-        return Line(items, treated, places, last, (ours, theirs), step)
+        return Line(items, treated, places, last, first, reach, step)
+
+    @staticmethod
+    def of_caliper(problem: PairProblem) -> "Line | None":
+        """Along the score of the only hard caliper on one, whatever the distance and the goals."""
+        gates = [gate for gate in problem.metric.barriers if gate[1] >= 0]
+        if len(gates) != 1:
+            return None
+        score = Points(gates[0][0][:, None])
+        metric = Fined(score, score, gates[0][1], np.inf)
+        return Line.of(PairProblem(problem.cases, problem.controls, problem.strata, metric))
+
+    def most_pairs(self, ratio: int, seed: int) -> tuple[Ints, Ints]:
+        """As many as the caliper allows, as items. With a ratio above 1, all cases or none."""
+        reward = int(self.places.max()) + _LOTS
+        used = self.used(reward * self.treated * (ratio == 1), ratio * (ratio > 1), seed)
+        ends = self.ends(np.zeros(len(self.items), bool) if used is None else used, ratio)
+        return self.items[ends[0]], self.items[ends[1]]
 
     def used(self, rewards: Ints, forced: int, seed: int) -> Bools | None:
         """The items in the cheapest flow, if each earns its reward; None if there is no flow."""
@@ -58,7 +76,10 @@ class Line:
 
         gaps = np.where(self.last, 0, np.diff(self.places, append=0))
         costs = np.random.default_rng(seed).integers(_LOTS // 4, size=len(gaps)) - rewards
-        used, (ours, theirs) = np.zeros(len(gaps), dtype=bool), self.waiting
+        # At each gap wait at most those of a group that the next item can reach.
+        counts = (np.r_[0, np.cumsum(side)] for side in (self.treated, ~self.treated))
+        ours, theirs = (np.r_[own[1:-1] - own[self.reach[1:]], 0] for own in counts)
+        used = np.zeros(len(gaps), dtype=bool)
         return (
             used
             if sweep(gaps, self.treated, costs, forced, ours * (forced or 1), theirs, used)
@@ -129,7 +150,7 @@ def _subset(problem: PairProblem, line: Line, seed: int) -> tuple[Ints, Ints] | 
 def _covering(line: Line, seed: int) -> tuple[Ints, Ints] | None:
     """A full match: everyone takes the nearest of the other group, unless a pair saves on that."""
     n, at = len(line.items), np.arange(len(line.items))
-    stratum, nearest = np.cumsum(line.last) - line.last, np.zeros(n, np.int64)
+    stratum, nearest = line.first, np.zeros(n, np.int64)
     distance, coin = np.zeros(n), np.random.default_rng(seed).random(n) - 0.5
     for side in (line.treated, ~line.treated):
         others, own = at[~side], at[side]
@@ -144,7 +165,7 @@ def _covering(line: Line, seed: int) -> tuple[Ints, Ints] | None:
     if np.isinf(distance).any():
         return None
     # The rewards differ, so a caliper is no capacity here. The caller tests the pairs against it.
-    free = replace(line, waiting=(n * ~line.last, n * ~line.last))
+    free = replace(line, reach=line.first)
     used = free.used(distance.astype(np.int64) + _LOTS // 4, 0, seed)
     assert used is not None
     alone, (cases, controls) = at[~used], line.ends(used)

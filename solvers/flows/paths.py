@@ -4,17 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from matchwright.solvers.arrays import Ints, dot
+from matchwright.solvers.arrays import Floats, Ints, dot
 from matchwright.solvers.problems.network import FlowNetwork
 from matchwright.solvers.problems.solution import Solution
 
 
 def shortest_paths(
-    network: FlowNetwork, start: np.ndarray | None = None, budget: int = 2**62
+    network: FlowNetwork,
+    start: np.ndarray | None = None,
+    budget: int = 2**62,
+    duals: Floats | None = None,
 ) -> Solution:
     """Solve by successive shortest paths, or give up ("unknown") after looking at `budget` arcs.
 
     From an optimal `start` this only finds the duals; from a nearly optimal one it also mends it.
+    Any `duals` to begin from are allowed, and good ones keep the paths short.
     """
     from matchwright.solvers.flows import augment as kernels
 
@@ -23,9 +27,11 @@ def shortest_paths(
     kernels.adjacency(tails, heads, starts, slots)
     capacity, potential = network.capacity - network.lower, np.zeros(len(network.supply))
     flow = np.zeros(len(tails), np.int64)
+    potential -= 0.0 if duals is None else duals
     state = (starts, slots, tails, heads, cost, capacity, flow, potential)
     if start is not None:
         flow[:] = np.clip(np.rint(start) - network.lower, 0, capacity)
+    if start is not None and duals is None:
         kernels.settle(*state, 300 * len(slots))
     reduced = cost + potential[tails] - potential[heads]
     # Within rounding of zero, an arc keeps the flow that it has.

@@ -50,9 +50,19 @@ class PairProblem:
         return self.penalty is not None and (self.least > 0 or self.most is not None)
 
     @property
+    def fixed_size(self) -> int | None:
+        """The number of cases matched, if there is no choice."""
+        if self.penalty is None:
+            return self.n_cases
+        return self.least if self.least == self.most else None
+
+    @property
+    def categories(self) -> tuple[Ints, ...]:
+        return self.nested if self.quotas is None else (self.quotas[0],)
+
+    @property
     def kind(self) -> Kind:
-        categories = bool(self.nested) or self.quotas is not None
-        return Kind.FLOW if categories or self.agree or self.degrees else Kind.ASSIGNMENT
+        return Kind.FLOW if self.categories or self.agree or self.degrees else Kind.ASSIGNMENT
 
     @cached_property
     def items(self) -> Ints:
@@ -66,6 +76,9 @@ class PairProblem:
     @cached_property
     def n_cases(self) -> int:
         return int(self.sizes[: len(self.cases)].sum())
+
+    def allows(self, size: int) -> bool:
+        return self.least <= size and (self.most is None or size <= self.most)
 
     def blocks(self) -> list[tuple[Ints, Ints]]:
         """For each stratum, the positions of its cases and of its controls."""
@@ -84,7 +97,7 @@ class PairProblem:
 
     def all_pairs(self) -> tuple[Ints, Ints]:
         """Every allowed pair, as positions in `cases` and `controls`."""
-        count = self._allowed()
+        count = self.allowed()
         require(
             _BYTES_PER_PAIR * count,
             f"A variable for each of about {count:,} allowed pairs",
@@ -104,7 +117,7 @@ class PairProblem:
                 heads.append(controls[columns])
         return np.concatenate(tails), np.concatenate(heads)
 
-    def _allowed(self) -> int:
+    def allowed(self) -> int:
         """About how many pairs are allowed."""
         if (cells := self.cells) < 100_000 or not self.metric.forbids:
             return cells
@@ -161,6 +174,8 @@ class Goal:
     arcs: Floats
     distance: bool = False
     codes: Ints | None = None
+    tolls: Floats | None = None
+    """What each case and each control adds to the cost of its pairs."""
 
 
 class Skeleton:
@@ -173,7 +188,7 @@ class Skeleton:
         self.problem = problem
         t, c = len(problem.cases), len(problem.controls)
         self._arcs: list[tuple[np.ndarray, ...]] = []
-        self._nodes, self._overflow = t + c + 1, list[slice]()
+        self._nodes, self._dues, self._overflow = t + c + 1, list[slice](), list[slice]()
         cases, controls, sink = np.arange(t), t + np.arange(c), t + c
         (ours, theirs), total = np.split(problem.sizes, [t]), problem.n_cases
         supply = np.r_[problem.ratio * ours, 0 * theirs, -total * problem.ratio]
@@ -182,7 +197,7 @@ class Skeleton:
             supply[:] = 0
             self._add(controls, sink, *np.outer(problem.degrees[2:], theirs))
             self._add(sink, cases, *np.outer(problem.degrees[:2], ours))
-        elif problem.nested or problem.quotas is not None:
+        elif problem.categories:
             self._categories(sink)
         else:
             self._add(controls, sink, 0, theirs)
@@ -213,8 +228,9 @@ class Skeleton:
         A category then carries `ratio` times its number of cases exactly when it is balanced.
         """
         problem, t, sizes = self.problem, len(self.problem.cases), self.problem.sizes
-        levels = problem.nested if problem.quotas is None else (problem.quotas[0],)
-        codes = [np.unique(level[problem.items], return_inverse=True)[1] for level in levels]
+        codes = [
+            np.unique(level[problem.items], return_inverse=True)[1] for level in problem.categories
+        ]
         nodes = [self._new_nodes(int(own.max()) + 1) for own in codes]
         self._add(np.arange(t, sink), nodes[-1][codes[-1][t:]], 0, sizes[t:])
         if problem.penalty is not None:
@@ -228,10 +244,26 @@ class Skeleton:
                 give = int(min(problem.ratio * problem.quotas[1] + 1e-9, sizes.sum()))
                 self._add(nodes[k], parents, np.maximum(due - give, 0), due + give)
             else:
-                self._add(nodes[k], parents, 0, due)
+                self._dues.append(self._add(nodes[k], parents, 0, due))
                 self._overflow.append(
                     self._add(nodes[k], parents, 0, problem.n_cases * problem.ratio)
                 )
+
+    def balanced_start(self, network: FlowNetwork) -> Floats:
+        """A flow through no overflow: as many pairs as can be within the finest categories."""
+        from scipy.sparse import csgraph, csr_array
+
+        own, nodes, x = len(self.network.tails), len(network.supply), np.zeros(len(network.tails))
+        codes = self.problem.nested[-1][self.problem.items]
+        arcs = own + np.flatnonzero(codes[network.tails[own:]] == codes[network.heads[own:]])
+        ends = network.tails[arcs].astype(np.int32), network.heads[arcs].astype(np.int32)
+        mates = csgraph.maximum_bipartite_matching(
+            csr_array((arcs, ends), (nodes, nodes)), "column"
+        )
+        x[arcs] = mates[ends[0]] == ends[1]
+        for onward in (slice(0, len(self.problem.controls)), *self._dues[::-1]):
+            x[onward] = np.bincount(network.heads, x, nodes)[network.tails[onward]]
+        return x
 
     def goals(self, unit: float) -> list[Goal]:
         def costs(arcs: slice, value: float = 1.0) -> Floats:

@@ -8,9 +8,11 @@ import numpy as np
 
 from matchwright.solvers.arrays import Floats, Ints, distinct, first_twins
 from matchwright.solvers.errors import SolverError
-from matchwright.solvers.flows.even import even_flow
+from matchwright.solvers.flows.even import covering_start, even_flow
+from matchwright.solvers.flows.hubs import priced_start
+from matchwright.solvers.flows.line import Line
 from matchwright.solvers.flows.pricing import Pricer
-from matchwright.solvers.flows.problem import Goal, PairProblem, Pairs, Skeleton
+from matchwright.solvers.flows.problem import RESOLUTION, Goal, PairProblem, Pairs, Skeleton
 from matchwright.solvers.memory import require
 from matchwright.solvers.problems.network import FlowNetwork
 from matchwright.solvers.problems.solution import Solution
@@ -21,6 +23,12 @@ EXPLICIT = 5000
 _FIRST, _ADDED = 6, 6
 # Costs this many units apart are equal but for rounding.
 _TIED = 4
+# Pairs within this share of a typical distance of a gain get an arc too, which saves rounds.
+_MARGIN = 0.02 / RESOLUTION
+# The other side looks for partners too, once more than one asker in so many has found one.
+_MANY = 10
+# Categories are priced first in a network of so many arcs, unless few of them want to change.
+_WORTH_PRICES, _FEW_MOVES = 100_000, 150
 
 
 class StagedFlow:
@@ -40,27 +48,55 @@ class StagedFlow:
         )
         self.skeleton = Skeleton(problem)
         self.goals = self.skeleton.goals(unit)
-        self._explicit = explicit or problem.cells <= EXPLICIT
+        self.explicit = explicit or problem.cells <= EXPLICIT
         # A backend of programs is too slow for round after round; it gets each goal's final arcs.
-        direct = self._explicit or run.backend is None or run.backend.capabilities.flow
-        self._rounds_run = run if direct else replace(run, backend=None)
+        direct = self.explicit or run.backend is None or run.backend.capabilities.flow
+        self.rounds_run = run if direct else replace(run, backend=None)
         self._families = [_codes(problem.strata[problem.items])]
         """Labels of the nodes. A pair is open if its ends have the same label in any of these."""
         self._pricers: dict[tuple[int, bool, bool], Pricer] = {}
-        self._own, self._rounds = len(self.skeleton.network.tails), 0
+        self._rounds, self.own = 0, len(self.skeleton.network.tails)
+        """How many arcs come before those of the pairs."""
         none = np.zeros(0, np.int64)
         self.network = self.skeleton.with_pairs(
-            *(problem.all_pairs() if self._explicit else (none, none))
+            *(problem.all_pairs() if self.explicit else (none, none))
         )
-        self._distances = self._costs(self.goals[-1], self._own)
-        if not self._explicit:
-            for codes in problem.agree or (None,):
-                self._price(replace(self.goals[-1], codes=codes), None, _FIRST + problem.ratio - 1)
+        self._distances = self._costs(self.goals[-1], self.own)
+        if not self.explicit:
+            # Partners within a category let the first flow be balanced.
+            for codes in (*problem.agree, *problem.categories[-1:]) or (None,):
+                self.price(replace(self.goals[-1], codes=codes), None, _FIRST + problem.ratio - 1)
                 self._pricers = {key: own for key, own in self._pricers.items() if not key[2]}
+            self._seed_along_caliper()
+
+    def _seed_along_caliper(self) -> None:
+        """Under a tight caliper, pricing alone takes many rounds to find room for everyone."""
+        problem = self.problem
+        if problem.copies is not None or problem.degrees or not (line := Line.of_caliper(problem)):
+            return
+        place, ends = (
+            np.zeros(len(problem.strata), np.int64),
+            line.most_pairs(problem.ratio, self.run.seed),
+        )
+        place[problem.items] = np.arange(len(problem.items))
+        allowed = np.isfinite(problem.metric.paired(*ends))
+        self._extend(*self._missing(place[ends[0][allowed]], place[ends[1][allowed]]))
+
+    def _keys(self) -> Ints:
+        return (
+            self.network.tails[self.own :] * len(self.problem.items)
+            + self.network.heads[self.own :]
+        )
+
+    def _missing(self, tails: Ints, heads: Ints) -> tuple[Ints, Ints]:
+        nodes = len(self.problem.items)
+        return np.divmod(
+            distinct((tails * nodes + heads)[~np.isin(tails * nodes + heads, self._keys())]), nodes
+        )
 
     def solve(self) -> Pairs | None:
         settled = self.settle_priorities()
-        if settled is None or (found := self._optimize(self.goals[-1])) is None:
+        if settled is None or (found := self.optimize(self.goals[-1])) is None:
             return None
         solution, slack = found
         assert solution.x is not None
@@ -71,7 +107,7 @@ class StagedFlow:
         """Solve all goals but the last; say if they are proven, or None if there is no solution."""
         proven = True
         for goal in self.goals[:-1] if self.skeleton.possible else []:
-            if (found := self._optimize(goal)) is None:
+            if (found := self.optimize(goal)) is None:
                 return None
             proven = proven and found[1] == 0
             assert found[0].duals is not None
@@ -79,19 +115,33 @@ class StagedFlow:
         return proven if self.skeleton.possible else None
 
     def decode(self, x: Floats, slack: float | None = 0.0) -> Pairs:
-        used = self._own + np.flatnonzero(x[self._own :] > 0.5)
+        used = self.own + np.flatnonzero(x[self.own :] > 0.5)
         used, items = np.repeat(used, np.rint(x[used]).astype(np.int64)), self.problem.items
         return Pairs(items[self.network.tails[used]], items[self.network.heads[used]], slack)
+
+    def flow_of(self, tails: Ints, heads: Ints) -> Floats | None:
+        """The flow with exactly these pairs of nodes; None if the goals so far rule it out."""
+        own, missing = self.own, self._missing(tails, heads)
+        if not np.any([to[missing[0]] == to[missing[1]] for to in self._families], axis=0).all():
+            return None
+        self._extend(*missing)
+        keys, network, wanted = self._keys(), self.network, tails * len(self.problem.items) + heads
+        order = np.argsort(keys)
+        x = np.bincount(order[np.searchsorted(keys[order], wanted)], minlength=len(keys))
+        if ((x < network.lower[own:]) | (x > network.capacity[own:])).any():
+            return None
+        fixed = network.replace(
+            lower=np.r_[network.lower[:own], x], capacity=np.r_[network.capacity[:own], x]
+        )
+        return self.rounds_run.solve_flow(fixed).x
 
     def _evened(self, solution: Solution) -> Floats:
         """Among the flows as cheap as this one, that with the most even sets."""
         assert solution.x is not None and solution.duals is not None
         goal, duals, t = self.goals[-1], solution.duals, len(self.problem.cases)
-        if not self._explicit:
-            self._price(goal, duals + _TIED * (np.arange(len(duals)) < t), _ADDED)
-        network = self._priced(goal)
-        x = np.r_[np.rint(solution.x), np.zeros(len(network.tails) - len(solution.x))]
-        tied = np.abs(network.cost - duals[network.tails] + duals[network.heads]) <= _TIED
+        network = self.costed(goal)
+        x = np.rint(solution.x)
+        tied = np.abs(network.reduced(duals)) <= _TIED
         network = network.replace(
             lower=np.where(tied, network.lower, x), capacity=np.where(tied, network.capacity, x)
         )
@@ -102,37 +152,61 @@ class StagedFlow:
         tails, heads = self.network.tails[first:], self.network.heads[first:]
         return self.skeleton.pair_costs(goal, tails, heads - len(self.problem.cases), self.unit)
 
-    def _priced(self, goal: Goal) -> FlowNetwork:
-        pairs = self._distances if goal.distance else self._costs(goal, self._own)
+    def costed(self, goal: Goal) -> FlowNetwork:
+        pairs = self._distances if goal.distance else self._costs(goal, self.own)
+        if goal.tolls is not None:
+            ends = self.network.tails[self.own :], self.network.heads[self.own :]
+            pairs = pairs + goal.tolls[ends[0]] + goal.tolls[ends[1]]
         return self.network.replace(cost=np.r_[goal.arcs, pairs])
 
-    def _optimize(self, goal: Goal) -> tuple[Solution, float] | None:
+    def optimize(self, goal: Goal) -> tuple[Solution, float] | None:
         """The solution, and the most that arcs still left out could gain."""
+        solution = Solution("unknown")
         while True:
-            solution = self._rounds_run.solve_flow(self._priced(goal))
+            network = self.costed(goal)
+            solution = self.rounds_run.solve_flow(network, *self._warm(goal, network, solution))
             if solution.x is None:
-                if self._explicit or not self._make_feasible():
+                if self.explicit or not self._make_feasible():
                     return None
                 continue
-            if self._explicit:
+            if self.explicit:
                 return solution, 0.0
-            before, kept = self.network, self._distances
-            slack = self._price(goal, solution.duals, _ADDED)
+            slack = self.price(goal, solution.duals, _ADDED)
+            solution = replace(solution, x=self.padded(solution.x))
             value = solution.objective or 0.0
             if goal.distance:
                 self.run.report(value * self.unit, max(value - slack, 0.0) * self.unit)
             near = goal.distance and self.run.near(value * self.unit, slack * self.unit)
             if slack == 0 or near or self.run.stopped:
-                self.network, self._distances = before, kept
-                if self._rounds_run is not self.run:
+                if self.rounds_run is not self.run:
                     # Any optimal flow goes with any optimal duals, and only these are priced.
-                    own = self.run.solve_flow(self._priced(goal))
+                    own = self.run.solve_flow(self.costed(goal))
                     solution = replace(own, duals=solution.duals)
                 return solution, slack
 
+    def padded(self, x: Floats) -> Floats:
+        """A flow from before arcs were added."""
+        return np.r_[x, np.zeros(len(self.network.tails) - len(x))]
+
+    def _warm(
+        self, goal: Goal, network: FlowNetwork, last: Solution
+    ) -> tuple[Floats | None, Floats | None]:
+        """A flow and duals to start from."""
+        problem, own, t = self.problem, self.own, len(self.problem.cases)
+        if problem.degrees is not None:
+            return covering_start(network, own, t)
+        if last.x is None and problem.nested and goal is self.goals[0]:
+            return self.skeleton.balanced_start(network), np.zeros(len(network.supply))
+        large = goal.distance and len(network.tails) > _WORTH_PRICES and self.run.backend is None
+        if large and problem.categories:
+            cold = last.x is None or last.duals is None
+            if cold or ((network.reduced(last.duals) < 0) & (last.x == 0))[own:].sum() > _FEW_MOVES:
+                return priced_start(network, own, len(problem.items), last.duals)
+        return last.x, last.duals
+
     def _make_feasible(self) -> bool:
         """Add arcs until all supply can be routed, if any arcs will do that."""
-        free = Goal(np.zeros(self._own))
+        free = Goal(np.zeros(self.own))
         while True:
             if self.run.stopped:
                 raise SolverError("No match was found in time. Set a longer time_limit.")
@@ -147,34 +221,45 @@ class StagedFlow:
                 np.r_[network.capacity, np.abs(supply[nodes])],
                 np.r_[supply, 0],
             )
-            solution = self._rounds_run.solve_flow(elastic)
+            solution = self.rounds_run.solve_flow(elastic)
             if solution.objective == 0:
                 return True
-            if self._price(free, solution.duals, 2) == 0:
+            if self.price(free, solution.duals, 2) == 0:
                 return False
 
-    def _price(self, goal: Goal, duals: Floats | None, count: int) -> float:
+    def price(self, goal: Goal, duals: Floats | None, count: int) -> float:
         """Add the best arcs that are missing; return a bound on what all of them could gain."""
         problem, network = self.problem, self.network
-        active = network.tails[self._own :], network.heads[self._own :]
+        active = network.tails[self.own :], network.heads[self.own :]
         nodes, t = len(problem.items), len(problem.cases)
         self._rounds += 1
+        if duals is not None and goal.tolls is not None:
+            duals = duals[:nodes] + np.r_[-goal.tolls[:t], goal.tolls[t:]]
         # Where most controls will be used, they look for partners too.
         crowded = problem.degrees is not None or 2 * t * problem.ratio > len(problem.controls)
+        first = problem.degrees is not None and t < len(problem.controls)
+        # Every pair of a full match that ties needs an arc, for its sets to be made even.
+        lift = _TIED * (problem.degrees is not None and goal.distance)
+        prices = None if duals is None else duals[:nodes] + lift * (np.arange(nodes) < t)
         keys, gains = [], []
-        for flip in (False, True) if crowded else (False,):
+        for flip in (first, not first) if crowded else (False,):
             worst = np.zeros(nodes)
             for pricer, fee in self._searches(goal, flip):
                 tails, heads, reduced = pricer.best(
-                    goal.distance / self.unit, fee, None if duals is None else duals[:nodes], count,
-                    active, self.run.seed_for(self._rounds), self.run,
+                    goal.distance / self.unit, fee, prices, count, active,
+                    self.run.seed_for(self._rounds), _MARGIN * goal.distance, self.run,
                 )  # fmt: skip
                 keys.append(tails * nodes + heads)
-                np.minimum.at(worst, heads if flip else tails, reduced)
-            partners = (
-                problem.degrees[1 + 2 * flip] if problem.degrees else 1 if flip else problem.ratio
-            )
+                noise = 0.5 + 1e-14 * np.abs(0.0 if prices is None else prices[tails])
+                np.minimum.at(
+                    worst, heads if flip else tails, (reduced + lift) * (reduced < -noise)
+                )
+            partners = 1 if flip else problem.ratio
+            if problem.degrees is not None:
+                partners = min(problem.degrees[1 + 2 * flip], int(problem.sizes.sum()))
             gains.append(-(worst * problem.sizes).sum() * partners)
+            if prices is not None and _MANY * np.count_nonzero(worst) < len(pricer.askers):
+                break
         self._extend(*np.divmod(distinct(np.concatenate(keys)), nodes))
         return float(min(gains))
 
@@ -197,8 +282,8 @@ class StagedFlow:
         self._distances = np.r_[self._distances, self._costs(self.goals[-1], len(old.tails))]
 
     def _confine(self, goal: Goal, duals: Floats) -> None:
-        network, duals = self._priced(goal), np.rint(duals)
-        reduced = network.cost - duals[network.tails] + duals[network.heads]
+        network, duals = self.costed(goal), np.rint(duals)
+        reduced = network.reduced(duals)
         self.network = network.replace(
             lower=np.where(reduced < 0, network.capacity, network.lower),
             capacity=np.where(reduced > 0, network.lower, network.capacity),
@@ -213,4 +298,4 @@ class StagedFlow:
 
 def _codes(*columns: Any) -> Ints:
     """A code from 0 for each combination of values."""
-    return np.unique(first_twins(np.broadcast_arrays(*columns)), return_inverse=True)[1]
+    return np.unique(first_twins(list(np.broadcast_arrays(*columns))), return_inverse=True)[1]

@@ -4,25 +4,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from matchwright.solvers.arrays import Ints, first_twins, ranks_within
+from matchwright.solvers.arrays import Floats, Ints, first_twins, ranks_within
 from matchwright.solvers.flows.problem import PairProblem, Pairs
 
 _BLOCK_CELLS = 2_000_000
 
 
 class Twins:
-    """`merged` is the problem on the first item of each kind, with their `copies`."""
+    """`merged` is the problem on the first item of each kind, with their `copies`.
 
-    def __init__(self, problem: PairProblem) -> None:
+    Items of one kind also agree on `marks`, which has a value for each of the problem's items.
+    """
+
+    def __init__(self, problem: PairProblem, marks: Floats | None = None) -> None:
         items, t = problem.items, len(problem.cases)
-        codes = [problem.strata, *problem.nested, *problem.agree, *(problem.quotas or ())[:1]]
-        first = first_twins(
-            [np.arange(len(items)) < t, *(c[items] for c in codes), *_signatures(problem)]
-        )
+        codes = [problem.strata, *problem.categories, *problem.agree]
+        columns = [np.arange(len(items)) < t, *(c[items] for c in codes), *_signatures(problem)]
+        first = first_twins(columns if marks is None else [*columns, marks])
         kinds = np.flatnonzero(first == np.arange(len(items)))
         cases, controls = items[kinds[kinds < t]], items[kinds[kinds >= t]]
         self._sizes = np.bincount(first, minlength=len(items))
         self.merged = replace(problem, cases=cases, controls=controls, copies=self._sizes[kinds])
+        self._items = items
         self._members = items[np.argsort(first, kind="stable")]
         self._place = np.zeros(len(problem.strata), np.int64)
         self._place[items] = first
@@ -30,6 +33,10 @@ class Twins:
     def dealt(self, pairs: Pairs) -> Pairs:
         """Pairs of kinds as pairs of items. A kind's items take turns, in the problem's order."""
         return Pairs(self._deal(pairs.treated), self._deal(pairs.control), pairs.slack)
+
+    def kinds(self, items: Ints) -> Ints:
+        """The item that stands for each of these."""
+        return self._items[self._place[items]]
 
     def _deal(self, items: Ints) -> Ints:
         kinds, turn = self._place[items], np.empty(len(items), np.int64)

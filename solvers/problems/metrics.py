@@ -55,6 +55,11 @@ class Metric(ABC):
         return None
 
     @property
+    def barriers(self) -> list[tuple[Floats, float]]:
+        """The values and widths of those gates that forbid pairs."""
+        return []
+
+    @property
     @abstractmethod
     def ceiling(self) -> float:
         """A number that no finite distance exceeds."""
@@ -250,6 +255,11 @@ class Fined(Metric):
     def signature(self) -> list[np.ndarray] | None:
         ours, theirs = self._metric.signature, self._on.signature
         return None if ours is None or theirs is None else ours + theirs
+
+    @property
+    def barriers(self) -> list[tuple[Floats, float]]:
+        gate = self._on.gate(self._width) if self._fine == np.inf else None
+        return self._metric.barriers + ([] if gate is None else [gate])
 
     @property
     def ceiling(self) -> float:

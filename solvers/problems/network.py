@@ -88,6 +88,10 @@ class FlowNetwork:
         net = np.bincount(self.heads, flow, n) - np.bincount(self.tails, flow, n)
         return self.supply + np.rint(net).astype(np.int64)
 
+    def reduced(self, duals: Any) -> Floats:
+        """Each arc's cost under these duals of the nodes."""
+        return self.cost - duals[self.tails] + duals[self.heads]
+
     def above_lower(self) -> "FlowNetwork":
         """The problem in the flow above the lower bounds, for solvers that have none."""
         capacity, supply = self.capacity - self.lower, self.excess(self.lower)

@@ -62,6 +62,9 @@ class Rows:
         new.margin, new.step = self.margin[rows], self.step[rows]
         return new
 
+    def only(self, rows: Bools) -> "Rows":
+        return self._select(self.matrix[rows], rows)
+
     def take(self, items: Ints) -> "Rows":
         """The rows on the positions `items`, no other item being chosen."""
         if isinstance(self.matrix, np.ndarray):
@@ -158,6 +161,15 @@ class MeanGaps:
     values: Floats
     weights: Floats
     tolerance: Floats
+
+    def around(self, treated: Ints, control: Ints) -> Rows:
+        """As rows on the items `control`, given that exactly these `treated` are matched."""
+        weights = np.zeros(len(self.weights))
+        weights[control] = self.weights[control]
+        mean = self.values[:, treated] @ self.weights[treated] / self.weights[treated].sum()
+        centred = self.values - mean[:, None]
+        sides = [(sign * centred - self.tolerance[:, None]) * weights for sign in (1, -1)]
+        return Rows(np.vstack(sides), upper=0)
 
     def hold(self, treated: Ints, control: Ints) -> bool:
         means = [
