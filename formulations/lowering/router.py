@@ -8,6 +8,7 @@
 | One group, and the least distance | `blossom` |
 | The largest sample under rows | `selection` |
 | The least distance, under what a network can hold | `flows` |
+| The same, with rows on the chosen items | `priced` |
 | Anything else | `program` |
 """
 
@@ -61,9 +62,13 @@ def route_level(model: Model, run: Run) -> Plan:
 
         return BlossomPlan(model, closest)
     if closest is not None and structure.fits_network(model, closest):
-        from matchwright.formulations.lowering.flows import FlowPlan
+        if not closest.side:
+            from matchwright.formulations.lowering.flows import FlowPlan
 
-        return FlowPlan(model, closest)
+            return FlowPlan(model, closest)
+        from matchwright.formulations.lowering.priced import PricedPlan
+
+        return PricedPlan(model, closest)
     from matchwright.formulations.lowering.program import ProgramPlan
 
     return ProgramPlan(model, closest)

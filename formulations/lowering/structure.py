@@ -103,18 +103,23 @@ class Largest:
 
     requirements: list[Requirement]
     agree: tuple[Ints, ...]
+    closest: bool = False
+    """Whether the least distance is preferred among samples of that size."""
 
 
 def largest(model: Model) -> Largest | None:
     if model.shape.kind not in ("units", "pairs") or len(model.goals) != 1:
         return None
     rows = [as_rows(model, inequality) for inequality in model.inequalities]
-    agree = [_agreement(goal) for goal in model.preferences]
+    last = [goal.cost for goal in model.preferences[-1:]]
+    near = any(set(cost.terms) == {DISTANCE} and cost.factor(DISTANCE) > 0 for cost in last)
+    agree = [_agreement(goal) for goal in model.preferences[: -1 if near else None]]
     if not _is_size(model, model.goals[0]) or any(own is None for own in (*rows, *agree)):
         return None
     return Largest(
         [*model.requirements, *(own for own in rows if own is not None)],
         tuple(codes for codes in agree if codes is not None),
+        near,
     )
 
 
@@ -199,8 +204,9 @@ def closest(model: Model) -> Closest | None:
 
 
 def fits_network(model: Model, found: Closest) -> bool:
+    """Whether it does, apart from any rows on the side."""
     shape = model.shape
-    if found.side or ((found.nested or found.quotas) and found.limits):
+    if (found.side and shape.kind == "sets") or ((found.nested or found.quotas) and found.limits):
         return False
     if shape.kind == "sets":
         return found.all_treated and found.all_controls and not found.limits

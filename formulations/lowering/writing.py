@@ -11,7 +11,7 @@ from matchwright.formulations.lowering.structure import keeps_all_treated
 from matchwright.solvers.arrays import Floats, Ints, Matrix
 from matchwright.solvers.cores.goals import Cuts
 from matchwright.solvers.problems.builder import Blocks, Builder
-from matchwright.solvers.problems.rows import MeanGaps, Rows, indicators, stack
+from matchwright.solvers.problems.rows import MeanGaps, Rows, indicators
 
 
 class Written:
@@ -94,9 +94,8 @@ class Written:
         values, weights = gaps.values[:, self.items], gaps.weights[self.items]
         t, c, tolerance = weights * treated, weights * ~treated, gaps.tolerance[:, None]
         if keeps_all_treated(self.model):  # their mean is then a constant
-            centred = values - (values @ t / t.sum())[:, None]
-            sides = [Rows((s * centred - tolerance) * c, upper=0) for s in (1, -1)]
-            builder.rows(*self._placed(stack(sides, len(self.items))))
+            rows = gaps.around(self.items[treated], self.items[~treated])
+            builder.rows(*self._placed(rows.take(self.items)))
             return
         n, top = int((~treated).sum()), t.sum() / c[~treated].min()
         z, r = builder.columns(n, 0, top, False), builder.columns(1, 0, top, False)

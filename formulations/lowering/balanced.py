@@ -1,0 +1,45 @@
+"""The closest pairs under requirements on the chosen items, with no variable for each pair."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from matchwright.solvers.flows.problem import PairProblem, Pairs
+from matchwright.solvers.lagrangian.search import Start, closest_under
+from matchwright.solvers.problems.rows import MeanGaps, Requirement, Rows, stack
+from matchwright.solvers.run import Run
+
+_LAZY_ROUNDS = 20
+
+
+def can_price(problem: PairProblem, needs: Sequence[Requirement]) -> bool:
+    """Weighted means are linear only if the treated items are known."""
+    return problem.penalty is None or not any(isinstance(need, MeanGaps) for need in needs)
+
+
+def closest_pairs(
+    problem: PairProblem, needs: Sequence[Requirement], run: Run, start: Start = lambda: None
+) -> tuple[Pairs | None, float]:
+    """As `closest_under`, for any requirements that `can_price`."""
+    n = len(problem.strata)
+    blocks = [need for need in needs if isinstance(need, Rows)]
+    for gaps in (need for need in needs if isinstance(need, MeanGaps)):
+        blocks.append(gaps.around(problem.cases, problem.controls))
+    for _ in range(_LAZY_ROUNDS):
+        pairs, bound = closest_under(problem, stack(blocks, n), run, start)
+        if pairs is None:
+            break
+        items = np.union1d(pairs.treated, pairs.control)
+        cuts = [need(items) for need in needs if callable(need)]
+        if not any(cuts):
+            return pairs, bound
+        blocks += [cut for cut in cuts if cut is not None]
+    return None, bound
+
+
+def of_size(problem: PairProblem, size: int) -> PairProblem:
+    """The problem with the number of treated items fixed."""
+    if size == len(problem.cases):
+        return replace(problem, penalty=None, least=0, most=None)
+    return replace(problem, penalty=0.0, least=size, most=size)

@@ -1,0 +1,97 @@
+"""The route for the least distance under rows on the chosen items."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from matchwright.engine.execution.plan import Attempt, Plan
+from matchwright.engine.matched import Result
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Compiled
+from matchwright.formulations.lowering.balanced import can_price, closest_pairs, of_size
+from matchwright.formulations.lowering.flows import FlowPlan
+from matchwright.formulations.lowering.program import ProgramPlan
+from matchwright.formulations.lowering.samples import sample_problem
+from matchwright.formulations.lowering.selection import SelectionPlan
+from matchwright.formulations.lowering.structure import Closest, Largest
+from matchwright.solvers.anytime import Search, drive
+from matchwright.solvers.arrays import Ints
+from matchwright.solvers.backends.protocol import Kind
+from matchwright.solvers.errors import NOT_FOUND, SolverError
+from matchwright.solvers.flows.problem import PairProblem, Pairs
+from matchwright.solvers.flows.solve import solve_pairs
+from matchwright.solvers.memory import TooLargeError
+from matchwright.solvers.problems.rows import Rows
+from matchwright.solvers.run import Run
+
+# Up to so many allowed pairs, the general program is quick, and more often ends in a proof.
+LISTED = 100_000
+
+
+class PricedPlan(FlowPlan):
+    """A search for a sample gives the size and a first match; priced flows then bring it closer."""
+
+    def __init__(self, model: Model, found: Closest) -> None:
+        super().__init__(model, found)
+        self._general = ProgramPlan(model, found)
+
+    def attempt(self, items: Ints, run: Run) -> Result | None:
+        problem, found = self.problem(items), self.found
+        if problem.allowed() <= LISTED or not can_price(problem, found.side):
+            return self._general.attempt(items, run)
+        if problem.penalty is None and not problem.allows(len(problem.cases)):
+            return None
+        run.require(Kind.INTEGER)
+        sample, proven = None, True
+        if not problem.categories:
+            least = len(problem.cases) if problem.penalty is None else max(problem.least, 1)
+            search = self._sample(problem, items, run)
+            if search.upper < least:
+                return None
+            if search.best is not None and search.lower >= least:
+                sample = search.best.items
+                if problem.penalty == np.inf:
+                    problem, proven = of_size(problem, int(search.lower)), search.settled
+
+        @cache
+        def start() -> Pairs | None:
+            if sample is None:
+                return None
+            paired = sample_problem(self.model, sample, found.metric, problem.strata, problem.agree)
+            return solve_pairs(paired, replace(run.unstoppable(), backend=None))
+
+        pairs, bound = closest_pairs(problem, found.side, self.seen(items, run), start)
+        if pairs is None and (pairs := start()) is not None and problem.agree:
+            proven = False
+        if pairs is not None:
+            cost = problem.metric.paired(pairs.treated, pairs.control).sum()
+            cost += problem.fine(len(problem.cases) - len(pairs.treated))
+            slack = 0.0 if cost <= bound * (1 + 1e-8) else cost - bound
+            return self.judged(replace(pairs, slack=slack if proven else None), items)
+        if bound == np.inf and not (problem.nested or problem.agree or problem.most_pairs_first):
+            return None
+        try:
+            return self._general.attempt(items, run)
+        except TooLargeError:
+            raise SolverError(NOT_FOUND) from None
+
+    def _sample(self, problem: PairProblem, items: Ints, run: Run) -> Search:
+        """The search for the largest match, whatever its distance."""
+        needs, quiet = list(self.found.side), replace(run.helper(), backend=None)
+        if problem.most is not None:
+            needs.append(Rows(self.level.treated * 1.0, 0, problem.most, step=1))
+        quiet.gap = 0.0 if run.gap == 0 else None
+        plan = SelectionPlan(self.model, Largest(needs, problem.agree), quiet)
+        search = plan.start(items)
+        drive(search, plan.budget if problem.penalty in (None, np.inf) else 1, quiet)
+        return search
+
+    def attempts(
+        self, members: Sequence[Ints], tails: Ints, heads: Ints, run: Run
+    ) -> list[Attempt]:
+        return Plan.attempts(self, members, tails, heads, run)
+
+    def written_out(self, run: Run) -> Compiled:
+        return self._general.written_out(run)
