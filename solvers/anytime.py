@@ -2,10 +2,12 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from matchwright.solvers.arrays import Ints
+import numpy as np
+
+from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.run import Run
 
 EPSILON = 1e-5
@@ -59,6 +61,10 @@ class Search(ABC):
         """The items on which choices as good as the best may differ from it; None for any."""
         return None
 
+    def relaxed(self) -> Floats | None:
+        """The fractional choice of its items that gave the bound, if it has one at hand."""
+        return None
+
     def rest(self) -> None:  # noqa: B027
         """Free whatever can be rebuilt."""
 
@@ -85,3 +91,23 @@ def drive(search: Search, budget: int, run: Run) -> None:
 def work(base: int, effort: int) -> int:
     """A count of moves or nodes: `base` at effort 1, four times as many at each step up."""
     return min(base * 4 ** max(effort - 1, 0), 2**40)
+
+
+class Together(Search):
+    """Searches on separate items, each of which must choose some."""
+
+    def __init__(self, parts: list[Search]) -> None:
+        self._parts, self.upper = parts, sum(part.upper for part in parts)
+
+    def rest(self) -> None:
+        for part in self._parts:
+            part.rest()
+
+    def improve(self, effort: int, run: Run) -> None:
+        for part in self._parts if not self.done(run) else ():
+            part.improve(effort, replace(run.helper(), gap=run.gap))
+        uppers, found = [part.upper for part in self._parts], [part.best for part in self._parts]
+        self.upper = sum(uppers) if min(uppers) > 0 else 0
+        if None not in found:
+            self.lower = sum(part.lower for part in self._parts)
+            self.best = Choice(np.concatenate([best.items for best in found if best]))

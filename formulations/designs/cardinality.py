@@ -20,7 +20,8 @@ class Cardinality(Formulation):
     the sample without pairing it.
 
     Of the samples of that size, `prefer="balance"` looks for the one whose constrained means differ
-    least, relative to their tolerances. None takes the first that is found.
+    least, relative to their tolerances. "distance" looks for the least total distance, and None
+    takes the first that is found.
     """
 
     constraints: Constraints
@@ -33,7 +34,7 @@ class Cardinality(Formulation):
         self._set(pair=flag("Cardinality: pair", self.pair))
         require_distance("Cardinality", self.distance, optional=True)
         if self.prefer is not None:
-            choice("Cardinality: prefer", self.prefer, ("balance",))
+            choice("Cardinality: prefer", self.prefer, ("balance", "distance"))
         if self.ratio is None:
             lacking = dict.fromkeys(("pairs", "strata"), "ratio=None forms no pairs. Set a ratio.")
         else:
@@ -41,6 +42,8 @@ class Cardinality(Formulation):
             lacking = {} if self.pair else {"pairs": "pair=False forms no pairs. Leave pair out."}
         if lacking and self.distance is not None:
             raise SpecError(f"Cardinality takes no distance here: {lacking['pairs']}")
+        if lacking and self.prefer == "distance":
+            raise SpecError(f"Cardinality cannot prefer distance here: {lacking['pairs']}")
         self._set(constraints=constraint_list("Cardinality", self.constraints, **lacking))
 
     @property
@@ -55,4 +58,4 @@ class Cardinality(Formulation):
         model.add(*self.listed_constraints)
         model.maximize(model.treated.count + model.controls.count * (self.ratio is None))
         if self.prefer is not None:
-            model.prefer(self.prefer)
+            model.prefer(model.paired.distance if self.prefer == "distance" else self.prefer)

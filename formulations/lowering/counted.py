@@ -45,6 +45,11 @@ class CountedPlan(SearchPlan):
             raise SpecError(
                 "Multilevel: the largest match of clusters counts units. Leave score out."
             )
+        if found.closest:
+            raise SpecError(
+                "Multilevel: prefer='distance' is for the units. The clusters' distance already "
+                "settles which of the chosen clusters are paired; leave their prefer out."
+            )
         self.clusters = SelectionPlan(model, found, run)
         self.within = Subproblems(self.nest.units, self.level, run)
         self.units = self.within.plan

@@ -1,7 +1,8 @@
 """The route for the largest sample: a 0/1 variable for each unit, and pairing afterwards."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from matchwright.engine.model.expressions import TREATED
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.engine.model.values import givens, group_sizes, ruled
+from matchwright.formulations.lowering.balanced import can_price, closest_pairs, of_size
 from matchwright.formulations.lowering.obstacles import count_obstacle
 from matchwright.formulations.lowering.samples import (
     NOT_ONE_PROGRAM,
@@ -19,23 +21,29 @@ from matchwright.formulations.lowering.samples import (
     sample_problem,
 )
 from matchwright.formulations.lowering.structure import Largest
+from matchwright.formulations.lowering.unlisted import UnlistedSearch
 from matchwright.solvers.annealing import edges
 from matchwright.solvers.annealing.graph import Bipartite
 from matchwright.solvers.annealing.table import EdgeTable
-from matchwright.solvers.anytime import Search
+from matchwright.solvers.anytime import Search, Together
 from matchwright.solvers.arrays import Floats, Ints, shuffled
 from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.balancing.balancer import Balancer
 from matchwright.solvers.balancing.imbalance import Imbalance
 from matchwright.solvers.balancing.walk import Part
 from matchwright.solvers.errors import SpecError
-from matchwright.solvers.flows.problem import PairProblem
+from matchwright.solvers.flows.pricing import some_pairs
+from matchwright.solvers.flows.problem import PairProblem, Pairs
 from matchwright.solvers.problems.metrics import Metric
-from matchwright.solvers.problems.rows import Rows, stack
+from matchwright.solvers.problems.rows import Requirement, Rows, stack
 from matchwright.solvers.run import Run
 from matchwright.solvers.selection import items
+from matchwright.solvers.selection.hall import Reach
 from matchwright.solvers.selection.nonlinear import with_requirements
 from matchwright.solvers.selection.problem import Selection
+
+# Up to so many allowed pairs get a variable each; otherwise balancing sees some for each item.
+LISTED, _SOME = 100_000, 32
 
 
 class SelectionPlan(SearchPlan):
@@ -53,7 +61,12 @@ class SelectionPlan(SearchPlan):
         self.counts_size = (
             self.maximizes and goal.cost.factor(TREATED) == -1 and goal.cost.is_in("count")
         )
-        self.budget = edges.BUDGET if self.given.forbids else items.BUDGET
+        self._closer = found.closest
+        self._last: Matched | None = None
+        alone = self.given.forbids and not model.nested and model.within is None
+        everyone = np.arange(len(self.level))
+        self._unlisted = alone and self.pairing(everyone, self.given).allowed() > LISTED
+        self.budget = edges.BUDGET if self.given.forbids and not self._unlisted else items.BUDGET
 
     @property
     def prefers_pairs(self) -> bool:
@@ -84,23 +97,43 @@ class SelectionPlan(SearchPlan):
         return stack(self._blocks, len(self.level))
 
     def start(self, items: Ints) -> Search:
-        return self.start_within(items, self.given)
+        if not self._unlisted:
+            return self.start_within(items, self.given)
+        members = shuffled(items, self.seed)
+        reach = Reach.of(self.pairing(members, self.given))
+        needs, listed = (
+            [*self._blocks, *self._nonlinear],
+            partial(self.start_within, items, self.given),
+        )
+
+        def pairable(chosen: Ints, run: Run) -> bool:
+            return self._paired(chosen, run) is not None
+
+        relaxed = self._by_items(members, [] if reach is None else [reach])
+        return UnlistedSearch(relaxed, self.pairing(members, self.metric), needs, pairable, listed)
+
+    def _by_items(self, members: Ints, needs: list[Requirement]) -> Search:
+        if not self._nonlinear and not self.model.nested and (halves := self._selection.halves()):
+            sides = members[self.treated[members]], members[~self.treated[members]]
+            return Together(list(map(items.ItemSearch, halves, sides)))
+        return with_requirements(
+            lambda extra: items.ItemSearch(self._selection, members, extra),
+            [*self._nonlinear, *needs], members, self.treated,
+        )  # fmt: skip
 
     def start_within(self, members: Ints, metric: Metric) -> Search:
         """The search, using no pair that `metric` forbids."""
         members = shuffled(members, self.seed)
         if not metric.forbids:
-            return with_requirements(
-                lambda extra: items.ItemSearch(self._selection, members, extra),
-                self._nonlinear, members, self.treated,
-            )  # fmt: skip
+            return self._by_items(members, [])
         tails, heads = self.edges(members, metric)
         share = np.full(len(tails), 1 / (self.ratio or 1))
         return self.search_edges(members, EdgeTable(tails, heads, share))
 
-    def edges(self, members: Ints, metric: Metric) -> tuple[Ints, Ints]:
-        """The pairs that may be formed, as positions in `members`."""
-        tails, heads = self.pairing(members, metric).all_pairs()
+    def edges(self, members: Ints, metric: Metric, some: Run | None = None) -> tuple[Ints, Ints]:
+        """The pairs that may be formed, or `some` of them, as positions in `members`."""
+        problem = self.pairing(members, metric)
+        tails, heads = problem.all_pairs() if some is None else some_pairs(problem, _SOME, some)
         treated = self.treated[members]
         return np.flatnonzero(treated)[tails], np.flatnonzero(~treated)[heads]
 
@@ -128,19 +161,27 @@ class SelectionPlan(SearchPlan):
     def pair(self, chosen: Ints, metric: Metric, run: Run) -> Matched | None:
         return paired_sample(self.pairing(chosen, metric), run)
 
+    def _paired(self, chosen: Ints, run: Run) -> Matched | None:
+        """The search asks whether a sample can be paired, so the last answer is kept."""
+        if (last := self._last) is not None and np.array_equal(last.items, np.sort(chosen)):
+            return last
+        matched = self.pair(chosen, self.metric, run)
+        self._last = matched if self._unlisted else None
+        return matched
+
     def _matched(self, chosen: Ints, run: Run) -> Matched:
         if not self.model.shape.paired or not len(chosen):
             return Matched.unpaired(chosen)
-        matched = self.pair(chosen, self.metric, run)
+        matched = self._paired(chosen, run)
         assert matched is not None, "the search chooses only samples that can be paired"
         return matched
 
     def decode(self, search: Search, run: Run) -> Layers:
         assert search.best is not None
         chosen, everyone = search.best.items, np.arange(len(self.level))
-        if not run.top or self.balancer is None:
+        if not run.top or (self.balancer is None and not self._closer):
             return (self._matched(chosen, run),)
-        if self.given.forbids:
+        if self.given.forbids or self.balancer is None:
             return self.rebalanced([(everyone, (self._matched(chosen, run),))], run)[0]
         balancer, undecided = self.balancer, search.undecided(run.unstoppable())
         parts = [self.part(everyone, chosen)]
@@ -161,6 +202,8 @@ class SelectionPlan(SearchPlan):
         return Part(members, np.isin(members, chosen), int(size))
 
     def rebalanced(self, parts: list[tuple[Ints, Layers]], run: Run) -> list[Layers]:
+        if self._closer:
+            return [(self._closest(members, layers[0], run),) for members, layers in parts]
         if (balancer := self.balancer) is None:
             return super().rebalanced(parts, run)
         samples = [self.part(members, layers[0].items) for members, layers in parts]
@@ -171,7 +214,7 @@ class SelectionPlan(SearchPlan):
             members, matched = samples[k].members, self._matched(samples[k].items, run)
             order = np.argsort(members)
             pairs = order[np.searchsorted(members[order], [matched.treated, matched.control])]
-            edges = np.array(self.edges(members, self.given))
+            edges = np.array(self.edges(members, self.given, run if self._unlisted else None))
             return balancer.paired_step(samples[k], pairs, edges, now, run)[0]
 
         balancer.improve(samples, step)
@@ -181,6 +224,24 @@ class SelectionPlan(SearchPlan):
             else (self._matched(sample.items, run),)
             for sample, (_, layers) in zip(samples, parts, strict=True)
         ]
+
+    def _closest(self, members: Ints, matched: Matched, run: Run) -> Matched:
+        """A match as large as this one, and closer if one is found."""
+        problem = of_size(self.pairing(members, self.metric), int(self.size((matched,))))
+        needs, quiet = [*self._blocks, *self._nonlinear], replace(run.helper(), backend=None)
+        start = Pairs(matched.treated, matched.control)
+        if (problem.penalty is not None and problem.ratio > 1) or not can_price(problem, needs):
+            # Only the choice of controls is then a flow under linear rows.
+            problem = replace(problem, cases=np.unique(matched.treated))
+            problem = of_size(problem, len(problem.cases))
+        pairs = closest_pairs(problem, needs, quiet, lambda: start)[0] or start
+
+        def worth(own: Pairs) -> list[float]:
+            apart = [(codes[own.treated] != codes[own.control]).sum() for codes in self.agree]
+            return [*apart, self.metric.paired(own.treated, own.control).sum()]
+
+        ends = (pairs := min(start, pairs, key=worth)).treated, pairs.control
+        return Matched.of_pairs(*ends, self.metric.plain.paired(*ends))
 
     def obstacle(self, items: Ints, run: Run) -> str:
         counting = count_obstacle(self.level, self.model.exact, self.ratio or 1)

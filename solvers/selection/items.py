@@ -3,7 +3,7 @@
 import numpy as np
 
 from matchwright.solvers.anytime import Choice, Search, work
-from matchwright.solvers.arrays import Bools, Ints, dense, smallest
+from matchwright.solvers.arrays import Bools, Floats, Ints, dense, smallest
 from matchwright.solvers.problems.rows import DENSE_ROWS, Rows
 from matchwright.solvers.run import Run
 from matchwright.solvers.selection import simplex
@@ -35,6 +35,9 @@ class ItemSearch(Search):
     def resume(self, lower: float, upper: float, best: Choice | None) -> bool:
         self.lower, self.upper, self.best = lower, upper, best
         return True
+
+    def relaxed(self) -> Floats | None:
+        return self._state[1].x if self._state and self.upper > 0 else None
 
     def undecided(self, run: Run) -> Ints | None:
         if self._state is None:

@@ -9,6 +9,7 @@ from matchwright.solvers.anytime import EPSILON, Search, work
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.problems.rows import MeanGaps, Requirement, Rows, Separator, stack
 from matchwright.solvers.run import Run
+from matchwright.solvers.selection.hall import Reach
 
 # Among this few items a relaxation rules out little and a search costs little, so boxes are not
 # split for their bounds, and get this many times the visits.
@@ -54,10 +55,8 @@ class CutSearch(Search):
             inner = self._inner
             inner.improve(step, run.helper())
             self.upper = max(min(self.upper, inner.upper), self.lower)
-            found = (
-                [] if inner.best is None else [cut(inner.best.items) for cut in self._separators]
-            )
-            cuts = [rows.take(self._items) for rows in found if rows is not None]
+            cuts = [rows.take(self._items) for rows in self._broken(step) if rows is not None]
+
             if cuts:
                 kept = [] if self._extra is None else [self._extra]
                 self._extra = stack(kept + cuts, len(self._items))
@@ -65,6 +64,12 @@ class CutSearch(Search):
             else:
                 self.adopt(inner)
                 step += 1
+
+    def _broken(self, effort: int) -> list[Rows | None]:
+        inner = self._inner
+        if effort == 0 and (x := inner.relaxed()) is not None:
+            return [s.broken_by(self._items, x) for s in self._separators if isinstance(s, Reach)]
+        return [] if inner.best is None else [cut(inner.best.items) for cut in self._separators]
 
 
 @dataclass(eq=False)

@@ -44,6 +44,18 @@ class Selection:
             blocks.append(Rows(indicators(strata, part.treated), upper=part.capacity))
         return replace(part, rows=stack([part.rows, *blocks], len(items))) if blocks else part
 
+    def halves(self) -> "list[Selection] | None":
+        """The problem of each group, if no row ties them: as with free sizes and a target."""
+        rows = self.rows
+        if self.ratio is not None or rows.margin.any() or not isinstance(rows.matrix, np.ndarray):
+            return None
+        ours, theirs = (
+            np.asarray(rows.matrix[:, side].any(axis=1)) for side in (self.treated, ~self.treated)
+        )
+        if (ours & theirs).any():
+            return None
+        return [replace(self, rows=rows.only(side)) for side in (~theirs, theirs)]
+
     @cached_property
     def capacity(self) -> Ints:
         """The largest size in each stratum."""
@@ -92,5 +104,5 @@ def capacity(treated: Bools, strata: Ints, ratio: int | None) -> Ints:
     counts = np.bincount(2 * strata + treated, minlength=2 * strata.max(initial=0) + 2)
     controls, cases = counts[0::2], counts[1::2]
     if ratio is None:
-        return (cases + controls) * (np.minimum(cases, controls) > 0)
+        return cases + controls
     return np.minimum(cases, controls // ratio)

@@ -1,0 +1,109 @@
+"""The routes that list no pairs give what the general program does, ties included."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import matchwright as mw
+from matchwright.formulations.lowering import priced, selection
+from matchwright.solvers.flows import hubs, staged
+from support import SEEDS
+
+
+def random_frame(rng, n):
+    x = rng.normal(size=(n, 3))
+    frame = pd.DataFrame(np.rint(x) if rng.random() < 0.4 else x, columns=list("abc"))
+    frame["z"] = np.argsort(np.argsort(x[:, 0] + 3 * rng.normal(size=n))) >= n * rng.uniform(
+        0.6, 0.8
+    )
+    return frame.assign(g=rng.choice(list("uv"), n), who=rng.integers(3 * n, size=n))
+
+
+def random_rules(rng):
+    rules = [
+        mw.KSBalance("a", 0.2, grid=[3, None][rng.integers(2)]),
+        mw.FineBalance("g"),
+        mw.Exact("g"),
+        mw.NearExact("g"),
+        mw.Caliper("a", 1),
+        mw.Caliper("b", 1.5),
+        mw.AtMostOnce("who"),
+    ]
+    tolerance = rng.choice([0.03, 0.1])
+    return [mw.MeanBalance(list("abc"), tolerance), *(r for r in rules if rng.random() < 0.2)]
+
+
+def outcome(design, frame, **options):
+    try:
+        match = mw.solve(design, mw.Study(frame, "z"), **options)
+    except mw.InfeasibleError:
+        return None
+    return match
+
+
+@pytest.fixture
+def unlisted(monkeypatch):
+    def switch(explicit):
+        monkeypatch.setattr(priced, "LISTED", 0)
+        monkeypatch.setattr(selection, "LISTED", 0)
+        monkeypatch.setattr(staged, "EXPLICIT", explicit)
+
+    return switch
+
+
+@pytest.mark.parametrize("seed", range(40 * SEEDS))
+def test_the_closest_pairs_under_rows(seed, unlisted):
+    rng = np.random.default_rng(seed)
+    frame, rules, near = random_frame(rng, 30), random_rules(rng), mw.Mahalanobis(list("abc"))
+    design = [
+        mw.OptimalMatch(near, rules, int(rng.integers(1, 3))),
+        mw.OptimalSubset(near, rules),
+        mw.OptimalSubset(near, rules, n_pairs=5),
+        mw.OptimalSubset(near, rules, penalty=1.5),
+    ][seed % 4]
+    best = outcome(design, frame, gap=0)
+    unlisted(explicit=5000 * (seed % 3 == 0))
+    found = outcome(design, frame, gap=0)
+    assert (found is None) == (best is None)
+    if best is not None:
+        assert found.status == "optimal"
+        assert found.objective == pytest.approx(best.objective, rel=1e-6, abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(30 * SEEDS))
+def test_the_largest_sample_under_forbidden_pairs(seed, unlisted):
+    rng = np.random.default_rng(seed)
+    rules = [mw.Caliper("c", rng.choice([0.1, 0.4])), *random_rules(rng)]
+    frame, design = random_frame(rng, 24), mw.Cardinality(rules, ratio=1 + (seed % 4 == 0))
+    best = outcome(design, frame, gap=0)
+    unlisted(explicit=0)
+    found = outcome(design, frame, gap=0)
+    assert (found and found.n_treated) == (best and best.n_treated)
+    assert found is None or found.status == "optimal"
+
+
+@pytest.mark.parametrize("seed", range(12 * SEEDS))
+def test_preferring_distance_gives_the_closest_of_the_largest(seed):
+    rng = np.random.default_rng(seed)
+    frame, near = random_frame(rng, 30), mw.Mahalanobis(list("abc"))
+    rules = [rule for rule in random_rules(rng) if not isinstance(rule, mw.NearExact)]
+    found = outcome(mw.Cardinality(rules, near, prefer="distance"), frame, gap=0)
+    best = outcome(mw.OptimalSubset(near, rules), frame, gap=0)
+    assert (found and found.objective) == (best and best.n_treated)
+    if best is not None:
+        assert found.pairs["distance"].sum() == pytest.approx(best.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6 * SEEDS))
+def test_pricing_categories_first_changes_no_optimum(seed, monkeypatch):
+    rng, near = np.random.default_rng(seed), mw.Mahalanobis(list("abc"))
+    frame = random_frame(rng, 400).assign(h=rng.choice(list("pqrstu"), 400))
+    design = [
+        mw.RefinedBalance(near, ["g", "h"]),
+        mw.RefinedBalance(near, ["h"], penalty=1.0),
+        mw.OptimalMatch(near, [mw.FineBalance("h", 3)]),
+    ][seed % 3]
+    best, calls = outcome(design, frame), []
+    monkeypatch.setattr(staged, "_WORTH_PRICES", 0)
+    monkeypatch.setattr(staged, "priced_start", lambda *a: calls.append(1) or hubs.priced_start(*a))
+    assert outcome(design, frame).objective == pytest.approx(best.objective) and calls
