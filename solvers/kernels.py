@@ -9,6 +9,7 @@ import importlib
 KERNELS = (
     "annealing.anneal",
     "balancing.exchange",
+    "blossom.edmonds",
     "flows.augment",
     "flows.slopes",
     "flows.tree",

@@ -1,7 +1,10 @@
 """The route for the closest pairs within one group."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from matchwright.engine.data.columns import combine
 from matchwright.engine.execution.plan import DirectPlan
 from matchwright.engine.matched import Matched, Result
 from matchwright.engine.model.model import Model
@@ -10,7 +13,8 @@ from matchwright.engine.model.values import evaluate, givens, group_sizes
 from matchwright.formulations.lowering.structure import Closest
 from matchwright.solvers.arrays import Ints, groups, shuffled
 from matchwright.solvers.backends.protocol import Kind
-from matchwright.solvers.blossom import OneGroup, closest_matching, largest_matching
+from matchwright.solvers.blossom.graph import OneGroup
+from matchwright.solvers.blossom.matching import closest_matching, largest_matching, twin_pairs
 from matchwright.solvers.errors import InfeasibleError, SolverError
 from matchwright.solvers.problems.metrics import Fined, Points
 from matchwright.solvers.run import Run
@@ -22,7 +26,7 @@ class BlossomPlan(DirectPlan):
         self.found, self._strata = found, model.level.strata(model.exact)
 
     def _starts(
-        self, items: Ints, split: bool, seed: int
+        self, items: Ints, split: bool, run: Run
     ) -> tuple[list[tuple[OneGroup, Ints]], int]:
         """The independent parts, each with a matching of the size wanted; and the largest size."""
         metric, strata = self.found.metric, self._strata
@@ -31,10 +35,21 @@ class BlossomPlan(DirectPlan):
             fine = len(items) * metric.ceiling or 1.0
             metric = Fined(metric, Points(codes[:, None].astype(np.float64)), 0.5, fine)
         parts = [items[at] for at in groups(strata[items], strata.max() + 1)] if split else [items]
-        graphs = [OneGroup(shuffled(part, seed), strata, metric) for part in parts]
-        starts, count = [(graph, largest_matching(graph)) for graph in graphs], self._count(items)
+        graphs = [OneGroup(shuffled(part, run.seed), strata, metric) for part in parts if len(part)]
+        starts, count = (
+            [(graph, largest_matching(graph, run)) for graph in graphs],
+            self._count(items),
+        )
         most = sum(len(start) for _, start in starts)
         return [(g, s[:count]) for g, s in starts if len(s) and most >= (count or 1)], most
+
+    def _twins(self, items: Ints, run: Run) -> Matched:
+        metric = self.found.metric
+        if not isinstance(metric, Points) or metric.squared or run.backend is not None:
+            return Matched.unpaired(items[:0])
+        strata = combine([self._strata, *self.found.agree], len(self.level))
+        graph = OneGroup(shuffled(items, run.seed), strata, metric)
+        return self._decode(graph, twin_pairs(graph))
 
     def _count(self, items: Ints) -> int | None:
         return self.found.count_range(givens(self.model, *group_sizes(self.model, items)))[1]
@@ -42,17 +57,21 @@ class BlossomPlan(DirectPlan):
     def attempt(self, items: Ints, run: Run) -> Result | None:
         run.require(Kind.INTEGER)
         maximal = self._count(items) is None
-        if not (starts := self._starts(items, maximal, run.seed)[0]):
+        twins = self._twins(items, run) if maximal else Matched.unpaired(items[:0])
+        starts = self._starts(np.setdiff1d(items, twins.items), maximal, run)[0]
+        if not starts and not len(twins.items):
             return None
+        seen = (
+            run if len(starts) == 1 and not self.found.agree else replace(run.helper(), gap=run.gap)
+        )
         found = [
-            closest_matching(graph, start, maximal, run)
+            closest_matching(graph, start, maximal, seen)
             if run.backend is None
             else _by_backend(graph, start, run)
             for graph, start in starts
         ]
-        top = Matched.union(
-            [self._decode(g, e) for (g, _), (e, _) in zip(starts, found, strict=True)]
-        )
+        parts = [self._decode(g, e) for (g, _), (e, _) in zip(starts, found, strict=True)]
+        top = Matched.union([twins, *parts])
         total = float(self.found.metric.paired(top.treated, top.control).sum())
         slack = min(sum(slack for _, slack in found), total) * self.found.scale
         cost = float(evaluate(self.model, self.model.goals[-1].cost, top, items)[0])
@@ -63,7 +82,7 @@ class BlossomPlan(DirectPlan):
         return Matched.of_pairs(first, second, self.model.own_metric.paired(first, second))
 
     def obstacle(self, items: Ints, run: Run) -> str:
-        most = self._starts(items, True, run.seed)[1]
+        most = self._starts(items, True, run)[1]
         remedy = f"Use n_pairs={most} or fewer, or loosen" if most else "Loosen"
         return (
             f"The {len(items):,} {self.level.noun} can form at most {most:,} pairs. {remedy} any "
@@ -72,7 +91,7 @@ class BlossomPlan(DirectPlan):
 
     def written_out(self, run: Run) -> Compiled:
         items = np.arange(len(self.level))
-        if not (starts := self._starts(items, False, run.seed)[0]):
+        if not (starts := self._starts(items, False, run)[0]):
             raise InfeasibleError(self.obstacle(items, run))
         [(graph, start)] = starts
         edges = graph.everything()

@@ -20,7 +20,7 @@ from matchwright.formulations.lowering.structure import Closest
 from matchwright.formulations.lowering.writing import Written
 from matchwright.solvers.arrays import Floats, Ints, shuffled
 from matchwright.solvers.backends.protocol import Kind
-from matchwright.solvers.blossom import OneGroup
+from matchwright.solvers.blossom.graph import OneGroup
 from matchwright.solvers.cores.goals import GoalProgram
 from matchwright.solvers.errors import NOT_FOUND, InfeasibleError, SolverError, SpecError
 from matchwright.solvers.problems.metrics import Sum

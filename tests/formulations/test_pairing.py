@@ -8,6 +8,8 @@ from pytest import approx
 from scipy.spatial.distance import cdist
 
 import matchwright as mw
+from matchwright.formulations.lowering import blossom
+from matchwright.solvers.blossom import matching
 from support import SEEDS
 
 
@@ -121,3 +123,28 @@ def test_what_pairing_refuses(frame):
         mw.solve(mw.Pairing(mw.Euclidean("x")), mw.Study(frame), solver="ortools")
     with pytest.raises(mw.DataError, match="symmetric"):
         mw.solve(mw.Pairing(mw.Precomputed([[0, 1], [2, 0]])), mw.Study(frame[:2]))
+
+
+@pytest.mark.parametrize("seed", range(60 * SEEDS))
+def test_the_sparse_algorithm_agrees_with_rustworkx(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(20, 120))
+    x = rng.normal(size=(n, 3)) + 20 * rng.integers(3, size=(n, 1)) * (seed % 2)
+    frame = pd.DataFrame(np.rint(x) if seed % 3 == 0 else x, columns=list("abc"))
+    study = mw.Study(frame.assign(g=rng.choice(list("uvw"), n)), None)
+    rules = [mw.Caliper("a", 0.1, "raw"), mw.Exact("g"), mw.NearExact("g")]
+    rules = [rule for rule in rules if rng.random() < 0.3]
+    design = mw.Pairing(mw.Euclidean(list("abc")), rules, n_pairs=n // 5 if seed % 5 == 0 else None)
+
+    def outcome():
+        try:
+            match = mw.solve(design, study)
+        except mw.InfeasibleError:
+            return ()
+        return len(match.pairs), match.objective, match.gap
+
+    with monkeypatch.context() as patch:
+        patch.setattr(blossom, "twin_pairs", lambda graph: graph.items[:0])
+        expected = outcome()
+    monkeypatch.setattr(matching, "_SMALL", 0)
+    assert outcome() == pytest.approx(expected, abs=1e-6)

@@ -1,0 +1,1 @@
+"""Optimal pairs within one group."""
