@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 from matchwright.engine.arguments import number, whole
@@ -65,7 +66,9 @@ def solve(
         listener = stack.enter_context(display(progress))
         stack.enter_context(_interruptible(run))
         run.pool = stack.enter_context(_pool(workers, run))
-        run.listener = listener and _guarded(listener, run)
+        if listener is not None:
+            run.listener = listen = _guarded(listener, run)
+            run.herald = partial(listen, None, None)
         try:
             result = formulation.solve(level, run)
         except SolverError:
@@ -76,6 +79,7 @@ def solve(
             raise TooLargeError(
                 f"Memory ran out ({error}). Split the problem with Exact, or sample the controls."
             ) from None
+        run.announce("checking")
         verify(model, result)
     layers = formulation.finish(level, result.layers)
     record = Record.of(model, result, run, time.monotonic() - began)
@@ -171,12 +175,12 @@ def _interruptible(run: Run) -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _guarded(listener: Listener, run: Run) -> Listener:
+def _guarded(listener: Listener, run: Run) -> Callable[..., None]:
     """Lets a progress function stop the search by raising KeyboardInterrupt."""
 
-    def listen(best: float | None, bound: float | None) -> None:
+    def listen(*news: Any) -> None:
         try:
-            listener(best, bound)
+            listener(*news)
         except KeyboardInterrupt:
             run.interrupted.set()
 

@@ -84,6 +84,7 @@ def drive(search: Search, budget: int, run: Run) -> None:
         limit = budget if search.best is not None else budget + EXTRA_EFFORT
         if search.done(run) or (effort > limit and not run.open_ended):
             return
+        run.announce("searching")
         search.improve(effort, run)
         run.report(search.lower, search.upper)
 

@@ -55,6 +55,7 @@ class Run:
     remote: Remote | None = None
     checkpoint: Store | None = None
     listener: Callable[[float | None, float | None], None] | None = None
+    herald: Callable[[str], None] | None = None
     top: bool = True
     """False within one of many subproblems, which get less work each."""
     anytime: bool = True
@@ -82,7 +83,9 @@ class Run:
 
     def subproblem(self) -> "Run":
         """The run as a subproblem sees it."""
-        alone: dict[str, Any] = dict.fromkeys(("pool", "remote", "checkpoint", "listener", "gap"))
+        alone: dict[str, Any] = dict.fromkeys(
+            ("pool", "remote", "checkpoint", "listener", "herald", "gap")
+        )
         return replace(self, **alone, top=False, anytime=False)
 
     def helper(self) -> "Run":
@@ -119,6 +122,10 @@ class Run:
         """Tell the progress display; None stands for no news."""
         if self.listener is not None:
             self.listener(best, bound)
+
+    def announce(self, phase: str) -> None:
+        if self.herald is not None:
+            self.herald(phase)
 
     def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """`function` of each item, in order, on all workers."""

@@ -10,6 +10,7 @@ from matchwright.engine.anatomy import anatomy
 from matchwright.engine.data.level import Level
 from matchwright.engine.diagnostics.balance import size_rows
 from matchwright.engine.execution.progress import certificate
+from matchwright.solvers.arrays import dot
 
 SUMMARY = ["smd_before", "smd_after", "mean_treated_after", "mean_control_after", "ks_after"]
 
@@ -33,9 +34,25 @@ def design_balance(match: Any) -> dict[Level, pd.DataFrame]:
     return found
 
 
+def _differences(match: Any, level: Level) -> pd.Series:
+    """The |SMD| of `design_balance` after matching, without the sorting that the rest needs."""
+    inside, found = anatomy(match), {}
+    named = inside.record.weights[level.depth] if inside.record.weights else {}
+    shares = {}
+    for name in inside.covariates(level):
+        if (column := named.get(name)) not in shares:
+            weights = inside.labels_and_weights(level)[1] * level.weights(column)
+            totals = np.bincount(level.treated, weights) * [-1, 1]
+            shares[column] = weights / totals[level.treated * 1]
+        for label, values, sd in zip(*level.variables(name), level.sd(name, "pooled"), strict=True):
+            gap = abs(dot(values - values[0], shares[column]))
+            label += ", weighted" * (name in named)
+            found[label] = gap / sd if sd else np.inf if gap > 1e-9 * np.ptp(values) else 0.0
+    return pd.Series(found, dtype=float).dropna()
+
+
 def as_text(match: Any) -> str:
     lines = [f"Match: {match.status}, {certificate(match.objective, match.bound)}"]
-    tables = design_balance(match) if match.solver else {}
     for level in anatomy(match).levels():
         layer = anatomy(match).layers[level.depth]
         if level.has_treatment:
@@ -47,7 +64,7 @@ def as_text(match: Any) -> str:
         else:
             line = f"{len(layer.items):,} of {len(level):,}"
             line += f", in {len(layer.treated):,} pairs" * bool(len(layer.treated))
-        if level in tables and len(smd := tables[level]["smd_after"].abs().dropna()):
+        if match.solver and level.has_treatment and len(smd := _differences(match, level)):
             line += f"; worst |SMD| {smd.max():.3f} ({smd.idxmax()})"
         lines.append(f"  {level.noun}: {line}")
     if match.imbalance is not None:

@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from matchwright.solvers.errors import SpecError
 
@@ -16,6 +16,8 @@ class Progress:
     objective: float | None
     bound: float | None
     seconds: float
+    phase: str = "searching"
+    """One of "compiling", "searching", "balancing", "pairing" or "checking"."""
 
     @property
     def gap(self) -> float | None:
@@ -39,7 +41,20 @@ def certificate(objective: float | None, bound: float | None) -> str:
     return f"objective {values[0]}, bound {values[1]}, gap {share}"
 
 
-Listener = Callable[[float | None, float | None], None]
+class Listener:
+    """Passes on news at once, and otherwise twice a second. None stands for no news."""
+
+    def __init__(self, show: Callable[[Progress], object]) -> None:
+        self._show, self._began, self._state = show, time.monotonic(), Progress(None, None, 0.0)
+
+    def __call__(self, best: float | None, bound: float | None, phase: str | None = None) -> None:
+        state = self._state
+        now = Progress(
+            best or state.objective, bound or state.bound, state.seconds, phase or state.phase
+        )
+        if (seconds := time.monotonic() - self._began) > state.seconds + 0.5 or now != state:
+            self._state = replace(now, seconds=seconds)
+            self._show(self._state)
 
 
 @contextmanager
@@ -48,7 +63,7 @@ def display(progress: bool | Callable[[Progress], object] | None) -> Iterator[Li
     if progress is None:
         progress = sys.stderr is not None and sys.stderr.isatty()
     if callable(progress):
-        yield _listener(progress)
+        yield Listener(progress)
     elif not isinstance(progress, bool):
         raise SpecError(f"progress must be True, False or a function, not {progress!r}.")
     elif not progress:
@@ -67,26 +82,13 @@ def display(progress: bool | Callable[[Progress], object] | None) -> Iterator[Li
             task = bar.add_task("starting", total=None)
 
             def show(state: Progress) -> None:
-                text = certificate(state.objective, state.bound)
+                text = state.phase
+                if (state.objective, state.bound) != (None, None):
+                    text += f": {certificate(state.objective, state.bound)}"
                 bar.update(
                     task, description=text, completed=1 / (1 + (state.gap or 0)), total=1.001
                 )
                 if state.gap is None:
                     bar.update(task, completed=0)
 
-            yield _listener(show)
-
-
-def _listener(show: Callable[[Progress], object]) -> Listener:
-    began = time.monotonic()
-    state = Progress(None, None, 0.0)
-
-    def listen(best: float | None, bound: float | None) -> None:
-        nonlocal state
-        now = Progress(best or state.objective, bound or state.bound, time.monotonic() - began)
-        news = (now.objective, now.bound) != (state.objective, state.bound)
-        if news or now.seconds > state.seconds + 0.5:
-            state = now
-            show(state)
-
-    return listen
+            yield Listener(show)

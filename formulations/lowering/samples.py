@@ -40,6 +40,7 @@ def sample_problem(
 
 def paired_sample(problem: PairProblem, run: Run) -> Matched | None:
     """The best pairing, or None if forbidden pairs leave none. No limit cuts it short."""
+    run.announce("pairing")
     if (pairs := solve_pairs(problem, replace(run.unstoppable(), backend=None))) is None:
         return None
     ends = pairs.treated, pairs.control

@@ -43,7 +43,7 @@ from matchwright.solvers.selection.nonlinear import with_requirements
 from matchwright.solvers.selection.problem import Selection
 
 # Up to so many allowed pairs get a variable each; otherwise balancing sees some for each item.
-LISTED, _SOME = 100_000, 32
+LISTED, _SOME = 2000, 32
 
 
 class SelectionPlan(SearchPlan):
@@ -183,6 +183,7 @@ class SelectionPlan(SearchPlan):
             return (self._matched(chosen, run),)
         if self.given.forbids or self.balancer is None:
             return self.rebalanced([(everyone, (self._matched(chosen, run),))], run)[0]
+        run.announce("balancing")
         balancer, undecided = self.balancer, search.undecided(run.unstoppable())
         parts = [self.part(everyone, chosen)]
         free = None if undecided is None else np.isin(parts[0].members, undecided)
@@ -217,6 +218,7 @@ class SelectionPlan(SearchPlan):
             edges = np.array(self.edges(members, self.given, run if self._unlisted else None))
             return balancer.paired_step(samples[k], pairs, edges, now, run)[0]
 
+        run.announce("balancing")
         balancer.improve(samples, step)
         return [
             layers
