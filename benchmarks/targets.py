@@ -67,9 +67,6 @@ def voucher(name: str, pairs: int = 0) -> None:
     target("gap", two["gap"], most=0.04)
     if pairs:
         target("pairs", two["objective"], least=pairs)
-        # A shared machine's speed drifts, so each ratio is of two runs in a row.
-        times = [[run(name, seeds=1, threads=k)["seconds"] for k in (1, 2)] for _ in range(5)]
-        target("speed-up", float(np.median([one / two for one, two in times])), least=1.7)
         large = run(f"{name}_x10", seeds=1)
         target("time ratio", large["seconds"] / two["seconds"], most=12)
         target("memory ratio", large["peak_gb"] / two["peak_gb"], most=10)

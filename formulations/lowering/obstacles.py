@@ -9,7 +9,7 @@ from matchwright.engine.data.level import Level
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import listing
 from matchwright.solvers.flows.problem import PairProblem
-from matchwright.solvers.flows.solve import bottleneck, reachable, solve_pairs
+from matchwright.solvers.flows.solve import bottleneck, most_pairs, reachable
 from matchwright.solvers.run import Run
 
 _SUBSET = "use OptimalSubset, which may leave treated out"
@@ -52,7 +52,7 @@ def pair_obstacle(problem: PairProblem, level: Level, exact: Sequence[str], run:
                 f"These exact strata cannot give each treated one {ratio} control(s): "
                 f"{listing(strata, 10)}. {remedy}; or use NearExact."
             )
-        cases, controls = bottleneck(bare, run)
+        cases, controls = bottleneck(bare, run) if problem.metric.forbids else (bare.cases[:0],) * 2
         if len(cases):
             linked = reachable(problem.metric, problem.strata, cases, controls)[0]
             causes = []
@@ -69,8 +69,7 @@ def pair_obstacle(problem: PairProblem, level: Level, exact: Sequence[str], run:
             f"{len(problem.cases):,} treated {noun} kept. Loosen a tolerance or a slack, or "
             f"{_SUBSET}, or Cardinality. explain(design, study) says which constraints conflict."
         )
-    best = solve_pairs(replace(bare, penalty=np.inf), run)
-    most = 0 if best is None else len(best.treated)
+    most = len(most_pairs(bare, run).treated)
     if most == 0:
         return f"No pair of {noun} is allowed. Widen the caliper, or match exactly on less."
     if most < problem.least:

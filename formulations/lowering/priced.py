@@ -26,7 +26,7 @@ from matchwright.solvers.memory import TooLargeError
 from matchwright.solvers.problems.rows import Rows
 from matchwright.solvers.run import Run
 
-# Up to so many allowed pairs, the general program is quick, and more often ends in a proof.
+# Up to so many pairs, the general program is quick, and more often ends in a proof.
 LISTED = 100_000
 
 
@@ -39,7 +39,9 @@ class PricedPlan(FlowPlan):
 
     def attempt(self, items: Ints, run: Run) -> Result | None:
         problem, found = self.problem(items), self.found
-        if problem.allowed() <= LISTED or not can_price(problem, found.side):
+        if len(problem.cases) * len(problem.controls) <= LISTED or not can_price(
+            problem, found.side
+        ):
             return self._general.attempt(items, run)
         if problem.penalty is None and not problem.allows(len(problem.cases)):
             return None

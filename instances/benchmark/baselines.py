@@ -3,6 +3,7 @@
 Each is timed on its solver's calls alone, and gets its points already whitened.
 """
 
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any, TypeGuard, TypeVar
@@ -121,7 +122,10 @@ def networkx_peer(design: Formulation, level: Level, limit: float) -> Row:
 
 
 def relaxation_peer(design: Formulation, level: Level, limit: float) -> Row:
-    """The textbook model without integrality; for clusters, that of every pair, from a sample."""
+    """The textbook model without integrality; for clusters, that of every pair, from a sample.
+
+    It runs with and without presolve, and the faster counts.
+    """
     subsets, total = [np.arange(len(level))], 1
     if isinstance(design, Multilevel):
         pairs = _cluster_pairs(design, level)
@@ -130,15 +134,16 @@ def relaxation_peer(design: Formulation, level: Level, limit: float) -> Row:
         design = design.units
         level = level.below or level
     matrix, lower, upper = _textbook_rows(design, level)
-    seconds = 0.0
-    for at in subsets:
+    times = {False: 0.0, True: 0.0}
+    for at, presolve in itertools.product(subsets, times):
         program = LinearProgram(
             level.treated[at], matrix[:, at], lower, upper, integer=False, maximize=True
         )
-        highs = loaded(program, Limits(seconds=limit))
-        seconds += timed(highs.run)[1]
+        highs = loaded(program, Limits(seconds=limit, presolve=presolve))
+        times[presolve] += timed(highs.run)[1]
         if highs.getModelStatus().name != "kOptimal":
             raise SolverError("HiGHS did not finish the relaxation. Set a longer time_limit.")
+    seconds = min(times.values())
     row = {"status": "baseline", "seconds": seconds * total / len(subsets)}
     if total == 1:
         return row | {"bound": highs.getInfo().objective_function_value}

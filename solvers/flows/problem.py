@@ -242,7 +242,10 @@ class Skeleton:
             due = problem.ratio * np.bincount(own[:t], sizes[:t], len(parents))
             if problem.quotas is not None:
                 give = int(min(problem.ratio * problem.quotas[1] + 1e-9, sizes.sum()))
-                self._add(nodes[k], parents, np.maximum(due - give, 0), due + give)
+                held = np.bincount(own, sizes * (np.arange(sink) >= t * (problem.penalty is None)))
+                self._add(
+                    nodes[k], parents, np.maximum(due - give, 0), np.minimum(due + give, held)
+                )
             else:
                 self._dues.append(self._add(nodes[k], parents, 0, due))
                 self._overflow.append(

@@ -170,12 +170,21 @@ def reachable(metric: Metric, strata: Ints, cases: Ints, controls: Ints) -> tupl
     return cases[mine], controls[theirs]
 
 
-def bottleneck(problem: PairProblem, run: Run) -> tuple[Ints, Ints]:
-    """Cases that together reach too few controls, and those controls (Hall's condition)."""
-    slots = np.repeat(problem.cases, problem.ratio)
-    loose = PairProblem(slots, problem.controls, problem.strata, problem.metric, penalty=np.inf)
+def most_pairs(problem: PairProblem, run: Run) -> Pairs:
+    """As many allowed pairs as there can be, whatever the problem's goals."""
+    loose = PairProblem(problem.cases, problem.controls, problem.strata, problem.metric, 1, np.inf)
+    if len(loose.cases) and len(loose.controls) and (line := Line.of_caliper(loose)) is not None:
+        ends = line.most_pairs(1, run.seed)
+        if np.isfinite(problem.metric.paired(*ends)).all():
+            return Pairs(*ends)
     best = solve_pairs(loose, replace(run.unstoppable(), backend=None, used=set()))
     assert best is not None
+    return best
+
+
+def bottleneck(problem: PairProblem, run: Run) -> tuple[Ints, Ints]:
+    """Cases that together reach too few controls, and those controls (Hall's condition)."""
+    best = most_pairs(replace(problem, cases=np.repeat(problem.cases, problem.ratio)), run)
     owner = np.full(len(problem.strata), -1)
     owner[best.control] = best.treated
     served = np.bincount(best.treated, minlength=len(owner))[problem.cases]

@@ -57,12 +57,12 @@ class StagedFlow:
         self._pricers: dict[tuple[int, bool, bool], Pricer] = {}
         self._rounds, self.own = 0, len(self.skeleton.network.tails)
         """How many arcs come before those of the pairs."""
-        none = np.zeros(0, np.int64)
+        none, self._short = np.zeros(0, np.int64), False
         self.network = self.skeleton.with_pairs(
             *(problem.all_pairs() if self.explicit else (none, none))
         )
         self._distances = self._costs(self.goals[-1], self.own)
-        if not self.explicit:
+        if not self.explicit and self.skeleton.possible:
             # Partners within a category let the first flow be balanced.
             for codes in (*problem.agree, *problem.categories[-1:]) or (None,):
                 self.price(replace(self.goals[-1], codes=codes), None, _FIRST + problem.ratio - 1)
@@ -79,6 +79,7 @@ class StagedFlow:
             line.most_pairs(problem.ratio, self.run.seed),
         )
         place[problem.items] = np.arange(len(problem.items))
+        self._short = len(ends[0]) < (problem.fixed_size or problem.least) * problem.ratio
         allowed = np.isfinite(problem.metric.paired(*ends))
         self._extend(*self._missing(place[ends[0][allowed]], place[ends[1][allowed]]))
 
@@ -106,6 +107,8 @@ class StagedFlow:
     def settle_priorities(self) -> bool | None:
         """Solve all goals but the last; say if they are proven, or None if there is no solution."""
         proven = True
+        if self._short:
+            return None
         for goal in self.goals[:-1] if self.skeleton.possible else []:
             if (found := self.optimize(goal)) is None:
                 return None

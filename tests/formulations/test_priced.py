@@ -6,6 +6,7 @@ import pytest
 
 import matchwright as mw
 from matchwright.formulations.lowering import priced, selection
+from matchwright.formulations.lowering import unlisted as unlisted_route
 from matchwright.solvers.flows import hubs, staged
 from support import SEEDS
 
@@ -46,6 +47,7 @@ def unlisted(monkeypatch):
     def switch(explicit):
         monkeypatch.setattr(priced, "LISTED", 0)
         monkeypatch.setattr(selection, "LISTED", 0)
+        monkeypatch.setattr(unlisted_route, "FEW", 0)
         monkeypatch.setattr(staged, "EXPLICIT", explicit)
 
     return switch
