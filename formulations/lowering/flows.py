@@ -82,7 +82,7 @@ class FlowPlan(DirectPlan):
             return self.result(matched, cost, None if pairs.slack is None else 0.0)
         distance = float(problem.metric.paired(matched.treated, matched.control).sum())
         cost = self._cost(distance, len(matched.sides(self.level.treated)[0]), *sizes)
-        floor = distance + problem.fine(sizes[0] - len(matched.treated))
+        floor = distance + problem.fine(sizes[0] - len(matched.treated) // problem.ratio)
         slack = pairs.slack and min(pairs.slack, floor) * self.found.scale
         return self.result(matched, cost, slack)
 

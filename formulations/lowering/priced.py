@@ -19,11 +19,12 @@ from matchwright.formulations.lowering.structure import Closest, Largest
 from matchwright.solvers.anytime import Search, drive
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.backends.protocol import Kind
+from matchwright.solvers.cores.columns import closest_by_columns
 from matchwright.solvers.errors import NOT_FOUND, SolverError
 from matchwright.solvers.flows.problem import PairProblem, Pairs
 from matchwright.solvers.flows.solve import solve_pairs
 from matchwright.solvers.memory import TooLargeError
-from matchwright.solvers.problems.rows import Rows
+from matchwright.solvers.problems.rows import DENSE_ROWS, Rows, stack
 from matchwright.solvers.run import Run
 
 # Up to so many pairs, the general program is quick, and more often ends in a proof.
@@ -46,6 +47,14 @@ class PricedPlan(FlowPlan):
         if problem.penalty is None and not problem.allows(len(problem.cases)):
             return None
         run.require(Kind.INTEGER)
+        if self._by_columns(problem):
+            rows = stack([need for need in found.side if isinstance(need, Rows)], len(self.level))
+            best = closest_by_columns(problem, rows, self.seen(items, run))
+            if isinstance(best, Pairs) and (best.slack == 0 or run.gap != 0):
+                return self.judged(best, items)
+            return None if best is True else self._in_general(items, run)
+        if not _is_flow(problem):
+            return self._general.attempt(items, run)
         sample, proven = None, True
         if not problem.categories:
             least = len(problem.cases) if problem.penalty is None else max(problem.least, 1)
@@ -67,13 +76,25 @@ class PricedPlan(FlowPlan):
         pairs, bound = closest_pairs(problem, found.side, self.seen(items, run), start)
         if pairs is None and (pairs := start()) is not None and problem.agree:
             proven = False
-        if pairs is not None:
+        if pairs is not None and (proven or run.gap != 0):
             cost = problem.metric.paired(pairs.treated, pairs.control).sum()
             cost += problem.fine(len(problem.cases) - len(pairs.treated))
             slack = 0.0 if cost <= bound * (1 + 1e-8) else cost - bound
             return self.judged(replace(pairs, slack=slack if proven else None), items)
         if bound == np.inf and not (problem.nested or problem.agree or problem.most_pairs_first):
             return None
+        return self._in_general(items, run)
+
+    def _by_columns(self, problem: PairProblem) -> bool:
+        """Whether the rows are too many for multipliers, or the sets are no flow."""
+        needs = self.found.side
+        if problem.agree or problem.categories or not all(isinstance(n, Rows) for n in needs):
+            return False
+        return (
+            not _is_flow(problem) or sum(len(n) for n in needs if isinstance(n, Rows)) > DENSE_ROWS
+        )
+
+    def _in_general(self, items: Ints, run: Run) -> Result | None:
         try:
             return self._general.attempt(items, run)
         except TooLargeError:
@@ -97,3 +118,8 @@ class PricedPlan(FlowPlan):
 
     def written_out(self, run: Run) -> Compiled:
         return self._general.written_out(run)
+
+
+def _is_flow(problem: PairProblem) -> bool:
+    """A case that may be left out takes all its controls or none, which no arc can say."""
+    return problem.penalty is None or problem.ratio == 1

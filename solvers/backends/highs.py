@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from matchwright.solvers.arrays import dot
+from matchwright.solvers.arrays import Floats, Matrix, dot
 from matchwright.solvers.backends.protocol import Capabilities, Limits, ProgramBackend
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.problems.program import LinearProgram
@@ -87,3 +88,45 @@ def _read(highs: Any, problem: LinearProgram) -> Solution:
     if not is_mip and status == "kOptimal":
         return Solution("optimal", x, objective, objective, np.array(found.row_dual))
     return Solution.bounded(x, objective, bound, 1)
+
+
+class GrowingProgram:
+    """A linear program on variables from 0 up. Each solve starts from the basis of the last."""
+
+    def __init__(self, row_lower: Floats, row_upper: Floats) -> None:
+        empty = LinearProgram(0.0, sparse.csc_array((len(row_lower), 0)), row_lower, row_upper)
+        self._highs, self._limits = loaded(empty, Limits(presolve=False)), Limits()
+        self._highs.cbSimplexInterrupt.subscribe(self._poll)
+
+    def _poll(self, event: Any) -> None:
+        event.interrupt(bool(self._limits.stop and self._limits.stop()))
+
+    def add_columns(self, cost: Floats, matrix: Matrix, upper: float = np.inf) -> None:
+        n, entries = len(cost), _entries(sparse.csc_array(matrix))
+        self._highs.addCols(n, cost, np.zeros(n), np.full(n, upper), *entries)
+
+    def add_rows(self, matrix: Matrix, upper: Floats) -> None:
+        n = len(upper)
+        self._highs.addRows(n, np.full(n, -np.inf), upper, *_entries(sparse.csr_array(matrix)))
+
+    def set_costs(self, cost: Floats) -> None:
+        self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+
+    def set_range(self, row: int, lower: float, upper: float) -> None:
+        self._highs.changeRowBounds(row, lower, upper)
+
+    def solve(self, limits: Limits) -> Solution:
+        """Optimal, infeasible or unknown."""
+        highs, self._limits = self._highs, limits
+        left = np.inf if limits.seconds is None else highs.getRunTime() + limits.seconds
+        highs.setOptionValue("time_limit", left)
+        highs.run()
+        if (status := highs.getModelStatus().name) != "kOptimal":
+            return Solution("infeasible" if status == "kInfeasible" else "unknown")
+        found, value = highs.getSolution(), highs.getObjectiveValue()
+        return Solution("optimal", np.array(found.col_value), value, duals=np.array(found.row_dual))
+
+
+def _entries(matrix: Matrix) -> tuple[Any, ...]:
+    starts, indices = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+    return matrix.nnz, starts, indices, matrix.data.astype(np.float64)

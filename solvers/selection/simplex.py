@@ -45,34 +45,32 @@ def lagrangian(
 @njit(cache=True, nogil=True)
 def _long_step(ratio: Floats, drop: Floats, index: Ints, count: int, slope: float) -> int:
     """Weighted quickselect: the breakpoint where `slope` runs out, with smaller ones before it."""
-    low, high = 0, count - 1
-    while low < high:
-        pivot = ratio[(low + high) // 2]
-        i, j = low, high
-        while i <= j:
-            while ratio[i] < pivot:
-                i += 1
-            while ratio[j] > pivot:
-                j -= 1
-            if i <= j:
-                ratio[i], ratio[j] = ratio[j], ratio[i]
-                drop[i], drop[j] = drop[j], drop[i]
-                index[i], index[j] = index[j], index[i]
-                i += 1
-                j -= 1
-        passed = 0.0
-        for k in range(low, j + 1):
-            passed += drop[k]
-        if passed >= slope:
-            high = j
-            continue
-        slope -= passed
-        if i - j == 2:
-            if drop[j + 1] >= slope:
-                return j + 1
-            slope -= drop[j + 1]
-        low = i
-    return min(low, count - 1)
+    low, high, tied, pivot = np.int64(0), count, False, 0.0
+    while high - low > 1:
+        if not tied:
+            pivot = ratio[(low + high) // 2]
+        # Every entry is swapped, since a branch here would be guessed wrong half the time.
+        split, passed = np.uint64(low), 0.0
+        for k in range(np.uint64(low), np.uint64(high)):
+            own, weight, j = ratio[k], drop[k], index[k]
+            ratio[k], drop[k], index[k] = ratio[split], drop[split], index[split]
+            ratio[split], drop[split], index[split] = own, weight, j
+            below = (own < pivot) | (tied & (own == pivot))
+            split, passed = split + np.uint64(below), passed + weight * below
+        end = np.int64(split)
+        if tied:  # the pivot was the least, so these all equal it
+            while low < min(end, high - 1) and drop[low] < slope:
+                low, slope = low + 1, slope - drop[low]
+            if low < end or passed == 0.0:
+                return low
+            tied = False
+        elif end == low:
+            tied = True
+        elif passed >= slope:
+            high = end
+        else:
+            low, slope = end, slope - passed
+    return low
 
 
 @njit("i8(f8[:,::1], f8[::1], f8[::1], i8[::1], f8[:,::1], f8[::1], f8[::1], f8[::1], f8, i8)",

@@ -109,3 +109,24 @@ def test_pricing_categories_first_changes_no_optimum(seed, monkeypatch):
     monkeypatch.setattr(staged, "_WORTH_PRICES", 0)
     monkeypatch.setattr(staged, "priced_start", lambda *a: calls.append(1) or hubs.priced_start(*a))
     assert outcome(design, frame).objective == pytest.approx(best.objective) and calls
+
+
+@pytest.mark.parametrize("seed", range(24 * SEEDS))
+def test_priced_columns_give_a_true_bound(seed, unlisted, monkeypatch):
+    rng, near = np.random.default_rng(seed), mw.Mahalanobis(list("abc"))
+    frame = random_frame(rng, 36).assign(who=rng.integers(40, size=36))
+    rules = [mw.AtMostOnce("who"), *[mw.MeanBalance("a", 0.2), mw.Caliper("b", 0.5)][: seed % 3]]
+    design = [
+        mw.OptimalMatch(near, rules),
+        mw.OptimalSubset(near, rules),
+        mw.OptimalSubset(near, rules, n_pairs=4),
+        mw.OptimalSubset(near, rules, penalty=1.5, min_pairs=2),
+    ][seed % 4]
+    best = outcome(design, frame, gap=0)
+    unlisted(explicit=0)
+    monkeypatch.setattr(priced, "DENSE_ROWS", 0)
+    found = outcome(design, frame)
+    assert (found is None) == (best is None)
+    if best is not None and found.bound is not None:
+        assert found.bound <= best.objective + 1e-6 <= found.objective + 2e-6
+        assert found.objective <= 1.02 * best.objective + 1e-6
