@@ -22,6 +22,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import matchwright as mw
+from matchwright.instances.benchmark.peers import PEERS
 from matchwright.solvers.kernels import load_kernels
 
 REFERENCE = Path(os.environ.get("MATCHWRIGHT_REFERENCE", Path(__file__).parents[2] / "shared"))
@@ -48,6 +49,7 @@ def rhc():
     return study, mw.OptimalSubset(mw.Mahalanobis(columns), [mw.MeanBalance(columns)], n_pairs=1800)
 
 
+CALIPER = mw.OptimalSubset(P, [mw.Caliper(P, 0.2)])
 PROFILE = mw.Cardinality([mw.MeanBalance(X, 0.02, target="all")], ratio=None)
 BALANCED = mw.OptimalMatch(M, [mw.MeanBalance(X, 0.02)])
 NEAR = mw.OptimalMatch(M, [mw.NearExact("procedure")])
@@ -58,7 +60,7 @@ REFINED = mw.RefinedBalance(
 )
 # For each case: the study and the design, and the most B and the most gap that it may take.
 CASES = {
-    "caliper": (lambda: (claims(10**6, 0.35), mw.OptimalSubset(P, [mw.Caliper(P, 0.2)])), 8, 0),
+    "caliper": (lambda: (claims(10**6, 0.35), CALIPER), 8, 0),
     "score": (lambda: (claims(10**6), mw.OptimalMatch(P)), 8, 0),
     "score_full": (lambda: (claims(10**6), mw.FullMatch(P)), 8, 0),
     "census_pairs": (lambda: (census(250_000), mw.OptimalMatch(CM)), 3, 0),
@@ -102,6 +104,18 @@ def yardstick():
     return time.perf_counter() - began
 
 
+def against_greedy():
+    study, design = claims(200_000, 0.35), CALIPER
+    mw.solve(design, claims(5000), progress=False)
+    match = mw.solve(design, claims(200_000, 0.35), progress=False)
+    row = PEERS["peer:cohortmatch"](design, study.level(), np.inf)
+    return (
+        f"greedy: ours {match.n_treated:,} pairs, total {match.objective:,.2f}, "
+        f"{match.seconds:.1f} s; {row['versions']} {row['message']}, total "
+        f"{row['objective']:,.2f}, {row['seconds']:.1f} s"
+    )
+
+
 def measure(case):
     study, design = CASES[case][0]()
     load_kernels()
@@ -112,14 +126,17 @@ def measure(case):
 
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(CASES):
+    if unknown := set(sys.argv[1:]) - {*CASES, "greedy"}:
         sys.exit(f"Unknown cases {sorted(unknown)}. Choose from {', '.join(CASES)}.")
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         print(f"B = {(b := min(pool.submit(yardstick).result() for _ in range(2))):.2f} s")
-        for case in sys.argv[1:] or CASES:
+        for case in sys.argv[1:] or [*CASES, "greedy"]:
             try:
+                if case == "greedy":
+                    print(pool.submit(against_greedy).result())
+                    continue
                 seconds, treated, objective, gap, peak = pool.submit(measure, case).result()
-            except (OSError, mw.DataError) as error:
+            except (OSError, mw.DataError, mw.SpecError) as error:
                 print(f"{case}: not measured: {error}")
                 continue
             _, most, widest = CASES[case]

@@ -166,3 +166,11 @@ def test_unit_constraints_are_checked_within_each_cluster_pair():
 def test_bad_options(frame, design, options):
     with pytest.raises(mw.SpecError, match=next(iter(options))):
         mw.solve(design, mw.Study(frame, "z"), **options)
+
+
+def test_progress_names_each_phase():
+    study, design = mw.instances.load("lalonde")
+    seen = []
+    mw.solve(design, study, progress=lambda state: seen.append(state.phase))
+    phases = [phase for phase in dict.fromkeys(seen) if phase != "compiling"]
+    assert phases == ["searching", "balancing", "pairing", "checking"]
