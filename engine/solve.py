@@ -3,7 +3,6 @@
 import os
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -16,13 +15,14 @@ from matchwright.engine.data.level import Level
 from matchwright.engine.data.study import Study
 from matchwright.engine.execution.checkpoint import opened
 from matchwright.engine.execution.dask_workers import dask_workers, is_client
-from matchwright.engine.execution.progress import Listener, Progress, display
+from matchwright.engine.execution.progress import Listener, Progress, compiling_told, display
 from matchwright.engine.match import Match
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled, Design
 from matchwright.engine.record import Record
 from matchwright.solvers.backends.protocol import Backend, get_backend
 from matchwright.solvers.errors import DataError, SolverError, SpecError
+from matchwright.solvers.kernels import clock
 from matchwright.solvers.memory import TooLargeError
 from matchwright.solvers.run import Run
 
@@ -58,12 +58,13 @@ def solve(
         gap=None if gap is None else number("gap", gap),
         time_limit=None if time_limit is None else number("time_limit", time_limit, strict=True),
     )
-    began = time.monotonic()
+    began = clock()
     with ExitStack() as stack:
         run.checkpoint = kept = stack.enter_context(opened(checkpoint, model, run))
         if is_client(workers):
             run.remote, workers = stack.enter_context(dask_workers(workers)), None
         listener = stack.enter_context(display(progress))
+        stack.enter_context(compiling_told(listener, progress is False or callable(progress)))
         stack.enter_context(_interruptible(run))
         run.pool = stack.enter_context(_pool(workers, run))
         if listener is not None:
@@ -82,7 +83,7 @@ def solve(
         run.announce("checking")
         verify(model, result)
     layers = formulation.finish(level, result.layers)
-    record = Record.of(model, result, run, time.monotonic() - began)
+    record = Record.of(model, result, run, clock() - began)
     record.notes.extend(kept.notes if kept else ())
     if gaps := study.missing == "impute" and study._gaps(_columns(model)):
         record.notes.append(f"Missing values were imputed, with indicators: {gaps}.")
@@ -160,7 +161,10 @@ def _pool(workers: int | None, run: Run) -> Iterator[Executor | None]:
 def _interruptible(run: Run) -> Iterator[None]:
     """The first Ctrl-C asks the search to stop; a second one interrupts as usual."""
     main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    usual = signal.getsignal(signal.SIGINT)
+    # asyncio.run's own handler only cancels its task, which a search never notices.
+    owner = getattr(getattr(usual, "func", None), "__module__", None)
+    if not main or (usual is not signal.default_int_handler and owner != "asyncio.runners"):
         yield
         return
 
@@ -172,7 +176,7 @@ def _interruptible(run: Run) -> Iterator[None]:
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGINT, usual)
 
 
 def _guarded(listener: Listener, run: Run) -> Callable[..., None]:

@@ -1,7 +1,6 @@
 """The settings and the clock of one call to `solve`."""
 
 import threading
-import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field, replace
@@ -14,6 +13,7 @@ from matchwright.solvers.backends.protocol import Backend, Kind, Limits, Program
 from matchwright.solvers.backends.scaling import scale_free
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.flows.paths import shortest_paths
+from matchwright.solvers.kernels import clock
 from matchwright.solvers.problems.network import FlowNetwork, Problem
 from matchwright.solvers.problems.program import LinearProgram
 from matchwright.solvers.problems.solution import Solution
@@ -68,12 +68,12 @@ class Run:
     def start_clock(self) -> None:
         """Call it once the problem is built, so that compiling does not use up the limit."""
         if self.time_limit is not None and self.deadline is None:
-            self.deadline = time.monotonic() + self.time_limit
+            self.deadline = clock() + self.time_limit
 
     @property
     def stopped(self) -> bool:
         """Whether the time is up or the user has interrupted."""
-        late = self.deadline is not None and time.monotonic() >= self.deadline
+        late = self.deadline is not None and clock() >= self.deadline
         return late or self.interrupted.is_set()
 
     @property
@@ -249,7 +249,7 @@ class Run:
 
     def limits(self, nodes: int | None = None) -> Limits:
         """What is left of the run, for a backend."""
-        seconds = None if self.deadline is None else max(self.deadline - time.monotonic(), 0.0)
+        seconds = None if self.deadline is None else max(self.deadline - clock(), 0.0)
         return Limits(seconds=seconds, nodes=nodes, seed=self.seed, stop=self.interrupted.is_set)
 
     def _call(self, backend: Backend | None, program: LinearProgram, limits: Limits) -> Solution:

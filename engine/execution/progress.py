@@ -1,12 +1,12 @@
 """Showing a solve's best match and bound as they change."""
 
 import sys
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from matchwright.solvers.errors import SpecError
+from matchwright.solvers.kernels import clock, watchers
 
 
 @dataclass(frozen=True)
@@ -45,16 +45,41 @@ class Listener:
     """Passes on news at once, and otherwise twice a second. None stands for no news."""
 
     def __init__(self, show: Callable[[Progress], object]) -> None:
-        self._show, self._began, self._state = show, time.monotonic(), Progress(None, None, 0.0)
+        self._show, self._began, self._state = show, clock(), Progress(None, None, 0.0)
+
+    @property
+    def phase(self) -> str:
+        return self._state.phase
 
     def __call__(self, best: float | None, bound: float | None, phase: str | None = None) -> None:
         state = self._state
         now = Progress(
             best or state.objective, bound or state.bound, state.seconds, phase or state.phase
         )
-        if (seconds := time.monotonic() - self._began) > state.seconds + 0.5 or now != state:
+        if (seconds := clock() - self._began) > state.seconds + 0.5 or now != state:
             self._state = replace(now, seconds=seconds)
             self._show(self._state)
+
+
+@contextmanager
+def compiling_told(listener: Listener | None, silent: bool) -> Iterator[None]:
+    """Say so if kernels have to be compiled: as a phase, and once on standard error."""
+    resumed, said = "searching", False
+
+    def watch(begins: bool) -> None:
+        nonlocal resumed, said
+        if listener is not None:
+            resumed = resumed if listener.phase == "compiling" else listener.phase
+            listener(None, None, "compiling" if begins else resumed)
+        if not (silent or said or sys.stderr is None):
+            said = True
+            print("matchwright: compiling numeric kernels, which later runs reuse", file=sys.stderr)
+
+    watchers.append(watch)
+    try:
+        yield
+    finally:
+        watchers.remove(watch)
 
 
 @contextmanager

@@ -1,14 +1,14 @@
 """Simulated annealing for a heavy bipartite matching whose matched nodes satisfy side rows."""
 
 import numpy as np
-from numba import njit
 
 from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.kernels import kernel
 
 REVIEW = 256
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _find(starts: Ints, others: Ints, node: int, other: int) -> int:
     """The slot of `other` in the sorted neighbours of `node`, or -1."""
     low, high = starts[node], starts[node + 1]
@@ -21,8 +21,8 @@ def _find(starts: Ints, others: Ints, node: int, other: int) -> int:
     return low if low < starts[node + 1] and others[low] == other else -1
 
 
-@njit("f8(i8[::1], i8[::1], i8[::1], f8[::1], f8[:,::1], f8[:,::1], f8[:,::1], i8[::1], "
-      "f8, f8, i8, i8)", cache=True, nogil=True, fastmath=True)  # fmt: skip
+@kernel("f8(i8[::1], i8[::1], i8[::1], f8[::1], f8[:,::1], f8[:,::1], f8[:,::1], i8[::1], "
+      "f8, f8, i8, i8)", fastmath=True)  # fmt: skip
 def anneal(
     starts: Ints, owners: Ints, others: Ints, values: Floats, columns: Floats,
     low: Floats, high: Floats, best_mate: Ints, hot: float, cold: float, moves: int, seed: int,

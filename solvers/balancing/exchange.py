@@ -1,17 +1,17 @@
 """Simulated annealing over exchanges of items, for the least imbalance within ranged rows."""
 
 import numpy as np
-from numba import njit
 
 from matchwright.solvers.arrays import Bools, Floats, Ints
+from matchwright.solvers.kernels import kernel
 
 REVIEW = 64
 # Values this close are equal, so that a covariate's origin and unit cannot steer the walk.
 ROUNDING = 1e-8
 
 
-@njit("f8(f8[:,::1], f8[::1], f8[:,::1], f8[::1], f8[::1], i8[::1], i8[::1], i8[::1], i8[::1], "
-      "b1[::1], i8, i8, f8, f8, f8, i8)", cache=True, nogil=True, fastmath=True)  # fmt: skip
+@kernel("f8(f8[:,::1], f8[::1], f8[:,::1], f8[::1], f8[::1], i8[::1], i8[::1], i8[::1], i8[::1], "
+      "b1[::1], i8, i8, f8, f8, f8, i8)", fastmath=True)  # fmt: skip
 def exchange(
     goals: Floats, gaps: Floats, rows: Floats, low: Floats, high: Floats, best_seats: Ints,
     lists: Ints, starts: Ints, candidates: Ints, taken: Bools, moves: int, width: int,

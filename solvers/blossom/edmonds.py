@@ -11,10 +11,8 @@ a blossom, mates are set only when it is opened.
 
 import heapq
 
-import numpy as np
-from numba import njit
-
 from matchwright.solvers.arrays import Ints
+from matchwright.solvers.kernels import kernel
 
 # By vertex: its mate, outermost blossom, dual, rate, tree, and the next vertex of its blossoms.
 MATE, TOP, DUAL, RATE, TREE, AFTER = range(6)
@@ -28,7 +26,7 @@ CHILD, MARK, FIELDS = range(17, 20)
 Events = list[tuple[int, int]]
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _label(
     s: Ints, edges: Ints, starts: Ints, events: Events, now: int, blossom: int, rate: int, tree: int
 ) -> None:
@@ -50,7 +48,7 @@ def _label(
         v = s[AFTER, v]
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _claim(s: Ints, blossom: int) -> None:
     v = s[FIRST, blossom]
     s[TOP, v] = blossom
@@ -59,7 +57,7 @@ def _claim(s: Ints, blossom: int) -> None:
         s[TOP, v] = blossom
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _open(s: Ints, blossom: int) -> int:
     """Make its children outermost and match them around the cycle; return the one at its base."""
     child = s[CHILD, blossom]
@@ -75,7 +73,7 @@ def _open(s: Ints, blossom: int) -> int:
     return base
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _upward(s: Ints, blossom: int) -> tuple[int, int]:
     """The ends of the edge to its parent in the tree; the second is -1 at the root."""
     if s[LABEL, blossom] > 0:
@@ -83,13 +81,13 @@ def _upward(s: Ints, blossom: int) -> tuple[int, int]:
     return s[ENTRY, blossom], s[SOURCE, blossom]
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _link(s: Ints, u: int, w: int) -> None:
     a, b = s[TOP, u], s[TOP, w]
     s[NEXT, a], s[PREVIOUS, b], s[OUT, a], s[INTO, a] = b, a, u, w
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _cycle(s: Ints, u: int, w: int, stamp: int) -> int:
     """Link the cycle that the edge closes in a tree; return its blossom nearest the root."""
     v = u
@@ -106,7 +104,7 @@ def _cycle(s: Ints, u: int, w: int, stamp: int) -> int:
     return s[TOP, w]
 
 
-@njit("void(i8[:,::1], i8[::1], i8, i8[:,::1], i8[::1], i8[::1])", cache=True, nogil=True)
+@kernel("void(i8[:,::1], i8[::1], i8, i8[:,::1], i8[::1], i8[::1])")
 def match(edges: Ints, starts: Ints, count: int, s: Ints, order: Ints, shared: Ints) -> None:
     """Match up to `count` pairs at least cost, leaving the mates and duals in `s`.
 
@@ -114,7 +112,8 @@ def match(edges: Ints, starts: Ints, count: int, s: Ints, order: Ints, shared: I
     `starts[v]`. `s` is zero, FIELDS by 2n. Every blossom is a stretch of `order`, and
     `shared[v]` is the total dual of those that hold both v and the vertex after it.
     """
-    n, now, stamp, zero = len(order), np.int64(0), np.int64(0), np.int64(0)
+    n = len(order)
+    now = stamp = zero = n - n  # not a literal, for which numba would compile each helper again
     events, spare = [(zero, zero)], [n + k for k in range(n)]
     for v in range(n):
         s[MATE, v], s[TOP, v], s[FIRST, v], s[LAST, v], s[BASE, v] = -1, v, v, v, v

@@ -27,7 +27,7 @@ def largest_matching(graph: OneGroup, run: Run) -> Ints:
     for more in (graph.nearest, lambda _: graph.everything()):
         edges = np.union1d(greedy, more(run))
         if len(graph) <= _SMALL:
-            found = _by_library(graph, edges, 0.0 * edges)
+            found = _by_library(graph, edges, np.zeros(len(edges)))
         else:
             found = _by_kernel(graph, edges, 0 * edges, len(graph))[0]
         if len(found) == most:

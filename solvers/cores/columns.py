@@ -139,7 +139,11 @@ class PairProgram:
 
         gap = _CLOSE / 4 * dot(cost[t + 1 :], self.x[t + 1 :]) / max(abs(dot(cost, self.x)), 1e-9)
         x = self._run.solve_integer(program, _NODES * 4 ** min(step, 12), accept, gap=gap).x
-        return None if x is None else Pairs(*(self.problem.items[end] for end in decode(x)))
+        return (
+            None
+            if x is None
+            else Pairs(self.problem.items[decode(x)[0]], self.problem.items[decode(x)[1]])
+        )
 
 
 def closest_by_columns(problem: PairProblem, rows: Rows, run: Run) -> Pairs | bool:

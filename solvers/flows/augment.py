@@ -5,14 +5,14 @@ The reduced cost of an arc is `cost + potential[tail] - potential[head]`. Each n
 """
 
 import numpy as np
-from numba import njit
 
 from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.kernels import kernel
 
 SOLVED, INFEASIBLE, UNFINISHED = 0, 1, 2
 
 
-@njit("void(i8[::1], i8[::1], i8[::1], i8[::1])", cache=True, nogil=True)
+@kernel("void(i8[::1], i8[::1], i8[::1], i8[::1])")
 def adjacency(tails: Ints, heads: Ints, starts: Ints, slots: Ints) -> None:
     """Fill `slots`, and `starts`, which must be zero and two longer than there are nodes."""
     for k in range(len(tails)):
@@ -26,8 +26,7 @@ def adjacency(tails: Ints, heads: Ints, starts: Ints, slots: Ints) -> None:
         starts[node + 1] += 1
 
 
-@njit("void(i8[::1], i8[::1], i8[::1], i8[::1], f8[::1], i8[::1], i8[::1], f8[::1], i8)",
-      cache=True, nogil=True)  # fmt: skip
+@kernel("void(i8[::1], i8[::1], i8[::1], i8[::1], f8[::1], i8[::1], i8[::1], f8[::1], i8)")
 def settle(
     starts: Ints, slots: Ints, tails: Ints, heads: Ints, cost: Floats, capacity: Ints, flow: Ints,
     potential: Floats, budget: int,
@@ -79,8 +78,7 @@ def settle(
                 length += 1
 
 
-@njit("i8(i8[::1], i8[::1], i8[::1], i8[::1], f8[::1], i8[::1], i8[::1], f8[::1], i8[::1], i8)",
-      cache=True, nogil=True)  # fmt: skip
+@kernel("i8(i8[::1], i8[::1], i8[::1], i8[::1], f8[::1], i8[::1], i8[::1], f8[::1], i8[::1], i8)")
 def augment(
     starts: Ints, slots: Ints, tails: Ints, heads: Ints, cost: Floats, capacity: Ints, flow: Ints,
     potential: Floats, excess: Ints, budget: int,

@@ -6,15 +6,15 @@ slopes never change order, so those that end below zero flow tell which units ar
 """
 
 import numpy as np
-from numba import njit
 
 from matchwright.solvers.arrays import Bools, Ints
+from matchwright.solvers.kernels import kernel
 
 # Each side's slopes are in two heaps: one gives that nearest to zero flow, the other the furthest.
 LEFT_NEAR, LEFT_FAR, RIGHT_NEAR, RIGHT_FAR = range(4)
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _push(heaps: Ints, sizes: Ints, heap: int, key: int, ticket: int) -> None:
     sizes[heap] += 1
     hole = sizes[heap]
@@ -27,7 +27,7 @@ def _push(heaps: Ints, sizes: Ints, heap: int, key: int, ticket: int) -> None:
     heaps[heap, hole, 0], heaps[heap, hole, 1] = key, ticket
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _top(heaps: Ints, sizes: Ints, heap: int, owner: Ints) -> int:
     """The first ticket that still has an owner, once those without are discarded."""
     while owner[heaps[heap, 1, 1]] < 0:
@@ -48,7 +48,7 @@ def _top(heaps: Ints, sizes: Ints, heap: int, owner: Ints) -> int:
     return heaps[heap, 1, 1]
 
 
-@njit("b1(i8[::1], b1[::1], i8[::1], i8, i8[::1], i8[::1], b1[::1])", cache=True, nogil=True)
+@kernel("b1(i8[::1], b1[::1], i8[::1], i8, i8[::1], i8[::1], b1[::1])")
 def sweep(
     gaps: Ints, treated: Bools, costs: Ints, forced: int, rightward: Ints, leftward: Ints,
     used: Bools,

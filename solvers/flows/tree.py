@@ -7,12 +7,12 @@ the width is negative, it pays for equal values instead.
 """
 
 import numpy as np
-from numba import njit
 
 from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.kernels import kernel
 
 
-@njit("i8(i8[::1], i8[::1], i8[::1], i8, i8)", cache=True, nogil=True)
+@kernel("i8(i8[::1], i8[::1], i8[::1], i8, i8)")
 def split(low: Ints, high: Ints, child: Ints, roots: int, leaf: int) -> int:
     """Halve the ranges of the first `roots` nodes down to leaves; return the number of nodes."""
     node, count = 0, roots
@@ -27,7 +27,7 @@ def split(low: Ints, high: Ints, child: Ints, roots: int, leaf: int) -> int:
     return count
 
 
-@njit("void(f8[:,::1], i8[::1], i8[::1], i8[::1], f8[:,::1], f8[:,::1])", cache=True, nogil=True)
+@kernel("void(f8[:,::1], i8[::1], i8[::1], i8[::1], f8[:,::1], f8[:,::1])")
 def boxes(points: Floats, low: Ints, high: Ints, child: Ints, least: Floats, most: Floats) -> None:
     """Fill in each node's range of each column of `points`."""
     for node in range(len(low) - 1, -1, -1):
@@ -43,7 +43,7 @@ def boxes(points: Floats, low: Ints, high: Ints, child: Ints, least: Floats, mos
             least[node, d], most[node, d] = a, b
 
 
-@njit("void(f8[:,::1], i8[::1], i8[::1], i8[::1], i8, f4[::1])", cache=True, nogil=True)
+@kernel("void(f8[:,::1], i8[::1], i8[::1], i8[::1], i8, f4[::1])")
 def pack(points: Floats, low: Ints, high: Ints, child: Ints, dims: int, packed: Floats) -> None:
     """Copy each leaf to one stretch of `packed`, a coordinate at a time, in single precision."""
     for node in range(len(low)):
@@ -53,10 +53,10 @@ def pack(points: Floats, low: Ints, high: Ints, child: Ints, dims: int, packed: 
                 packed[first * dims + d * size + j] = points[first + j, d]
 
 
-@njit("void(f8[:,::1], i8[::1], f8[::1], i8[::1], i8[::1], f8[:,::1], f4[::1], f8[::1], f4[::1], "
+@kernel("void(f8[:,::1], i8[::1], f8[::1], i8[::1], i8[::1], f8[:,::1], f4[::1], f8[::1], f4[::1], "
       "i8[::1], i8[::1], i8[::1], f8[:,::1], f8[:,::1], f8[::1], f8[::1], f8[::1], f8, b1, f8, i8, "
       "i8[:,::1], f8[:,::1])",
-      cache=True, nogil=True, fastmath={"reassoc", "contract", "nsz", "nnan"})  # fmt: skip
+      fastmath={"reassoc", "contract", "nsz", "nnan"})  # fmt: skip
 def cheapest(
     queries: Floats, roots: Ints, limits: Floats, skip_starts: Ints, skip: Ints,
     points: Floats, packed: Floats, prices: Floats, rough: Floats, low: Ints, high: Ints,

@@ -103,7 +103,8 @@ class Relaxation:
     def largest(self, size: int, run: Run) -> int:
         """The largest size up to `size` that the relaxation, with rounded ranges, reaches."""
         rows, state = self.rows, self._simplex
-        if state and state.matrix.size <= _BRIEF and np.isfinite(rows.upper - rows.lower).all():
+        finite = np.isfinite(rows.upper - rows.lower).all()
+        if state and not run.top and state.matrix.size <= _BRIEF and finite:
             # One call without the GIL, since there are thousands of such small problems.
             size, self.bound = simplex.descend(
                 state.matrix, state.cost, state.lower, state.upper, state.basis, state.inverse,

@@ -10,9 +10,9 @@ is valid for any multipliers.
 """
 
 import numpy as np
-from numba import njit
 
 from matchwright.solvers.arrays import Bools, Floats, Ints
+from matchwright.solvers.kernels import kernel
 
 SOLVED, CUT_OFF, UNFINISHED = 0, 1, 2
 FOUND, EXHAUSTED = 0, 1
@@ -21,8 +21,8 @@ SAFETY = 1e-6
 _FAST = {"reassoc", "contract", "nsz"}
 
 
-@njit("f8(f8[:,::1], f8[::1], f8[::1], f8[::1], f8[::1], f8[::1])",
-      cache=True, nogil=True, fastmath=_FAST)  # fmt: skip
+@kernel("f8(f8[:,::1], f8[::1], f8[::1], f8[::1], f8[::1], f8[::1])",
+      fastmath=_FAST)  # fmt: skip
 def lagrangian(
     matrix: Floats, cost: Floats, lower: Floats, upper: Floats, duals: Floats, reduced: Floats
 ) -> float:
@@ -42,10 +42,10 @@ def lagrangian(
     return total
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _long_step(ratio: Floats, drop: Floats, index: Ints, count: int, slope: float) -> int:
     """Weighted quickselect: the breakpoint where `slope` runs out, with smaller ones before it."""
-    low, high, tied, pivot = np.int64(0), count, False, 0.0
+    low, high, tied, pivot = 0, count, False, 0.0
     while high - low > 1:
         if not tied:
             pivot = ratio[(low + high) // 2]
@@ -57,7 +57,7 @@ def _long_step(ratio: Floats, drop: Floats, index: Ints, count: int, slope: floa
             ratio[split], drop[split], index[split] = own, weight, j
             below = (own < pivot) | (tied & (own == pivot))
             split, passed = split + np.uint64(below), passed + weight * below
-        end = np.int64(split)
+        end = int(np.int64(split))
         if tied:  # the pivot was the least, so these all equal it
             while low < min(end, high - 1) and drop[low] < slope:
                 low, slope = low + 1, slope - drop[low]
@@ -73,8 +73,8 @@ def _long_step(ratio: Floats, drop: Floats, index: Ints, count: int, slope: floa
     return low
 
 
-@njit("i8(f8[:,::1], f8[::1], f8[::1], i8[::1], f8[:,::1], f8[::1], f8[::1], f8[::1], f8, i8)",
-      cache=True, nogil=True, fastmath=_FAST)  # fmt: skip
+@kernel("i8(f8[:,::1], f8[::1], f8[::1], i8[::1], f8[:,::1], f8[::1], f8[::1], f8[::1], f8, i8)",
+      fastmath=_FAST)  # fmt: skip
 def pivot(
     matrix: Floats, lower: Floats, upper: Floats, basis: Ints, inverse: Floats,
     reduced: Floats, x: Floats, duals: Floats, cutoff: float, max_pivots: int,
@@ -127,7 +127,7 @@ def pivot(
             if abs(rho) > 1e-14:
                 for j in range(n):
                     alpha[j] += rho * matrix[r, j]
-        count, reach, farthest = 0, 0.0, 0.0
+        count, reach, farthest = np.int64(0), 0.0, 0.0
         for j in range(n + m):
             toward = sign * alpha[j] * (1.0 if x[j] == lower[j] else -1.0)
             index[count] = j
@@ -196,15 +196,15 @@ def pivot(
     return status
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _copy(source: Floats, destination: Floats) -> None:
     # Slice assignment would triple the compile time.
     for k in range(source.size):
         destination[k] = source[k]
 
 
-@njit("i8(f8[:,::1], f8[::1], f8[::1], f8[::1], i8[::1], f8[:,::1], f8[::1], f8[::1], f8, i8, "
-      "b1[::1])", cache=True, nogil=True)  # fmt: skip
+@kernel("i8(f8[:,::1], f8[::1], f8[::1], f8[::1], i8[::1], f8[:,::1], f8[::1], f8[::1], f8, i8, "
+      "b1[::1])")  # fmt: skip
 def branch(
     matrix: Floats, cost: Floats, lower: Floats, upper: Floats, basis: Ints, inverse: Floats,
     reduced: Floats, x: Floats, target: float, max_nodes: int, stop: Bools,
@@ -279,7 +279,7 @@ def branch(
     return UNFINISHED
 
 
-@njit("void(f8[::1], f8[::1], f8[::1], f8[::1], i8, f8, f8[::1], f8[::1])", cache=True)
+@kernel("void(f8[::1], f8[::1], f8[::1], f8[::1], i8, f8, f8[::1], f8[::1])")
 def limits(
     lower: Floats, upper: Floats, margin: Floats, step: Floats, size: int, tolerance: float,
     low: Floats, high: Floats,
@@ -293,7 +293,7 @@ def limits(
         low[r], high[r] = a - tolerance, b + tolerance
 
 
-@njit("i8(f8[::1], f8[::1], f8[::1], f8[::1], i8, f8, f8[::1], f8)", cache=True)
+@kernel("i8(f8[::1], f8[::1], f8[::1], f8[::1], i8, f8, f8[::1], f8)")
 def largest_size(
     lower: Floats, upper: Floats, margin: Floats, step: Floats, size: int, tolerance: float,
     duals: Floats, bound: float,
@@ -316,8 +316,8 @@ def largest_size(
     return 0
 
 
-@njit("Tuple((i8, f8))(f8[:,::1], f8[::1], f8[::1], f8[::1], i8[::1], f8[:,::1], f8[::1], f8[::1], "
-      "f8[::1], f8[::1], UniTuple(f8[::1], 4), i8, f8)", cache=True, nogil=True)  # fmt: skip
+@kernel("Tuple((i8, f8))(f8[:,::1], f8[::1], f8[::1], f8[::1], i8[::1], f8[:,::1], f8[::1], "
+      "f8[::1], f8[::1], f8[::1], UniTuple(f8[::1], 4), i8, f8)")  # fmt: skip
 def descend(
     matrix: Floats, cost: Floats, lower: Floats, upper: Floats, basis: Ints, inverse: Floats,
     reduced: Floats, x: Floats, duals: Floats, exact: Floats,

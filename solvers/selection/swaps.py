@@ -1,16 +1,16 @@
 """Tabu search over swaps, for a 0/1 point that satisfies a set of ranged rows."""
 
 import numpy as np
-from numba import njit
 
 from matchwright.solvers.arrays import Bools, Floats, Ints
+from matchwright.solvers.kernels import kernel
 
 SHORTLIST, CELLS_PER_SWAP = 8, 8
 # A violated row gains weight at every swap, which pushes the search out of local minima.
 WEIGHT_GAIN, WEIGHT_DECAY = 0.3, 0.99
 
 
-@njit(cache=True, nogil=True)
+@kernel()
 def _shortlist(score: float, item: int, scores: Floats, items: Ints, count: int) -> int:
     """Insert into a list sorted by score, dropping the worst if full; return its new length."""
     k = count = min(count, SHORTLIST - 1)
@@ -21,8 +21,8 @@ def _shortlist(score: float, item: int, scores: Floats, items: Ints, count: int)
     return count + 1
 
 
-@njit("b1(f8[:,::1], f8[::1], f8[::1], i8[::1], b1[::1], i8, i8)",
-      cache=True, nogil=True, fastmath=True)  # fmt: skip
+@kernel("b1(f8[:,::1], f8[::1], f8[::1], i8[::1], b1[::1], i8, i8)",
+      fastmath=True)  # fmt: skip
 def swap_search(
     columns: Floats, lower: Floats, upper: Floats, starts: Ints, chosen: Bools,
     max_swaps: int, seed: int,
@@ -99,9 +99,7 @@ def swap_search(
     return False
 
 
-@njit(
-    "i8(f8[:,::1], i8[::1], b1[::1], f8[::1], f8[::1], f8[::1], f8[:,::1])", cache=True, nogil=True
-)
+@kernel("i8(f8[:,::1], i8[::1], b1[::1], f8[::1], f8[::1], f8[::1], f8[:,::1])")
 def standardize(
     rows: Floats, starts: Ints, chosen: Bools, duals: Floats, low: Floats, high: Floats,
     columns: Floats,
