@@ -9,6 +9,7 @@ import pandas as pd
 
 from matchwright.engine.anatomy import Anatomy
 from matchwright.engine.arguments import Columns, choice, column_names
+from matchwright.engine.data.columns import plain
 from matchwright.engine.data.level import SCALES, Level
 from matchwright.engine.data.study import Study, Table
 from matchwright.engine.diagnostics import display
@@ -225,7 +226,8 @@ class Match:
                 f"The data already have {listing(clash)}. Rename the column, or give the added "
                 "ones a prefix: matched_data(prefix='match_')."
             )
-        return frame.iloc[units.rows[items]].assign(**{prefix + k: v for k, v in added.items()})
+        rows = plain(frame.iloc[units.rows[items]])
+        return rows.assign(**{prefix + k: v for k, v in added.items()})
 
     def balance(
         self,

@@ -72,4 +72,6 @@ def _added(
     if clash := [name for name in extra.columns if name in frame.columns]:
         raise DataError(f"The study already has {listing(clash)}. Rename or drop before joining.")
     added = extra.set_axis(theirs).reindex(ours).reset_index(drop=True)
-    return pd.concat([frame.reset_index(drop=True), added], axis=1).set_axis(frame.index)
+    joined = pd.concat([frame.reset_index(drop=True), added], axis=1).set_axis(frame.index)
+    joined.attrs = frame.attrs
+    return joined

@@ -14,10 +14,11 @@ from matchwright.engine.data.columns import (
     column,
     combine,
     filled,
-    refuse_numbers_as_text,
+    plain,
+    refuse_measurements,
     warn_of_near_twins,
 )
-from matchwright.engine.data.terms import Term
+from matchwright.engine.data.terms import Term, coded_column
 from matchwright.solvers.arrays import Bools, Floats, Ints, groups
 from matchwright.solvers.errors import DataError, SpecError, listing
 from matchwright.solvers.memory import require
@@ -128,7 +129,7 @@ class Level:
 
     def table(self, units: Ints) -> pd.DataFrame:
         """The user's rows for these units."""
-        return self.frame.iloc[self.rows[units]]
+        return plain(self.frame.iloc[self.rows[units]])
 
     def _varying(self, values: np.ndarray) -> Ints:
         """The items within which the units' `values` differ."""
@@ -153,7 +154,7 @@ class Level:
             )
             return [name], sizes[None].astype(np.float64)
         if self.is_text(name):
-            return self._indicators(name, self._column(name))
+            return self._indicators(self._coded(name) or name, self._column(name))
         if self.has_column(name):
             sources, names, matrix = [name], [name], self._unit_values(name)[None]
         else:
@@ -166,15 +167,23 @@ class Level:
         return names, np.array([self._means(row) for row in matrix]) if self.depth else matrix
 
     def _column(self, name: str, as_category: bool = False) -> pd.Series:
+        if (source := self._coded(name)) is not None:
+            values = self._column(source, as_category=True)
+            whole = values.map(lambda v: int(v) if isinstance(v, float) and v.is_integer() else v)
+            return whole.astype("category")
         if self.imputes and self.has_column(name) and self.frame[name].hasnans:
             return filled(self.frame[name], as_category)
         return column(self.frame, name)
 
+    def _coded(self, name: str) -> str | None:
+        """The column x of a term C(x), which takes its values for categories."""
+        return None if self.has_column(name) else coded_column(name, self.frame.columns)
+
     def _unit_values(self, name: str) -> Any:
-        if (numbers := as_numbers(values := self._column(name))) is not None:
+        if (numbers := self._numbers(name)) is not None:
             return numbers[self.rows]
-        codes, labels = as_codes(values)
-        refuse_numbers_as_text(values, labels)
+        codes, labels = as_codes(values := self._column(name))
+        refuse_measurements(values, labels, len(self))
         return pd.Categorical.from_codes(codes[self.rows], labels)
 
     def _means(self, values: Floats) -> Floats:
@@ -186,7 +195,7 @@ class Level:
 
     def _indicators(self, name: str, values: pd.Series) -> tuple[list[str], Floats]:
         codes, labels = as_codes(values)
-        refuse_numbers_as_text(values, labels)
+        refuse_measurements(values, labels, len(self))
         warn_of_near_twins(name, labels)
         if len(labels) * len(self) > _MOST_CELLS:
             raise DataError(
@@ -217,6 +226,7 @@ class Level:
 
     def categories(self, name: str) -> tuple[Ints, pd.Index]:
         """A code for each item, and the values that the codes stand for."""
+        name = self._coded(name) or name
         if ("categories", name) not in self._cache:
             if not self.has_column(name):
                 return self.remember(
@@ -227,7 +237,7 @@ class Level:
             warn_of_near_twins(name, labels)
             if self.depth == 0 or not len(mixed := self._varying(codes[self.rows])):
                 codes = codes[self.rows][self._first]
-            elif as_numbers(values) is not None:
+            elif not self.is_text(name):
                 codes, labels = as_codes(pd.Series(self.numbers(name)).round(12))
             else:
                 raise DataError(
@@ -294,9 +304,18 @@ class Level:
 
     def is_text(self, name: str) -> bool:
         """Whether the column holds categories, not numbers."""
+        if self._coded(name) is not None:
+            return True
         return self.has_column(name) and self.remember(
-            ("text", name), lambda: as_numbers(self._column(name)) is None
+            ("text", name), lambda: self._numbers(name) is None
         )
+
+    def _numbers(self, name: str) -> Floats | None:
+        """Text is read only once; numbers are not kept twice."""
+        values = self._column(name)
+        if values.dtype.kind in "fb" or (values.dtype.kind in "iu" and values.iloc[0] < 10**7):
+            return as_numbers(values)
+        return self.remember(("numbers", name), lambda: as_numbers(values))
 
     def has_column(self, name: str) -> bool:
         return name in self.frame.columns

@@ -1,5 +1,6 @@
 """The data of an observational study."""
 
+import re
 from collections.abc import Collection
 from typing import Any, TypeAlias
 
@@ -7,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import Columns, choice, column_names
-from matchwright.engine.data.columns import as_codes, column, combine, warn_of_near_twins
+from matchwright.engine.data.columns import as_codes, column, combine, plain, warn_of_near_twins
+from matchwright.engine.data.dates import ORDERS, with_dates
 from matchwright.engine.data.joining import by_cluster, by_unit, ids_of
 from matchwright.engine.data.level import Level
 from matchwright.engine.data.terms import source_columns
+from matchwright.engine.io.foreign import LABELS
 from matchwright.engine.io.reading import as_frame
 from matchwright.solvers.arrays import Bools
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest
@@ -18,6 +21,8 @@ from matchwright.solvers.errors import DataError, SpecError, listing, suggest
 Table: TypeAlias = Any
 """A pandas, polars or Arrow table, or the path of a file."""
 _YES_NO = [("1", "0"), ("1.0", "0.0"), ("true", "false"), ("yes", "no"), ("y", "n"), ("t", "f")]
+_TREATED = r"treat|\byes\b|expos|interven|\btrue\b|\bcase|particip|experim|program|\bactive"
+_UNTREATED = r"control|\bun(treat|expos)|\bno[nt]?\b|\bnone\b|placebo|compar|\bfalse\b|usual|never"
 
 
 class Study:
@@ -27,7 +32,8 @@ class Study:
     where it is not 1, True or "yes". `cluster` is a column, or a list from the outermost level
     inward. Units are known by the column `id`, or else by the frame's index.
     `cluster_data` is a second table, with a row for each cluster. With `missing="impute"`, gaps in
-    covariates are filled, and their indicators are balanced too.
+    covariates are filled, and their indicators are balanced too. `dates` is "dmy", "mdy" or
+    "ymd", for text dates that do not show their order.
     """
 
     def __init__(
@@ -40,6 +46,7 @@ class Study:
         id: str | None = None,
         cluster_data: Table | None = None,
         missing: str = "error",
+        dates: str | None = None,
     ) -> None:
         for name, value in (("treatment", treatment), ("id", id)):
             if not isinstance(value, str | None):
@@ -52,7 +59,11 @@ class Study:
         frame = as_frame(data, [*self.cluster, *([id] if id else [])])
         if cluster_data is not None:
             frame = by_cluster(frame, as_frame(cluster_data, self.cluster), self.cluster)
+        if dates is not None:
+            frame = with_dates(frame, choice("dates", dates, ORDERS), [*self.cluster, id or ""])
         self._frame = frame
+        if labels := frame.attrs.get(LABELS, {}).get(treatment):
+            self.treated = treated = _by_label(str(treatment), labels, treated)
         if not len(frame):
             raise DataError("The data have no rows.")
         ids = ids_of(frame, id)
@@ -84,7 +95,7 @@ class Study:
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the table."""
-        return self._frame.copy()
+        return plain(self._frame.copy())
 
     def level(self, name: str = "unit") -> Level:
         """The units, the outermost clusters ("cluster"), or the clusters of a named column."""
@@ -118,6 +129,24 @@ class Study:
         """Such as "'age' in 3 rows, 'race' in 12", for the columns that these names read."""
         counts = self._frame[source_columns(self._frame, names)].isna().sum()
         return ", ".join(f"{name!r} in {n:,} row{'s' * (n > 1)}" for name, n in counts.items() if n)
+
+
+def _by_label(name: str, labels: list[str], treated: Any) -> Any:
+    """The treated value of a 0/1 column whose file gave its values these labels."""
+    if treated is not None:
+        words = [label.strip().casefold() for label in labels]
+        return words.index(word) if (word := str(treated).strip().casefold()) in words else treated
+    # 1 where the label sounds like a treatment, and -1 like the lack of one.
+    zero, one = (
+        -1 if re.search(_UNTREATED, own.casefold()) else bool(re.search(_TREATED, own.casefold()))
+        for own in labels
+    )
+    if zero > one:
+        raise DataError(
+            f"The treatment {name!r} has the labels 0 = {labels[0]!r} and 1 = {labels[1]!r}, but 1 "
+            "usually marks the treated. Say which is treated with treated= (--treated)."
+        )
+    return None
 
 
 def _arms(values: pd.Series, treated: Any) -> Bools:

@@ -1,5 +1,6 @@
 """Terms such as age^2, log(income + 1) and age:race, evaluated by formulaic."""
 
+import math
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -10,12 +11,27 @@ import pandas as pd
 
 from matchwright.solvers.arrays import Floats
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest
+from matchwright.solvers.memory import require
 
 _FUNCTIONS = {"log": np.log, "log1p": np.log1p, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs}
+_CODED = r"(?:C|(?:as\.)?factor)\(\s*`?(?P<coded>[^`()]+?)`?\s*\)"
 _TOKEN = re.compile(
-    r"\s*(?:`(?P<quoted>[^`]+)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
+    rf"\s*(?:{_CODED}|`(?P<quoted>[^`]+)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
     r"|(?P<name>[^\W\d][\w.]*)|(?P<sign>\*\*|[<>=!]=|[-+*/^:()<>]))\s*"
 )
+# The longest term, its most names, numbers and signs, and the most factors joined by *.
+_LONGEST, _MOST_TOKENS, _MOST_CROSSED = 5000, 200, 8
+
+
+def coded_column(text: str, known: Collection[Any]) -> str | None:
+    """The column x, if the text is C(x) or factor(x)."""
+    if len(text) > _LONGEST or not (found := re.fullmatch(_CODED, text.strip())):
+        return None
+    if found["coded"] not in known:
+        raise DataError(
+            f"The data have no column {found['coded']!r}. {suggest(found['coded'], known)}"
+        )
+    return found["coded"]
 
 
 @dataclass(frozen=True)
@@ -28,19 +44,26 @@ class Term:
 
     @staticmethod
     def parse(text: str, known: Collection[Any]) -> "Term":
+        tokens = list(_TOKEN.finditer(text[:_LONGEST]))
+        if len(text) > _LONGEST or len(tokens) > _MOST_TOKENS:
+            raise SpecError(
+                f"The term {text[:40]!r}... has over {_MOST_TOKENS} names, numbers and signs, or "
+                f"{_LONGEST:,} characters. Compute it as a column of the data."
+            )
         unknown = DataError(f"The data have no column {text!r}. {suggest(text, known)}")
-        tokens = list(_TOKEN.finditer(text))
         if sum(len(token[0]) for token in tokens) != len(text) or not any(
-            t["sign"] for t in tokens
+            t["sign"] or t["coded"] for t in tokens
         ):
             raise unknown
         columns: list[str] = []
         factors, joiners, depth = [""], [], 0
         for token, following in zip(tokens, [*tokens[1:], None], strict=True):
             name, piece = token["quoted"] or token["name"], token["sign"]
+            if token["coded"]:
+                name = f"C({coded_column(token[0], known)})"
             if name in (*_FUNCTIONS, "I") and following and following["sign"] == "(":
                 piece = name
-            elif name in known:
+            elif name in known or token["coded"]:
                 columns += [name] * (name not in columns)
                 piece = f"v{columns.index(name)}"
             elif name:
@@ -55,6 +78,8 @@ class Term:
                 factors[-1] += f" {(piece or repr(float(token['number']))).replace('^', '**')}"
         if not columns:
             raise unknown
+        if joiners.count("*") >= _MOST_CROSSED:
+            raise SpecError(f"The term {text!r} crosses over {_MOST_CROSSED} factors. Use fewer.")
         parts = [f if re.fullmatch(r" v\d+", f) else f"I({f.strip()})" for f in factors]
         formula = "".join(part + joiner for part, joiner in zip(parts, [*joiners, ""], strict=True))
         return Term(text, tuple(columns), f"0 + {formula}")
@@ -63,6 +88,9 @@ class Term:
         """Names and values, a row each. `values` holds floats or a Categorical for each column."""
         import formulaic
 
+        widths = (len(getattr(own, "categories", "")) + 1 for own in values.values())
+        rows = len(next(iter(values.values())))
+        require(8 * rows * math.prod(widths), f"The term {self.text!r}", "Use fewer categories.")
         frame = pd.DataFrame({f"v{k}": values[name] for k, name in enumerate(self.columns)})
         try:
             with np.errstate(all="ignore"):
@@ -74,7 +102,7 @@ class Term:
                     na_action="ignore",
                 )
             matrix = np.array(table, dtype=np.float64).T
-        except (formulaic.errors.FormulaicError, SyntaxError, ValueError, TypeError):
+        except Exception:  # formulaic passes on whatever evaluating it raises
             raise SpecError(
                 f"{self.text!r} is no column, and cannot be read as a term. Use numeric columns "
                 f"with + - / ^ and {listing(_FUNCTIONS)}; join factors with a colon."
@@ -101,5 +129,8 @@ def source_columns(frame: pd.DataFrame, names: Collection[str]) -> list[str]:
         if name in frame.columns:
             found.append(name)
         elif name != "size":
-            found += Term.parse(name, frame.columns).columns
+            found += [
+                own if own in frame.columns else own[2:-1]
+                for own in Term.parse(name, frame.columns).columns
+            ]
     return list(dict.fromkeys(found))
