@@ -17,7 +17,6 @@ from matchwright.engine.diagnostics.balance import SD_WORDS, has_few_categories
 from matchwright.engine.diagnostics.balance_plots import love_height, love_plot
 from matchwright.engine.diagnostics.display import design_balance
 from matchwright.engine.diagnostics.plotting import detached
-from matchwright.engine.extras import optional
 from matchwright.engine.match import Match
 from matchwright.engine.model.spec import Spec
 from matchwright.estimators.interference.effects import InterferenceEffects
@@ -52,7 +51,6 @@ def report(
     """
     import jinja2
 
-    optional("matplotlib")
     results = list(estimates) if isinstance(estimates, Iterable) else [estimates]
     if not all(isinstance(result, Estimate | Value) for result in results):
         hint = " Pass its indirect(...) or the like." * any(
@@ -162,8 +160,10 @@ def _figure(value: Any) -> str:
 
 def _source(ax: Any) -> str:
     """An image, not inline SVG, so that nothing in a label can become part of the page."""
+    import matplotlib
+
     stream = io.BytesIO()
-    with optional("matplotlib").rc_context({"svg.fonttype": "none", "svg.hashsalt": "matchwright"}):
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "matchwright"}):
         ax.figure.savefig(stream, format="svg", metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}"
 

@@ -1,6 +1,7 @@
 """TOML design files, which mirror the Python classes one to one."""
 
 import inspect
+import re
 import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,15 +13,16 @@ import pandas as pd
 
 from matchwright.engine.arguments import choice, column_names, flag, number
 from matchwright.engine.data.study import Study
-from matchwright.engine.io.delimited import read_text
-from matchwright.engine.io.reading import read_table
+from matchwright.engine.io.reading import Source, read_source, read_table
+from matchwright.engine.io.text import as_utf8, read_bytes
 from matchwright.engine.model.spec import from_data, reject_unknown
 from matchwright.formulations.formulation import Formulation
 from matchwright.instances.generators import GENERATORS
-from matchwright.solvers.errors import SpecError
+from matchwright.solvers.errors import DataError, SpecError, suggest
 
 VERSION = 1
-_READING = ("sheet", "encoding", "decimal")
+_READING = ("sheet", "encoding", "decimal", "dates", "na", "text")
+_MOST_BYTES, _DEEPEST = 50_000_000, 40
 _KEYS = {
     "about": ["title", "credit", "large"],
     "best": ["objective", "bound", "how"],
@@ -56,7 +58,7 @@ class DesignFile:
     @staticmethod
     def read(path: Path) -> "DesignFile":
         try:
-            return DesignFile._parse(path, tomllib.loads(read_text(path)))
+            return DesignFile._parse(path, _document(path))
         except tomllib.TOMLDecodeError as error:
             raise SpecError(
                 f"{path} is not valid TOML: {error}. Text goes in straight quotes, and a Windows "
@@ -105,6 +107,9 @@ class DesignFile:
 
     def study(self) -> Study:
         """The study on the data that the file names."""
+        return self.opened()[0]
+
+    def opened(self) -> tuple[Study, Source]:
         source = self.data or (self.generator and self.generator())
         if source is None:
             raise SpecError(
@@ -114,16 +119,49 @@ class DesignFile:
         return open_study(source, self.roles)
 
 
-def open_study(source: Path | pd.DataFrame, keys: Mapping[str, Any]) -> Study:
-    """The study that the keys of a [study] table describe."""
+def open_study(data: Path | pd.DataFrame, keys: Mapping[str, Any]) -> tuple[Study, Source]:
+    """The study that the keys of a [study] table describe, and the table that it was read from."""
     reading = {key: value for key, value in keys.items() if key in _READING}
     roles = {key: value for key, value in keys.items() if key not in _READING}
-    if isinstance(source, Path):
-        named = (
-            column_names(key, roles.get(key, ()), allow_empty=True) for key in ("cluster", "id")
+    if isinstance(data, Path):
+        kept = ("cluster", "id", "text", "subject")
+        named = [n for key in kept for n in column_names(key, keys.get(key, ()), allow_empty=True)]
+        source = read_source(data, set(named), **reading)
+        for name in set(column_names("text", keys.get("text", ()), allow_empty=True)) - set(
+            source.frame
+        ):
+            raise DataError(f"The data have no column {name!r}. {suggest(name, source.frame)}")
+    else:
+        source = Source(data)
+    return Study(source.with_lines(), **roles, dates=keys.get("dates")), source
+
+
+def _document(path: Path) -> dict[str, Any]:
+    if len(raw := read_bytes(path)) > _MOST_BYTES:
+        raise SpecError("A design file has at most 50 MB. Put a large matrix in a file of its own.")
+    text, deep = as_utf8(raw, path).decode(), f"Tables and lists nest at most {_DEEPEST} deep."
+    if re.search(rf"(\.[\w\-\"' ]+){{{10 * _DEEPEST}}}", text):
+        raise SpecError(deep)
+    try:
+        level: list[Any] = [document := tomllib.loads(text)]
+    except RecursionError:
+        raise SpecError(deep) from None
+    except tomllib.TOMLDecodeError:
+        raise
+    except ValueError:
+        level = [2**63]
+    for _ in range(_DEEPEST):
+        if any(isinstance(own, int) and abs(own) >= 2**63 for own in level):
+            raise SpecError("A whole number is beyond 64 bits. Write a smaller one, or a decimal.")
+        inner = (
+            own.values() if isinstance(own, dict) else own
+            for own in level
+            if isinstance(own, dict | list)
         )
-        source = read_table(source, {name for names in named for name in names}, **reading)
-    return Study(source, **roles)
+        level = [item for own in inner for item in own]
+    if level:
+        raise SpecError(deep)
+    return document
 
 
 def _generator(table: Any) -> Callable[[], pd.DataFrame]:

@@ -6,7 +6,10 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import number, whole
+from matchwright.solvers.errors import SpecError
+from matchwright.solvers.memory import require
 
+_MOST_CELLS = 2_000_000_000
 _REGIONS = ((48, 118), (28, 68), (21, 48), (16, 42), (14, 34), (12, 31), (11, 26))
 
 
@@ -20,11 +23,12 @@ def normal(
 ) -> pd.DataFrame:
     """Independent normals `x0`, `x1`, ..., shifted where `z` is 1. `digits` rounds them."""
     count = whole("treated", treated, 0) + whole("controls", controls)
+    _fits(count * whole("covariates", covariates))
     x = np.random.default_rng(whole("seed", seed, 0)).normal(
         size=(count, whole("covariates", covariates))
     )
     x[:treated] += number("shift", shift, -np.inf)
-    x = x if digits is None else x.round(whole("digits", digits, 0))
+    x = x if digits is None else x.round(min(whole("digits", digits, 0), 17))
     return pd.DataFrame(x, copy=False).add_prefix("x").assign(z=1 * (np.arange(count) < treated))
 
 
@@ -35,6 +39,7 @@ def schools(scale: int = 1, seed: int = 0) -> pd.DataFrame:
     one of ten primary schools, whose features are theirs. The effect on `y` is 0.1.
     """
     rng = np.random.default_rng(whole("seed", seed, 0))
+    _fits(2_000_000 * whole("scale", scale))
     counts = np.ravel(_REGIONS * whole("scale", scale))
     region, control = np.divmod(np.repeat(np.arange(len(counts)), counts), 2)
     z, n = 1 - control, len(region)
@@ -64,6 +69,7 @@ def schools(scale: int = 1, seed: int = 0) -> pd.DataFrame:
 def districts(count: int = 12, seed: int = 0) -> pd.DataFrame:
     """Three levels: districts, a third of them treated, of four schools of 10 to 29 students."""
     rng = np.random.default_rng(whole("seed", seed, 0))
+    _fits(1000 * whole("count", count, 3))
     z = 1 * (np.arange(whole("count", count, 3)) % 3 == 0)
     funding = rng.normal(0.3 * z)
     climate = _like(rng, np.repeat(funding, 4), 0.4)
@@ -71,6 +77,14 @@ def districts(count: int = 12, seed: int = 0) -> pd.DataFrame:
     columns = {"district": school // 4, "school": school, "z": z[school // 4]}
     columns |= {"funding": funding[school // 4], "climate": climate[school]}
     return pd.DataFrame(columns | {f"x{k}": _like(rng, climate[school], 0.3) for k in range(2)})
+
+
+def _fits(cells: int) -> None:
+    if cells > _MOST_CELLS:
+        raise SpecError(
+            f"A generator makes at most {_MOST_CELLS:,} values. Ask for a smaller study."
+        )
+    require(24 * cells, "The generated study", "Ask for a smaller one.")
 
 
 def _like(rng: np.random.Generator, values: np.ndarray, correlation: float) -> np.ndarray:

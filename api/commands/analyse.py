@@ -99,7 +99,7 @@ def _match(arguments: argparse.Namespace, **outputs: Path | None) -> Match:
         estimand = "ATT"
         if getattr(arguments, "estimand", None) in ESTIMANDS:
             estimand, arguments.estimand = arguments.estimand, None
-        study = open_study(arguments.source, roles)
+        study = open_study(arguments.source, roles)[0]
         match = Match.from_sets(study, arguments.sets, unit=arguments.unit, estimand=estimand)
     elif arguments.unit:
         raise SpecError("--unit tells who is in several of the sets. Add --sets.")

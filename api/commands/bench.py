@@ -100,6 +100,7 @@ def _solvers(arguments: argparse.Namespace) -> None:
         try:
             can = get_backend(name).capabilities
             states[name] = ", ".join(kind.name.lower() for kind in Kind if can.takes(kind))
+            states[name] += "; Ctrl-C waits for its next limit" * (can.integer and not can.stops)
         except SpecError as error:
             states[name] = f"unavailable: {error}"
     show(arguments, "\n".join(f"{name:<10} {state}" for name, state in states.items()), states)

@@ -20,9 +20,16 @@ _STUDY_FLAGS: dict[str, dict[str, Any]] = {
     "cluster": {"nargs": "+", "metavar": "COLUMN", "help": "outermost first"},
     "id": {"metavar": "COLUMN"},
     "missing": {"choices": ["error", "impute"], "help": "what to do with gaps in covariates"},
-    "sheet": {"help": "of a workbook"},
+    "sheet": {"help": "of a workbook; or a data frame in an .RData file"},
     "encoding": {"help": "of a text file, such as cp1250"},
     "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "a point or a comma"},
+    "dates": {"choices": ["dmy", "mdy", "ymd"], "help": "the order in dates that do not show it"},
+    "na": {
+        "nargs": "*",
+        "metavar": "TEXT",
+        "help": "all that means missing, besides an empty cell",
+    },
+    "text": {"nargs": "+", "metavar": "COLUMN", "help": "codes, never read as decimals or dates"},
 }
 
 

@@ -14,7 +14,7 @@ from matchwright.commands.common import (
     table_text,
 )
 from matchwright.engine.diagnostics.display import design_balance
-from matchwright.engine.io.writing import table_kind, write_table
+from matchwright.engine.io.writing import as_typed, table_kind, write_table
 from matchwright.engine.match import Match
 from matchwright.engine.solve import solve
 from matchwright.formulations.analysis.conflicts import explain
@@ -89,7 +89,7 @@ def _solve(arguments: argparse.Namespace) -> None:
     check_outputs(
         {f"--{k}": getattr(arguments, k) for k in ("out", "save", "checkpoint")}, file.inputs
     )
-    study = file.study()
+    study, source = file.opened()
     # Better now than after a long search.
     for name in ["subclass", "weights", *["cluster_pair"] * (file.formulation.depth > 0)]:
         if arguments.out and study.level().has_column(arguments.prefix + name):
@@ -110,7 +110,8 @@ def _solve(arguments: argparse.Namespace) -> None:
     if arguments.save:
         match.save(arguments.save)
     if arguments.out:
-        write_table(match.matched_data(prefix=arguments.prefix), arguments.out)
+        rows = match.matched_data(prefix=arguments.prefix)
+        write_table(as_typed(rows, source, arguments.out), arguments.out)
     show(arguments, _summary(match, file), {name: getattr(match, name) for name in _FIGURES})
 
 

@@ -1,5 +1,6 @@
 """What all plots share."""
 
+import importlib
 import os
 import re
 from pathlib import Path
@@ -7,19 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from matchwright.engine.extras import optional
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.files import replacing
 
 
 def axes(ax: Any, height: float = 4.0, panels: int = 1) -> Any:
     """`ax`, or else new axes that pyplot can show."""
-    return _panels(optional("matplotlib.pyplot").figure, height, panels) if ax is None else ax
+    return (
+        _panels(importlib.import_module("matplotlib.pyplot").figure, height, panels)
+        if ax is None
+        else ax
+    )
 
 
 def detached(height: float = 4.0, panels: int = 1) -> Any:
     """Axes that are only to be saved, and need no display."""
-    return _panels(optional("matplotlib.figure").Figure, height, panels)
+    return _panels(importlib.import_module("matplotlib.figure").Figure, height, panels)
 
 
 def _panels(figure: Any, height: float, count: int) -> Any:
@@ -41,7 +45,6 @@ def literal(text: object, most: int = 60) -> str:
 def figure_kind(path: str | os.PathLike[str]) -> str:
     if (kind := Path(path).suffix[1:].lower()) not in ("png", "pdf", "svg"):
         raise SpecError(f"Cannot draw {path}. End the name in .png, .pdf or .svg.")
-    optional("matplotlib")
     return kind
 
 

@@ -1,210 +1,156 @@
-"""Delimited text files as people and spreadsheets write them."""
+"""Delimited text as cells. Arrow parses it; this finds the layout, and names a line at fault."""
 
-import codecs
 import csv
 import io
 import itertools
-import os
-import re
-import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Collection
-from pathlib import Path
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
-import pandas as pd
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
 
-from matchwright.engine.data.columns import ISO_DATE
-from matchwright.solvers.errors import DataError, SpecError, listing
+from matchwright.solvers.arrays import Ints
+from matchwright.solvers.errors import DataError, listing
 
-_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>"]
-# These mean "missing" only among numbers; among words they may be real categories.
-_MISSING_NUMBER = {".", "-", "--", "?", "na", "n.a.", "n/a", "nan", "none", "null", "missing"}
-# Older parsers are inexact in the last digit unless asked.
-_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-_EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
-_FLOAT = r"[+-]?((\d{1,18}(\.\d*)?|\.\d+)([eE][+-]?\d+)?|[Ii]nf(inity)?)"
-_MARKS = [
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+SEPARATORS = ",;\t|"
+_SAMPLE_BYTES, _SAMPLE_ROWS, _MOST_COLUMNS = 1_000_000, 50, 100_000
 
 
-def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
-    """The file's text. Without a mark or an `encoding` it is UTF-8, or else Windows-1252."""
+@dataclass(frozen=True)
+class Cells:
+    """Columns of text by name, and the line on which each row begins."""
+
+    columns: dict[str, Any]
+    lines: Ints
+    separator: str
+
+
+def split_cells(raw: bytes, path: object, separators: str = SEPARATORS) -> Cells:
+    """`raw` is UTF-8 with plain line ends. Empty rows, and unnamed empty columns, are left out."""
     try:
-        raw = Path(path).read_bytes()
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    odd, even = raw[1:400:2].count(0), raw[:400:2].count(0)
-    if marked is None and max(odd, even) > len(raw[:400]) // 3 and not min(odd, even):
-        marked = "utf-16-le" if odd else "utf-16-be"
-    known = encoding or marked
-    if known is None and (b"\0" in raw or raw.startswith(b"PK\3\4")):
-        raise DataError(f"{path} is not text. Give it the suffix of its format, or save it as CSV.")
-    try:
-        text = raw.decode(known or "utf-8")
-    except (LookupError, TypeError):
-        raise SpecError(f"There is no encoding {encoding!r}. Use one such as 'cp1250'.") from None
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        if known:
-            raise DataError(
-                f"{path} is not {known} text (line {line}). Save it as UTF-8."
-            ) from None
-        # Five bytes have no meaning in Windows-1252; they keep their own, so that no labels merge.
-        table = "".join(bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(256))
-        text = codecs.charmap_decode(raw, "strict", table)[0]
-        near = text[max(error.start - 15, 0) : error.start + 15].split("\n")
-        warnings.warn(
-            f"{path} is not UTF-8, and is read as Windows-1252: line {line} has "
-            f"{next(part for part in near if not part.isascii()).strip()!r}. If that is wrong, "
-            "save it as UTF-8 or name its encoding.",
-            stacklevel=4,
-        )
-    if "\0" in text:
-        raise DataError(f"{path} is not text. Give it the suffix of its format, or save it as CSV.")
-    text = unicodedata.normalize("NFC", text.lstrip("\N{BYTE ORDER MARK}"))
-    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
-
-
-def parse_table(
-    text: str, path: object, labels: Collection[str], decimal: str | None, separators: str = ",;\t|"
-) -> pd.DataFrame:
-    """The columns in `labels` hold ids, which are never read as decimals or dates."""
-    try:
-        separator, skip, header = _layout(text, path, separators)
-        body = text.split("\n", skip)[skip] if text.count("\n") >= skip else ""
-        _check_widths(body, separator, len(header), skip, path)
-        frame = _parse(body, separator, header, labels, decimal)
-    except (csv.Error, pd.errors.ParserError) as error:
+        separator, skip, header = _layout(raw, path, separators)
+        start = 0
+        for _ in range(skip):
+            start = raw.find(b"\n", start) + 1 or len(raw)
+        table = _regular(raw, start, separator, header)
+        if table is None:
+            table, lines = _row_by_row(raw[start:].decode(), skip, separator, header, path)
+        else:
+            lines = skip + 1 + np.arange(len(table))
+    except csv.Error as error:
         raise DataError(f"{path} is not a regular table ({error}). Check its quotes.") from None
-    padding = [c for c in frame if c.startswith("Unnamed: ") and frame[c].isna().all()]
-    return frame.drop(columns=padding)
+    empty = np.arange(len(table))
+    for column in table.columns:
+        if len(empty):
+            empty = empty[_blank(column.take(empty) if len(empty) < len(table) else column)]
+    if len(empty):
+        keep = np.delete(np.arange(len(table)), empty)
+        table, lines = table.take(keep), lines[keep]
+    columns = dict(zip(header, table.columns, strict=True))
+    padding = [n for n in header if n.startswith("Unnamed: ") and _blank(columns[n]).all()]
+    return Cells({n: own for n, own in columns.items() if n not in padding}, lines, separator)
 
 
-def _layout(text: str, path: object, separators: str) -> tuple[str, int, list[str]]:
+def _blank(column: Any) -> np.ndarray:
+    return np.asarray(pc.equal(pc.utf8_trim_whitespace(column), ""), dtype=bool)
+
+
+def _records(text: str, separator: str) -> Iterator[tuple[int, int, list[str]]]:
+    """Each row, after the numbers of its first and last line."""
+    reader, last = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True), 0
+    for row in reader:
+        first, last = last + 1, reader.line_num
+        yield first, last, row
+
+
+def _layout(raw: bytes, path: object, separators: str) -> tuple[str, int, list[str]]:
     """The separator, the number of lines down to the header, and the column names."""
+    text = raw[: max(_SAMPLE_BYTES, 3 * raw.find(b"\n"))].decode(errors="ignore")
 
     def records(separator: str) -> list[tuple[int, list[str]]]:
-        reader = csv.reader(
-            io.StringIO(text[:1_000_000]), delimiter=separator, skipinitialspace=True
+        rows = (
+            (line, [cell.strip() for cell in row]) for _, line, row in _records(text, separator)
         )
-        rows = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
-        return list(itertools.islice(((line, row) for line, row in rows if any(row)), 50))
+        return list(itertools.islice(((line, row) for line, row in rows if any(row)), _SAMPLE_ROWS))
 
     def evidence(separator: str) -> tuple[int, int]:
-        widths = Counter(len(row) for _, row in records(separator) if len(row) > 1)
+        try:
+            widths = Counter(len(row) for _, row in records(separator) if len(row) > 1)
+        except csv.Error:
+            return 0, 0
         return max(((count, width) for width, count in widths.items()), default=(0, 0))
 
     separator = max(separators, key=evidence)
-    rows = records(separator)
-    if not rows:
+    # Spaces separate only if every row agrees, which those within a column of text do not.
+    spaced = len(separators) > 1 and evidence(separator)[1] < evidence(" ")[1]
+    if spaced and evidence(" ")[0] >= max(len(records(" ")) - 1, evidence(separator)[0] + 1):
+        separator = " " if len(records(" ")[0][1]) > 1 else separator
+    if not (rows := records(separator)):
         raise DataError(f"{path} is empty. It needs a header line and a row for each unit.")
     filled = sorted(sum(map(bool, row)) for _, row in rows)[len(rows) // 2]
     at = next(k for k, (_, row) in enumerate(rows) if 2 * sum(map(bool, row)) > filled)
-    line, names = rows[at]
+    (line, names), body = rows[at], [row for _, row in rows[at + 1 :]]
     if at > 0:
-        warnings.warn(f"{path}: the text above line {line} is taken as a title.", stacklevel=4)
+        warnings.warn(f"{path}: the text above line {line} is taken as a title.", stacklevel=5)
+    # R writes no heading above its row names.
+    longer = {len(row) for row in body} == {len(names) + 1} and any(row[-1] for row in body)
+    if longer and len({row[0] for row in body}) == len(body) > 1:
+        names = ["", *names]
+        if text.split("\n")[line - 1][:1] != '"' and [r[0] for r in body[:2]] != ["1", "2"]:
+            message = f"{path} has one heading too few, so its first column is taken for row names."
+            warnings.warn(message, stacklevel=5)
     header = [name or f"Unnamed: {k}" for k, name in enumerate(names)]
     if twice := [name for name, count in Counter(header).items() if count > 1]:
         raise DataError(f"{path} has more than one column named {listing(twice)}. Rename one.")
+    if len(header) > _MOST_COLUMNS:
+        raise DataError(f"{path} has over {_MOST_COLUMNS:,} columns. Keep those that you need.")
     return separator, line, header
 
 
-def _check_widths(body: str, separator: str, width: int, skip: int, path: object) -> None:
-    """pandas pads a short row and shifts a long one without a word."""
-    reader = csv.reader(io.StringIO(body), delimiter=separator, skipinitialspace=True)
-    for row in reader:
+def _regular(raw: bytes, start: int, separator: str, header: list[str]) -> Any:
+    """The table, if each line is one row of the right length; otherwise None."""
+    quoted = raw.find(b'"', start) >= 0
+    if separator == " " or (quoted and raw.find(f'{separator} "'.encode(), start) >= 0):
+        return None
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(pa.py_buffer(raw)[start:]),
+            arrow_csv.ReadOptions(column_names=header, block_size=2**23),
+            arrow_csv.ParseOptions(
+                delimiter=separator, newlines_in_values=quoted, ignore_empty_lines=False
+            ),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(header, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    whole = not quoted or len(table) == raw.count(b"\n", start) + (not raw.endswith(b"\n"))
+    return table if whole else None
+
+
+def _row_by_row(
+    body: str, skip: int, separator: str, header: list[str], path: object
+) -> tuple[Any, Ints]:
+    rows, lines, width, physical = [], [], len(header), body.split("\n")
+    for first, last, row in _records(body, separator):
+        # A quote that is never meant to open a cell swallows the rows up to the next one.
+        spanned = physical[first - 1 : last] if last > first and width > 1 else []
+        if spanned and all(line.count(separator) == width - 1 for line in spanned if line):
+            raise DataError(
+                f"{path}, line {skip + first}: a quotation mark opens a cell that runs on over "
+                f"{last - first} more row(s). Remove the mark, or close it on that line."
+            )
         if len(row) != width and "".join(row[width if len(row) > width else 0 :]).strip():
             raise DataError(
-                f"{path}, line {skip + reader.line_num}: {len(row)} fields under a header of "
-                f"{width}. Mend or remove that line; quote any text that holds {separator!r}."
+                f"{path}, line {skip + first}: {len(row)} fields under a header of {width}. Mend "
+                f"or remove that line; quote any text that holds {separator!r}."
             )
-
-
-def _parse(
-    body: str, separator: str, header: list[str], labels: Collection[str], decimal: str | None
-) -> pd.DataFrame:
-    def read(as_text: list[str]) -> pd.DataFrame:
-        return pd.read_csv(
-            io.StringIO(body), sep=separator, names=header, usecols=range(len(header)),
-            index_col=False, dtype=dict.fromkeys(as_text, "str"), skipinitialspace=True,
-            keep_default_na=False, na_values=_MISSING, low_memory=False, **_EXACT_FLOATS,
-        )  # fmt: skip
-
-    if not body.strip():
-        return pd.DataFrame(columns=header)
-    frame = read([name for name in header if name in labels])
-    filled = frame.notna().any(axis=1)
-    # With a point for thousands, 1.234 is no decimal; commas elsewhere in the file may show that.
-    commas = decimal == "," or (separator != "," and re.search(r"\d,\d", body) is not None)
-    if commas or not filled.all() or re.search(rf'(^|[{separator}\n" ])0\d', body):
-        # Leading zeros and empty rows both change how pandas types a column.
-        frame = read(header)[filled].reset_index(drop=True)
-    for name in header:
-        if frame[name].dtype.kind == "O":
-            frame[name] = _typed(frame[name], name in labels)
-    _read_decimals(frame, [name for name in header if name not in labels], decimal)
-    return frame
-
-
-def _typed(column: pd.Series, label: bool) -> pd.Series:
-    """A column of text as whole numbers, booleans or dates, where all of it reads that way."""
-    text = column.astype(object).map(lambda cell: str(cell).strip(), na_action="ignore")
-    text = text.mask(text.isin(_MISSING))
-    words = pd.Series(text.dropna().unique(), dtype=object)
-    if words.empty:
-        return text.astype(float)
-    if not label and set(words.str.lower()) <= {"true", "false"}:
-        return text.str.lower().map({"true": True, "false": False})
-    if not label:
-        words = words[~words.str.lower().isin(_MISSING_NUMBER)]
-    if words.empty or words.str.match(r"[+-]?0\d+$").any():
-        return text.infer_objects()
-    if words.str.fullmatch(r"-?\d{1,18}").all():
-        return text.map(dict(zip(words, map(int, words), strict=True)))
-    if not label and words.str.fullmatch(ISO_DATE).all():
-        dates = pd.to_datetime(text.where(text.isin(words)), format="ISO8601", errors="coerce")
-        if dates.count() == text.isin(words).sum():
-            return dates
-    return text.infer_objects()
-
-
-def _read_decimals(frame: pd.DataFrame, names: list[str], decimal: str | None) -> None:
-    """Convert the columns of text that are numbers with a decimal point, or with a comma.
-
-    A column such as 1,234 reads either way. It follows the others, or else stays text, to be
-    refused if it is used.
-    """
-    readings: dict[str, dict[str, dict[str, float]]] = {}
-    for name in (name for name in names if pd.api.types.infer_dtype(frame[name]) == "string"):
-        words = pd.Series(frame[name].dropna().unique(), dtype=object)
-        words = words[~words.str.lower().isin(_MISSING_NUMBER)]
-        digits = words.str.replace("\N{MINUS SIGN}", "-")
-        if words.empty or digits.str.match(r"[+-]?0\d+$").any():
-            continue
-        for mark in decimal or ".,":
-            grouping = rf"[{'.' if mark == ',' else ','}'\s\N{{RIGHT SINGLE QUOTATION MARK}}]"
-            grouped = digits.str.fullmatch(
-                rf"[+-]?[1-9]\d{{0,2}}({grouping}\d{{3}})+([{mark}]\d*)?"
-            )
-            plain = digits.mask(grouped, digits.str.replace(grouping, "", regex=True))
-            if plain.str.fullmatch(_FLOAT.replace(r"\.", f"[{mark}]")).all():
-                values = map(float, plain.str.replace(",", "."))
-                readings.setdefault(name, {})[mark] = dict(zip(words, values, strict=True))
-    marks = {mark for ways in readings.values() if len(ways) == 1 for mark in ways}
-    marks |= (
-        {"."}
-        if any(frame[name].dtype.kind == "f" and (frame[name] % 1 > 0).any() for name in names)
-        else set()
-    )
-    for name, ways in readings.items():
-        if len(ways) == 1 or ways["."] == ways[","]:
-            frame[name] = frame[name].map(next(iter(ways.values()))).astype(float)
-        elif len(marks) == 1 or (not marks and not any("," in word for word in ways["."])):
-            frame[name] = frame[name].map(ways[next(iter(marks), ".")]).astype(float)
+        if len(row) >= width:
+            rows.append(row)
+            lines.append(skip + first)
+    columns = [pa.array([row[k] for row in rows], pa.string()) for k in range(width)]
+    return pa.table(columns, names=header), np.array(lines, dtype=np.int64)

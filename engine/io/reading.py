@@ -1,20 +1,22 @@
 """Tables from files and from other libraries' frames."""
 
-import csv
-import datetime as dt
-import io
 import os
-import warnings
 from collections.abc import Collection
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from matchwright.engine.arguments import choice, column_names
+from matchwright.engine.data.columns import LINES, Lines
+from matchwright.engine.data.dates import ORDERS, with_dates
 from matchwright.engine.extras import optional
-from matchwright.engine.io.delimited import parse_table, read_text
-from matchwright.solvers.errors import DataError, MatchError, SpecError, listing, suggest
+from matchwright.engine.io.cells import typed
+from matchwright.engine.io.delimited import Cells, split_cells
+from matchwright.engine.io.foreign import read_r, read_statistical, sheet_text
+from matchwright.engine.io.text import as_utf8, unpacked
+from matchwright.solvers.errors import DataError, MatchError, SpecError, listing
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _ARROW = {".parquet": "parquet", ".pq": "parquet", ".feather": "feather", ".arrow": "feather"}
@@ -25,6 +27,22 @@ _STATISTICAL = {
     ".sas7bdat": "sas7bdat",
     ".xpt": "xport",
 }
+_R = (".rds", ".rdata", ".rda")
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file's table and, where it is made of text, its cells as they were typed."""
+
+    frame: pd.DataFrame
+    cells: Cells | None = None
+    is_text: bool = False
+
+    def with_lines(self) -> pd.DataFrame:
+        """The frame, for a study whose errors are to name the file's lines."""
+        if self.cells is not None:
+            self.frame.attrs[LINES] = Lines(self.cells.lines)
+        return self.frame
 
 
 def read_table(
@@ -34,31 +52,52 @@ def read_table(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    dates: str | None = None,
+    na: Collection[str] | None = None,
 ) -> pd.DataFrame:
-    """A CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file, by its suffix.
+    """A CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R file, by its suffix; it may be compressed.
 
-    The columns `ids` are never read as decimals or dates. `sheet`, `encoding` and `decimal` ("." or
-    ",") settle what a file leaves open.
+    The columns `ids` hold ids or codes, and are never read as decimals or dates. The rest settle
+    what a file leaves open: `decimal` is "." or ",", `dates` is "dmy", "mdy" or "ymd", `na` lists
+    all that means missing besides an empty cell, and `sheet` also names a data frame of R's.
     """
-    ids, suffix = column_names("ids", ids, allow_empty=True), Path(path).suffix.lower()
-    typed = suffix in _ARROW or suffix in _STATISTICAL
+    options = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "dates": dates, "na": na}
+    return read_source(path, ids, **options).frame
+
+
+def read_source(path: str | os.PathLike[str], ids: Collection[str] = (), **options: Any) -> Source:
+    """As `read_table`."""
+    ids, (raw, suffix) = column_names("ids", ids, allow_empty=True), unpacked(path)
+    sheet, encoding, decimal, dates, na = map(
+        options.get, ("sheet", "encoding", "decimal", "dates", "na")
+    )
+    if suffix in _WORKBOOKS and raw[:4] not in (b"PK\3\4", b"\xd0\xcf\x11\xe0"):
+        if raw.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"<"):
+            raise DataError(f"{path} is HTML or XML under Excel's suffix. Save it as .xlsx or CSV.")
+        suffix = ".txt"  # many programs export text under that suffix
+    binary = suffix in (*_ARROW, *_STATISTICAL, *_R)
     for name, value, applies in (
-        ("sheet", sheet, suffix in _WORKBOOKS),
+        ("sheet", sheet, suffix in (*_WORKBOOKS, *_R)),
         ("encoding", encoding, suffix not in (*_ARROW, *_WORKBOOKS)),
-        ("decimal", decimal and choice("decimal", decimal, (".", ",")), not typed),
+        ("decimal", decimal and choice("decimal", decimal, (".", ",")), not binary),
+        ("dates", dates and choice("dates", dates, ORDERS), True),
+        ("na", na, not binary),
     ):
         if value is not None and not applies:
             raise SpecError(f"{name} has no meaning for {path}. Leave it out.")
-    if not typed and suffix not in _WORKBOOKS:
-        return parse_table(read_text(path, encoding), path, ids, decimal)
-    if not Path(path).is_file():
-        raise DataError(f"Cannot read {path}: there is no such file. Check the path.")
+    if not (na is None or isinstance(na, str | list | tuple | set)):
+        raise SpecError(f"na must be a list of spellings, such as ['NA', '-99'], not {na!r}.")
+    cells = None
     try:
         if suffix in _ARROW:
-            return optional(f"pyarrow.{_ARROW[suffix]}").read_table(path).to_pandas()
-        if suffix in _STATISTICAL:
-            return _statistical(path, _STATISTICAL[suffix], encoding, ids)
-        return parse_table(_sheet_text(path, sheet, decimal), path, ids, decimal, "\t")
+            reader = optional(f"pyarrow.{_ARROW[suffix]}")
+            frame = reader.read_table(pa.BufferReader(raw)).to_pandas()
+        elif suffix in _STATISTICAL:
+            frame = read_statistical(raw, path, _STATISTICAL[suffix], encoding, ids)
+        elif suffix in _R:
+            frame = read_r(raw, path, sheet, encoding)
+        elif suffix in _WORKBOOKS:
+            cells = split_cells(sheet_text(raw, path, sheet, decimal), path, "\t")
     except MatchError:
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
@@ -66,72 +105,26 @@ def read_table(
             f"{path} cannot be read as a {suffix} file ({error}). Check its suffix, or save it as "
             "CSV."
         ) from None
-
-
-def _sheet_text(path: str | os.PathLike[str], sheet: str | None, decimal: str | None) -> str:
-    """A sheet as TSV, so that titles, blanks and numbers typed as text are read as in any file."""
-
-    def text(cell: Any) -> str:
-        if isinstance(cell, float):
-            if cell.is_integer() and abs(cell) < 1e18:
-                return str(int(cell))
-            # A fourth decimal keeps 1.234 from being taken for thousands.
-            return (repr(cell) + "0" * (repr(cell)[-4:-3] == ".")).replace(".", decimal or ".")
-        return cell.isoformat() if isinstance(cell, dt.date) else str(cell)
-
-    with optional("python_calamine").CalamineWorkbook.from_path(os.fspath(path)) as book:
-        if sheet is not None and sheet not in book.sheet_names:
-            raise DataError(f"{path} has no sheet {sheet!r}. {suggest(sheet, book.sheet_names)}")
-        names = book.sheet_names if sheet is None else [sheet]
-        sheets = {
-            name: rows for name in names if (rows := book.get_sheet_by_name(name).to_python(False))
-        }
-    if len(sheets) > 1:
-        message = f"{path} has the sheets {listing(sheets)}. The first is read; choose with sheet."
-        warnings.warn(message, stacklevel=4)
-    stream = io.StringIO()
-    writer = csv.writer(stream, delimiter="\t", lineterminator="\n")
-    writer.writerows([map(text, row) for row in next(iter(sheets.values()), [])])
-    return stream.getvalue()
-
-
-def _statistical(
-    path: str | os.PathLike[str], kind: str, encoding: str | None, ids: Collection[str]
-) -> pd.DataFrame:
-    frame, about = getattr(optional("pyreadstat"), f"read_{kind}")(
-        os.fspath(path), encoding=encoding
-    )
-    labelled = []
-    for name, values in frame.items():
-        if pd.api.types.infer_dtype(values) == "string":
-            frame[name] = values.str.strip().mask(values.str.strip() == "")
-            continue
-        if values.dtype.kind == "f" and name in ids and (values % 1 == 0).all():
-            frame[name] = values.astype("int64")
-        labels, present = about.variable_value_labels.get(name, {}), set(values.dropna())
-        distinct = len({labels.get(value) for value in present}) == len(present)
-        if name not in ids and present <= set(labels) and distinct and not present <= {0, 1}:
-            frame[name] = values.map(labels).astype("category")
-            labelled.append(name)
-    if labelled:
-        names = listing(labelled, 20)
-        warnings.warn(
-            f"{path}: every value has a label in {names}; read as categories.", stacklevel=4
+    if is_text := not binary and cells is None:
+        cells, raw = split_cells(as_utf8(raw, path, encoding), path), b""
+    if cells is not None:
+        spellings = (
+            None if na is None else [str(own) for own in ([na] if isinstance(na, str) else na)]
         )
-    return frame
+        frame = typed(cells, ids, decimal, dates, spellings, path)
+    return Source(with_dates(frame, dates, ids) if dates else frame, cells, is_text)
 
 
 def as_frame(data: Any, ids: Collection[str] = ()) -> pd.DataFrame:
     """A pandas frame of its own, from a path or from a pandas, polars or Arrow table."""
     if isinstance(data, str | os.PathLike):
-        return read_table(data, ids)
+        return read_source(data, ids).with_lines()
     if type(data).__name__ == "LazyFrame":
         data = data.collect()
     if isinstance(data, pd.DataFrame):
         frame = data.copy()
     elif hasattr(data, "__arrow_c_stream__") and hasattr(data, "schema"):
-        arrow = optional("pyarrow")
-        frame = (data if hasattr(data, "to_pandas") else arrow.table(data)).to_pandas()
+        frame = (data if hasattr(data, "to_pandas") else pa.table(data)).to_pandas()
     else:
         raise DataError(
             "Expected a pandas, polars or Arrow table, or a file's path, not "

@@ -5,7 +5,6 @@ import io
 import json
 import os
 import zipfile
-import zlib
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from matchwright.engine.model.spec import from_data, to_data
 from matchwright.engine.record import Record, target_of
 from matchwright.solvers.errors import DataError, MatchError
 from matchwright.solvers.files import replacing
+from matchwright.solvers.memory import require
 
 FORMAT, VERSION = "matchwright.match", 2
 
@@ -63,6 +63,8 @@ def save(
 def load(path: str | os.PathLike[str]) -> tuple[Study, Layers, Record, Design | None]:
     try:
         with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            require(3 * size, f"Opening {path}", "Open it on a machine with more.")
             document = json.loads(archive.read("match.json"))
             if document["format"] != FORMAT:
                 raise KeyError("format")
@@ -74,9 +76,9 @@ def load(path: str | os.PathLike[str]) -> tuple[Study, Layers, Record, Design | 
             return _restore(document, archive)
     except MatchError:
         raise
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError) as error:
+    except Exception as error:  # zipfile, numpy and pandas each have their own for a damaged file
+        if isinstance(error, OSError) and error.filename is not None:
+            raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
         raise DataError(
             f"{path} is not a saved match, or is damaged ({error}). Use a file from Match.save."
         ) from None
@@ -94,6 +96,10 @@ def _restore(
         (Shared if "twins" in layer else Matched)(**{k: decoder.array(v) for k, v in layer.items()})
         for layer in document["layers"]
     )
+    for layer, level in zip(layers, study.level().chain(), strict=False):
+        ends = np.r_[layer.items, layer.treated, layer.control]
+        if ends.dtype.kind != "i" or ends.min() < 0 or ends.max() >= len(level):
+            raise ValueError("its match names rows that its table lacks")
     record, old = Record(**document["record"]), document["version"] == 1
     if design is None:
         return study, layers, record, None

@@ -12,10 +12,12 @@ from typing import IO, Any
 import pandas as pd
 
 from matchwright.engine.extras import optional
+from matchwright.engine.io.cells import merged_spellings
+from matchwright.engine.io.reading import Source
 from matchwright.solvers.errors import DataError, SpecError
 from matchwright.solvers.files import replacing
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_NUMBER = re.compile(r"\s*([+-]?[.,]?\d[\d.,' ]*([eE][+-]?\d+)?%?|--?|[+-][Ii]nf)\s*")
 _LIBRARIES = {".csv": "csv", ".tsv": "csv", ".xlsx": "xlsxwriter", ".parquet": "pyarrow"}
 
 
@@ -50,6 +52,19 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         elif marked := write_text(frame, file, "\t" if kind == ".tsv" else ","):
             message = f"{marked:,} cells that look like formulas now start with an apostrophe."
             warnings.warn(message, stacklevel=2)
+
+
+def as_typed(rows: pd.DataFrame, source: Source, path: str | os.PathLike[str]) -> pd.DataFrame:
+    """Rows of a file's table, for writing to `path` with their cells as the user typed them.
+
+    A format with types gets text only where numbers would lose something.
+    """
+    rows, as_text = rows.copy(), source.is_text and table_kind(path) in (".csv", ".tsv")
+    for name, text in source.cells.columns.items() if source.cells else ():
+        values = source.frame[name]
+        if as_text or (values.dtype.kind == "f" and merged_spellings(text, values)):
+            rows[name] = text.take(rows.index.to_numpy()).to_numpy(zero_copy_only=False)
+    return rows
 
 
 def write_text(frame: pd.DataFrame, file: IO[bytes], separator: str = ",") -> int:

@@ -121,7 +121,7 @@ def cohortmatch_peer(design: Formulation, level: Level, limit: float) -> Row:
     if (
         not isinstance(design, OptimalSubset)
         or not line
-        or len(design.constraints) != len(barriers)
+        or len(design.listed_constraints) != len(barriers)
     ):
         raise SpecError("This peer takes an OptimalSubset on one score, with or without a caliper.")
     if util.find_spec("cohortmatch") is None:

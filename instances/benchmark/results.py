@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from matchwright.engine.io.delimited import parse_table, read_text
+from matchwright.engine.io.reading import read_table
+from matchwright.engine.io.text import as_utf8, read_bytes
 from matchwright.engine.io.writing import write_text
 from matchwright.solvers.errors import DataError, SpecError, listing
 from matchwright.solvers.files import replacing
@@ -75,12 +76,12 @@ def read(path: str | os.PathLike[str]) -> list[Row]:
             return json.loads(cell)
         return {"seed": int, "threads": int, "checked": bool, "format": str}.get(name, float)(cell)
 
-    is_json, text = _is_json(path), read_text(path)
+    is_json, text = _is_json(path), as_utf8(read_bytes(path), path).decode()
     try:
         if is_json:
             rows = json.loads(text)
         else:
-            table = parse_table(text, path, _TEXT, None)
+            table = read_table(path, _TEXT)
             if odd := set(table.columns) ^ set(COLUMNS):
                 raise ValueError(f"it differs in the columns {listing(sorted(odd))}")
             rows = [{k: value(k, row[k]) for k in COLUMNS} for row in table.to_dict("records")]
