@@ -6,7 +6,10 @@ Solves go through `matchwright.instances.bench`, and give the median over seeds.
 benchmarks/external need data that the project does not distribute, and are skipped without them.
 """
 
+import os
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -19,6 +22,13 @@ import matchwright as mw
 from matchwright import estimators as est
 
 EXTERNAL = Path(__file__).parent / "external"
+READ = """
+import sys, time, pandas, matchwright
+began = time.perf_counter()
+{}(sys.argv[1])
+peak = open("/proc/self/status").read().split("VmHWM:")[1].split()[0]
+print(time.perf_counter() - began, int(peak) * 1024 / 1e9)
+"""
 
 
 def run(name: str, solver: str = "auto", seeds: int = 3, **options: object) -> pd.Series:
@@ -117,6 +127,35 @@ def interference() -> None:
     target("time ratio", times[2] / times[1], most=12)
 
 
+def reading() -> None:
+    rng, n = np.random.default_rng(0), 1_000_000
+    frame = pd.DataFrame(rng.normal(size=(n, 4)).round(4)).add_prefix("x")
+    frame = frame.assign(**{f"flag{k}": rng.integers(2, size=n) for k in range(8)})
+    frame["day"] = pd.Timestamp("2020") + pd.to_timedelta(rng.integers(999, size=n), "D")
+    frame["town"], frame["id"] = rng.choice(["Oslo", "Lima, Peru"], n), np.arange(n)
+    frame["gaps"] = frame["x0"].mask(frame["x1"] > 1)
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(path := Path(folder, "table.csv"), index=False)
+        found = []
+        for reader in ("pandas.read_csv", "matchwright.read_table"):
+            command = [sys.executable, "-c", READ.format(reader), str(path)]
+            found.append(np.loadtxt(subprocess.check_output(command, text=True).splitlines()))
+            print(f"  {reader}: {found[-1][0]:.2f} s, {found[-1][1]:.2f} GB")
+    target("time ratio", found[1][0] / found[0][0], most=3)
+    target("memory ratio", found[1][1] / found[0][1], most=3)
+
+
+def first_run() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "matchwright", "solve", "lalonde"]
+        empty = os.environ | {"NUMBA_CACHE_DIR": folder}
+        first, second = (
+            seconds(partial(subprocess.check_output, command, env=empty)) for _ in "12"
+        )
+    print(f"  the second run: {second:.1f} s")
+    target("seconds", first, most=5)
+
+
 def dask() -> None:
     from distributed import Client
 
@@ -158,6 +197,8 @@ CASES: dict[str, Callable[[], object]] = {
     "neighbors_1m": partial(versus, "neighbors_1m", "peer:scipy", 2, 1, gb=2),
     "inference": inference,
     "interference": interference,
+    "reading": reading,
+    "first_run": first_run,
     "dask": dask,
     "pairing_1k": partial(versus, "pairing_1k", "peer:networkx", 0.1, 1),
 }

@@ -29,8 +29,7 @@ def _free() -> float:
     import psutil
 
     used, rooms = psutil.Process().memory_info(), [float(psutil.virtual_memory().available)]
-    with contextlib.suppress(OSError, ValueError):
-        rooms.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - used.rss)
+    rooms += [limit - used.rss for limit in cgroup_limits()]
     if sys.platform == "linux":
         import resource
 
@@ -45,3 +44,24 @@ def _free() -> float:
                 f"{LIMIT_VARIABLE} is {text!r}. Set it to a number, such as 8."
             ) from None
     return min(rooms)
+
+
+def cgroup_limits(
+    mount: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
+) -> list[int]:
+    """Those of the process's control group and of the groups above it, in version 1 or 2."""
+    groups, limits = {Path()}, []
+    with contextlib.suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                own = Path(name.lstrip("/"))
+                groups |= {own, *own.parents}
+    for group in groups:
+        for file in (
+            mount / group / "memory.max",
+            mount / "memory" / group / "memory.limit_in_bytes",
+        ):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int(file.read_text()))
+    return limits

@@ -1,18 +1,28 @@
 """Subproblems on a Dask cluster."""
 
+import hashlib
+import importlib
 import pickle
 import threading
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 from matchwright.engine.extras import optional
 from matchwright.solvers.errors import MatchError, SolverError
+from matchwright.solvers.kernels import clock
 from matchwright.solvers.run import Run
 
 _BATCHES_PER_THREAD = 4
+PATIENCE = 30
+"""Seconds to wait while a cluster has no workers."""
+_KEPT = "A checkpoint keeps the work that was finished."
+_CLOSED = f"The Dask cluster was closed, or cannot be reached. Start it, and solve again. {_KEPT}"
 
 
 def is_client(workers: object) -> bool:
@@ -30,32 +40,87 @@ class DaskWorkers:
         self, function: Callable[..., Any], shared: Any, items: Sequence[Any], run: Run
     ) -> list[Any]:
         """`function(shared, item, run)` for each item; None for those that a stop cut off."""
-        if not (threads := sum(self._client.nthreads().values())):
-            try:
-                self._client.wait_for_workers(1, timeout=60)
-            except TimeoutError:
+        try:
+            return self._map(function, shared, items, run)
+        except MatchError:
+            raise
+        except Exception as error:
+            if self._client.status == "running" and not isinstance(error, OSError):
+                raise
+            raise SolverError(_CLOSED) from None
+
+    def _threads(self, run: Run) -> int:
+        """Those of all workers, after a wait for any if there are none."""
+        began, said = time.monotonic(), False
+        while self._client.status == "running":
+            if (threads := sum(self._client.nthreads().values())) or run.stopped:
+                return threads
+            if time.monotonic() > began + PATIENCE:
                 raise SolverError(
-                    "The Dask cluster has no workers. Start some, or pass a number."
-                ) from None
+                    f"The Dask cluster has no workers. Start some, or pass a number. {_KEPT}"
+                )
+            if not said and (said := time.monotonic() > began + 1):
+                warnings.warn(
+                    f"The Dask cluster has no workers; waiting {PATIENCE} s for one.", stacklevel=2
+                )
+            run.interrupted.wait(0.1)
+        raise SolverError(_CLOSED)
+
+    def _map(
+        self, function: Callable[..., Any], shared: Any, items: Sequence[Any], run: Run
+    ) -> list[Any]:
+        threads = self._threads(run)
         name, count = self._send(shared), min(len(items), _BATCHES_PER_THREAD * max(threads, 1))
         settings = {"backend": run.backend, "seed": run.seed, "gap": run.gap, "top": run.top}
         # A worker's own clock is another, so a deadline travels as the time of day.
-        end = None if run.deadline is None else time.time() + run.deadline - time.monotonic()
+        end = None if run.deadline is None else time.time() + run.deadline - clock()
+        cloudpickle = optional("cloudpickle")
         futures = [
             self._client.submit(
-                _batch, function, name, _Opaque(items[k::count]), _Opaque(settings), end, pure=False
+                _batch,
+                build(),
+                _Opaque(cloudpickle.dumps(function)),
+                name,
+                _Opaque(items[k::count]),
+                _Opaque(settings),
+                end,
+                pure=False,
             )
             for k in range(count)
         ]
         results: list[Any] = [None] * len(items)
         try:
             for k, future in enumerate(futures):
-                if (found := _result(future, run)) is not None:
+                if (found := self._result(future, run)) is not None:
                     results[k::count] = found[0]
                     run.used.update(found[1])
         finally:
-            self._client.cancel(futures)
+            if self._client.status == "running":
+                self._client.cancel(futures)
         return results
+
+    def _result(self, future: Any, run: Run) -> Any:
+        # Polled, because result(timeout=...) fails at random when the task ends just as it expires.
+        looked = time.monotonic()
+        while not future.done():
+            late = run.deadline is not None and clock() > run.deadline + 5
+            if late or run.interrupted.wait(0.01):
+                return None
+            if time.monotonic() > looked + 1:
+                self._threads(run)
+                looked = time.monotonic()
+            run.report()
+        try:
+            return future.result()
+        except MatchError:
+            raise
+        except Exception as error:
+            if future.cancelled() or self._client.status != "running":
+                raise SolverError(_CLOSED) from None
+            raise SolverError(
+                f"A Dask worker failed: {error!r}. Check that each has this version of "
+                f"matchwright, and enough memory. {_KEPT}"
+            ) from error
 
     def _send(self, shared: Any) -> str:
         if id(shared) not in self._sent:
@@ -69,7 +134,9 @@ class DaskWorkers:
 
     def close(self) -> None:
         for _, name in self._sent.values():
-            self._client.unregister_worker_plugin(name)
+            with suppress(Exception):  # a cluster that is gone holds nothing
+                if self._client.status == "running":
+                    self._client.unregister_worker_plugin(name)
 
 
 @contextmanager
@@ -88,34 +155,33 @@ class _Opaque:
         self.value = value
 
 
-def _result(future: Any, run: Run) -> Any:
-    # Polled, because result(timeout=...) fails at random when the task ends just as it expires.
-    while not future.done():
-        late = run.deadline is not None and time.monotonic() > run.deadline + 5
-        if late or run.interrupted.wait(0.01):
-            return None
-        run.report()
-    try:
-        return future.result()
-    except MatchError:
-        raise
-    except Exception as error:
-        raise SolverError(
-            f"A Dask worker failed: {error!r}. Check that each has this version of matchwright, "
-            "and enough memory."
-        ) from error
+@cache
+def build() -> str:
+    """A digest of the code that decides a match. Version numbers are too coarse for that."""
+    digest = hashlib.sha256()
+    for layer in ("engine", "formulations", "solvers"):
+        folder = Path(importlib.import_module(f"matchwright.{layer}").__path__[0])
+        for text in sorted(path.read_text("utf-8") for path in folder.rglob("*.py")):
+            digest.update(text.encode())
+    return digest.hexdigest()
 
 
 _UNPACKING = threading.Lock()
 
 
 def _batch(
-    function: Callable[..., Any], name: str, items: _Opaque, settings: _Opaque, end: float | None
+    version: str, call: _Opaque, name: str, items: _Opaque, settings: _Opaque, end: float | None
 ) -> tuple[list[Any], set[str]]:
+    if version != build():
+        raise SolverError(
+            "A Dask worker has another version of matchwright, and could give another match. "
+            f"Install the same one everywhere. {_KEPT}"
+        )
+    function = pickle.loads(call.value)
     plugin = optional("distributed").get_worker().plugins[name]
     with _UNPACKING:
         if not hasattr(plugin, "shared"):
             plugin.shared = pickle.loads(plugin.blob)
-    deadline = None if end is None else time.monotonic() + end - time.time()
+    deadline = None if end is None else clock() + end - time.time()
     run = Run(**settings.value, deadline=deadline, anytime=False)
     return [function(plugin.shared, item, run) for item in items.value], run.used

@@ -28,7 +28,7 @@ class CpSat(ProgramBackend):
 
     name = "cpsat"
     requires = "ortools"
-    capabilities = Capabilities(integer=True)
+    capabilities = Capabilities(integer=True, stops=True)
 
     def _solve(self, program: LinearProgram, limits: Limits) -> Solution:
         from ortools.sat.python import cp_model

@@ -18,7 +18,7 @@ class Highs(ProgramBackend):
     """HiGHS, for linear and mixed-integer programs."""
 
     name = "highs"
-    capabilities = Capabilities(integer=True, continuous=True, duals=True)
+    capabilities = Capabilities(integer=True, continuous=True, duals=True, stops=True)
 
     def _solve(self, problem: LinearProgram, limits: Limits) -> Solution:
         highs = loaded(problem, limits)

@@ -48,6 +48,8 @@ class Capabilities:
     """Solves a `FlowNetwork` that `is_assignment`."""
     duals: bool = False
     """Returns multipliers for continuous programs or, with `flow`, for networks."""
+    stops: bool = False
+    """Ends a program soon after `Limits.stop` turns true. Others run on to their next limit."""
 
     def takes(self, kind: Kind) -> bool:
         return {

@@ -8,7 +8,6 @@ from matchwright.solvers.backends.protocol import (
     Capabilities,
     Limits,
     ProgramBackend,
-    interruptible,
 )
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.problems.program import LinearProgram
@@ -54,7 +53,7 @@ class Scip(ProgramBackend):
         solver.set_solver_specific_parameters("\n".join(f"{k} = {v}" for k, v in settings.items()))
         if limits.seconds is not None:
             solver.set_time_limit_in_seconds(max(limits.seconds, 1e-3))
-        interruptible(lambda: solver.solve(model), limits, solver.interrupt_solve)
+        solver.solve(model)
         status = solver.status().name
         if status == "INFEASIBLE" and program.open_ended and program.cost.any():
             # It also says this where presolve cannot tell infeasible from unbounded.

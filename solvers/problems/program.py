@@ -42,6 +42,8 @@ class LinearProgram:
         from scipy import sparse
 
         matrix = sparse.csc_array(matrix, dtype=np.float64)
+        if not matrix.has_canonical_format:  # HiGHS refuses an entry that is given twice
+            (matrix := matrix.copy()).sum_duplicates()
         m, n = matrix.shape
         fields = {
             "cost": vector("cost", cost, n),

@@ -40,6 +40,8 @@ class Rows:
             from scipy import sparse
 
             matrix = sparse.csc_array(matrix, dtype=np.float64)
+            if not matrix.has_canonical_format:
+                (matrix := matrix.copy()).sum_duplicates()
             entries = matrix.data
         else:
             matrix = entries = np.atleast_2d(np.asarray(matrix, dtype=np.float64))
