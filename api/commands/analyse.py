@@ -48,6 +48,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "outcome_model": {"help": "auto, none, linear, sieve, spline or forest"},
     "covariates": {"nargs": "+", "metavar": "COLUMN", "help": "for the outcome model"},
     "variance": {},
+    "between": {"nargs": 2, "metavar": "GROUP", "help": "two of several groups"},
     "estimand": {"help": "SATE, CATE, UATE or PATE; with --sets also ATT, ATC or ATE"},
     "population": {"metavar": "COLUMN"},
     "received": {"metavar": "COLUMN"},

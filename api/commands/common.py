@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from matchwright.engine.diagnostics.display import SUMMARY
+from matchwright.engine.diagnostics.display import brief
 from matchwright.solvers.errors import SpecError
 
 _STUDY_FLAGS: dict[str, dict[str, Any]] = {
@@ -19,6 +19,10 @@ _STUDY_FLAGS: dict[str, dict[str, Any]] = {
     "treated": {"metavar": "VALUE", "help": "the treated value, where it is not 1, true or yes"},
     "cluster": {"nargs": "+", "metavar": "COLUMN", "help": "outermost first"},
     "id": {"metavar": "COLUMN"},
+    "groups": {"nargs": "+", "metavar": "VALUE", "help": "three or more, the reference first"},
+    "subject": {"metavar": "COLUMN", "help": "with --time, for risk sets"},
+    "time": {"metavar": "COLUMN"},
+    "sampling_weights": {"metavar": "COLUMN"},
     "missing": {"choices": ["error", "impute"], "help": "what to do with gaps in covariates"},
     "sheet": {"help": "of a workbook; or a data frame in an .RData file"},
     "encoding": {"help": "of a text file, such as cp1250"},
@@ -85,13 +89,14 @@ def _same(a: Path, b: Path) -> bool:
 
 def add_study_flags(add: Any) -> None:
     for name, settings in _STUDY_FLAGS.items():
-        add(f"--{name}", **settings)
+        add(f"--{name.replace('_', '-')}", **settings)
 
 
 def study_flags(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those that were given, as the keys of a design file's [study]."""
-    return {k: v for k in _STUDY_FLAGS if (v := getattr(arguments, k)) is not None}
+    given = {k: v for k in _STUDY_FLAGS if (v := getattr(arguments, k)) is not None}
+    return {key.removeprefix("sampling_"): value for key, value in given.items()}
 
 
 def table_text(table: pd.DataFrame) -> str:
-    return table[SUMMARY].rename_axis(None).to_string(float_format=lambda value: f"{value:z.3f}")
+    return brief(table).rename_axis(None).to_string(float_format=lambda value: f"{value:z.3f}")

@@ -1,5 +1,6 @@
 """A study seen at one level: one row for each unit, or for each cluster."""
 
+import copy
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
@@ -41,12 +42,14 @@ class Level:
         rows: Ints,
         ids: pd.Index,
         treatment: str | None,
-        arm: Bools | None,
+        arm: Ints | Bools | None,
         imputes: bool = False,
     ) -> None:
         self.imputes = imputes
         self.frame, self._treatment, self._arm = frame, treatment, arm
         self._cache: dict[Hashable, Any] = {}
+        self._own = self._cache
+        """What may depend on who is treated, and so is not shared with a view."""
         self.ids = ids
         self.name, self.depth = "unit", 0
         self.rows = rows
@@ -55,6 +58,21 @@ class Level:
         """For each unit, the item of this level that it belongs to."""
         self.below: Level | None = None
         self.above: Level | None = None
+        self.groups: tuple[Any, ...] = ()
+        """The treatment's values if there are three or more, the reference first."""
+        self.subject: str | None = None
+        self.time: str | None = None
+        """With `subject`, the columns of a study of risk sets."""
+        self.sampling: str | None = None
+        """The column of sampling weights."""
+        self.real = self
+        """Itself, unless it is a view `with_treated`."""
+
+    def with_treated(self, treated: Bools) -> "Level":
+        """A view in which these items count as treated. Its SDs are still the study's."""
+        view = copy.copy(self)
+        vars(view).update(treated=treated, real=self.real, _cache=self._cache, _own={})
+        return view
 
     def grouped(self, owner: Ints, names: Sequence[str]) -> "Level":
         """The level above, whose items are known by the last of the nested columns `names`."""
@@ -64,7 +82,7 @@ class Level:
             ids = pd.MultiIndex.from_frame(self.frame[list(names)].iloc[first]).to_flat_index()
         level = Level(self.frame, self.rows, ids, self._treatment, self._arm, self.imputes)
         level.name, level.depth, level.owner, level.below = names[-1], self.depth + 1, owner, self
-        self.above = level
+        self.above, level.groups, level.sampling = level, self.groups, self.sampling
         return level
 
     def chain(self) -> list["Level"]:
@@ -87,6 +105,17 @@ class Level:
 
     @cached_property
     def treated(self) -> Bools:
+        if self.groups:
+            raise SpecError(
+                f"This needs a treated and a control group, but the study has {len(self.groups)} "
+                "groups. Match them with Cardinality and balance constraints, whose scale and "
+                "target cannot be 'treated'; compare two with matching_effect(between=)."
+            )
+        return self.arms > 0
+
+    @cached_property
+    def arms(self) -> Ints:
+        """Each item's group: 1 for treated and 0 for control, or its place in `groups`."""
         if self._arm is None:
             raise SpecError("The study has no treatment. Name its column: Study(data, treatment).")
         if len(mixed := self._varying(self._arm)):
@@ -95,7 +124,7 @@ class Level:
                 f"by {self.name!r}: {listing(self.ids[mixed].tolist())}. Matching clusters needs "
                 "one treatment in each: mend or split them, or match units instead."
             )
-        return self._arm[self._first]
+        return self._arm[self._first].astype(np.int64)
 
     @cached_property
     def sizes(self) -> Ints:
@@ -120,12 +149,13 @@ class Level:
 
     def remember(self, key: Hashable, build: Callable[[], T]) -> T:
         """The value of `build()`, computed once for each key."""
-        if key not in self._cache:
-            self._cache[key] = build()
-        return self._cache[key]
+        cache = self._cache if isinstance(key, tuple) else self._own
+        if key not in cache:
+            cache[key] = build()
+        return cache[key]
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_cache": {}}
+        return self.__dict__ | {"_cache": {}, "_own": {}}
 
     def table(self, units: Ints) -> pd.DataFrame:
         """The user's rows for these units."""
@@ -271,7 +301,9 @@ class Level:
         if not self.has_treatment and scale != "treated":
             everyone = np.ones(values.shape[1], bool)
             return standard_deviations(values, everyone, scale.replace("pooled", "treated"))
-        return standard_deviations(values, self.treated[among], scale)
+        return standard_deviations(
+            values, (self.real.treated if scale == "treated" else self.arms)[among], scale
+        )
 
     def imputed(self, name: str) -> Bools:
         """The items for which a numeric column or term has no real value at all."""
@@ -321,9 +353,10 @@ class Level:
         return name in self.frame.columns
 
 
-def standard_deviations(values: Floats, treated: Bools, scale: str) -> Floats:
+def standard_deviations(values: Floats, arms: Ints | Bools, scale: str) -> Floats:
     """The SD of each row of `values` under one of `SCALES`; NaN if a group has one item."""
-    sides = {"pooled": [treated, ~treated], "treated": [treated], "raw": []}[scale]
+    kept = {"pooled": range(max(int(arms.max(initial=0)), 1), -1, -1), "treated": [1], "raw": []}
+    sides = [arms == arm for arm in kept[scale]]
     parts = [values[:, side] - values[:, side][:, :1] for side in sides]
     if not parts or min(part.shape[1] for part in parts) < 2:
         return np.full(len(values), np.nan if parts else 1.0)

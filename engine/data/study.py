@@ -1,13 +1,14 @@
 """The data of an observational study."""
 
-import re
-from collections.abc import Collection
+import copy
+from collections.abc import Collection, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import Columns, choice, column_names
+from matchwright.engine.data.arms import at_risk, by_label, group_codes, two_arms
 from matchwright.engine.data.columns import as_codes, column, combine, plain, warn_of_near_twins
 from matchwright.engine.data.dates import ORDERS, with_dates
 from matchwright.engine.data.joining import by_cluster, by_unit, ids_of
@@ -16,13 +17,10 @@ from matchwright.engine.data.terms import source_columns
 from matchwright.engine.io.foreign import LABELS
 from matchwright.engine.io.reading import as_frame
 from matchwright.solvers.arrays import Bools
-from matchwright.solvers.errors import DataError, SpecError, listing, suggest
+from matchwright.solvers.errors import DataError, SpecError, suggest
 
 Table: TypeAlias = Any
 """A pandas, polars or Arrow table, or the path of a file."""
-_YES_NO = [("1", "0"), ("1.0", "0.0"), ("true", "false"), ("yes", "no"), ("y", "n"), ("t", "f")]
-_TREATED = r"treat|\byes\b|expos|interven|\btrue\b|\bcase|particip|experim|program|\bactive"
-_UNTREATED = r"control|\bun(treat|expos)|\bno[nt]?\b|\bnone\b|placebo|compar|\bfalse\b|usual|never"
 
 
 class Study:
@@ -34,6 +32,10 @@ class Study:
     `cluster_data` is a second table, with a row for each cluster. With `missing="impute"`, gaps in
     covariates are filled, and their indicators are balanced too. `dates` is "dmy", "mdy" or
     "ymd", for text dates that do not show their order.
+
+    `groups` lists three or more values of the treatment, the reference first. With `subject` and
+    `time`, a row is one subject at one time, and the treatment is 1 from its start on. `weights`
+    is a column of sampling weights.
     """
 
     def __init__(
@@ -47,30 +49,69 @@ class Study:
         cluster_data: Table | None = None,
         missing: str = "error",
         dates: str | None = None,
+        groups: Sequence[Any] | None = None,
+        subject: str | None = None,
+        time: str | None = None,
+        weights: str | None = None,
     ) -> None:
-        for name, value in (("treatment", treatment), ("id", id)):
+        single = {
+            "treatment": treatment,
+            "id": id,
+            "subject": subject,
+            "time": time,
+            "weights": weights,
+        }
+        for name, value in single.items():
             if not isinstance(value, str | None):
                 raise SpecError(f"{name} must be the name of one column, not {value!r}.")
         if treatment is None and treated is not None:
             raise SpecError("treated is given without treatment. Name the treatment column too.")
+        if (subject is None) != (time is None) or (subject is not None and treatment is None):
+            raise SpecError("Risk sets need all of treatment, subject and time. Name each column.")
+        if groups is not None and (treatment is None or treated is not None or subject is not None):
+            raise SpecError(
+                "groups lists values of the treatment, and takes no treated or subject."
+            )
         self.treatment, self.treated, self.id = treatment, treated, id
+        self.subject, self.time, self.weights = subject, time, weights
         self.cluster = () if cluster is None else column_names("cluster", cluster, allow_empty=True)
         self.missing = choice("missing", missing, ("error", "impute"))
-        frame = as_frame(data, [*self.cluster, *([id] if id else [])])
+        frame = as_frame(data, [*dict.fromkeys([*self.cluster, *filter(None, [id, subject])])])
         if cluster_data is not None:
             frame = by_cluster(frame, as_frame(cluster_data, self.cluster), self.cluster)
         if dates is not None:
             frame = with_dates(frame, choice("dates", dates, ORDERS), [*self.cluster, id or ""])
         self._frame = frame
         if labels := frame.attrs.get(LABELS, {}).get(treatment):
-            self.treated = treated = _by_label(str(treatment), labels, treated)
+            self.treated = treated = by_label(str(treatment), labels, treated)
         if not len(frame):
             raise DataError("The data have no rows.")
-        ids = ids_of(frame, id)
+        ids, arm, self.groups = ids_of(frame, id), None, tuple[Any, ...]()
+        if groups is not None:
+            arm, self.groups = group_codes(column(frame, str(treatment)), groups)
+        elif treatment is not None:
+            arm = two_arms(column(frame, treatment), treated) * 1
+        if arm is not None and subject is not None and time is not None:
+            kept = at_risk(frame, arm > 0, subject, time)
+            frame, ids, arm = plain(frame[kept]), ids[kept], arm[kept]
         # Everything is computed in the order of the ids, so the order of the rows cannot matter.
         rows = np.argsort(as_codes(ids)[0])
-        arm = None if treatment is None else _arms(column(frame, treatment), treated)[rows]
-        self._levels = [Level(frame, rows, ids[rows], treatment, arm, missing == "impute")]
+        units = Level(
+            frame,
+            rows,
+            ids[rows],
+            treatment,
+            None if arm is None else arm[rows],
+            missing == "impute",
+        )
+        units.groups, units.subject, units.time, units.sampling = (
+            self.groups,
+            subject,
+            time,
+            weights,
+        )
+        units.weights(weights)
+        self._levels = [units]
         codes = []
         for name in self.cluster:
             own, labels = as_codes(column(frame, name, "cluster column"))
@@ -85,7 +126,11 @@ class Study:
 
     def __repr__(self) -> str:
         text = f"{len(self):,} units"
-        if self.treatment is not None:
+        if self.subject is not None:
+            text = f"{len(self):,} rows of {self._frame[self.subject].nunique():,} subjects"
+        if self.groups:
+            text += f" in {len(self.groups)} groups by {self.treatment!r}"
+        elif self.treatment is not None:
             text += f", {self._levels[0].treated.sum():,} treated by {self.treatment!r}"
         text += "".join(
             f", {len(level):,} clusters by {level.name!r}" for level in self._levels[1:]
@@ -114,6 +159,12 @@ class Study:
         joined = by_unit(self._frame, as_frame(frame, [self.id] if self.id else []), self.id)
         return self._on(joined, self.treatment, self.treated)
 
+    def _with_treated(self, treated: Bools) -> "Study":
+        """For the estimators: a view of a study with groups, in which these units are treated."""
+        view = copy.copy(self)
+        view._levels = [self._levels[0].with_treated(treated), *self._levels[1:]]
+        return view
+
     def _on(self, frame: pd.DataFrame, treatment: str | None, treated: Any = None) -> "Study":
         """The same roles, but for the treatment, on another table."""
         return Study(
@@ -123,65 +174,15 @@ class Study:
             cluster=self.cluster,
             id=self.id,
             missing=self.missing,
+            weights=self.weights,
+            **(self._more_roles() if treatment == self.treatment else {}),
         )
+
+    def _more_roles(self) -> dict[str, Any]:
+        return {"groups": self.groups or None, "subject": self.subject, "time": self.time}
 
     def _gaps(self, names: Collection[str]) -> str:
         """Such as "'age' in 3 rows, 'race' in 12", for the columns that these names read."""
-        counts = self._frame[source_columns(self._frame, names)].isna().sum()
+        frame = self._levels[0].frame
+        counts = frame[source_columns(frame, names)].isna().sum()
         return ", ".join(f"{name!r} in {n:,} row{'s' * (n > 1)}" for name, n in counts.items() if n)
-
-
-def _by_label(name: str, labels: list[str], treated: Any) -> Any:
-    """The treated value of a 0/1 column whose file gave its values these labels."""
-    if treated is not None:
-        words = [label.strip().casefold() for label in labels]
-        return words.index(word) if (word := str(treated).strip().casefold()) in words else treated
-    # 1 where the label sounds like a treatment, and -1 like the lack of one.
-    zero, one = (
-        -1 if re.search(_UNTREATED, own.casefold()) else bool(re.search(_TREATED, own.casefold()))
-        for own in labels
-    )
-    if zero > one:
-        raise DataError(
-            f"The treatment {name!r} has the labels 0 = {labels[0]!r} and 1 = {labels[1]!r}, but 1 "
-            "usually marks the treated. Say which is treated with treated= (--treated)."
-        )
-    return None
-
-
-def _arms(values: pd.Series, treated: Any) -> Bools:
-    codes, labels = as_codes(values)
-    found = labels.tolist()
-    words = [str(label).strip().casefold() for label in found]
-    usual = next((pair[0] for pair in _YES_NO if set(words) <= set(pair)), None)
-    if len(found) > 2 and usual is None:
-        raise DataError(
-            f"The treatment {values.name!r} must have two values, but has {len(found):,}: "
-            f"{listing(found)}. Recode it, or keep the rows of two groups."
-        )
-    if treated is not None:
-        # On a command line everything is text, so "3" finds 3.
-        hits = [label == treated for label in found]
-        hits = (
-            hits
-            if any(hits)
-            else [str(treated) in (str(v), str(v).removesuffix(".0")) for v in found]
-        )
-        if not any(hits):
-            raise DataError(
-                f"The treated group is empty: {values.name!r} is never {treated!r}. "
-                f"Set treated= to one of {listing(found)}."
-            )
-    elif usual is None and len(found) == 2:
-        raise DataError(
-            f"The treatment {values.name!r} has the values {listing(found)}. "
-            "Say which one is treated with treated=."
-        )
-    else:
-        hits = [word == usual for word in words]
-    if all(hits) or not any(hits):
-        raise DataError(
-            f"The {'control' if all(hits) else 'treated'} group is empty: the treatment "
-            f"{values.name!r} is {found[0]!r} in every row. It needs two values."
-        )
-    return np.array(hits)[codes]

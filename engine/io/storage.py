@@ -44,6 +44,8 @@ def save(
             "cluster": list(study.cluster),
             "id": study.id,
             "missing": study.missing,
+            "groups": [encoder.scalar(group) for group in study.groups] or None,
+            **{name: getattr(study, name) for name in ("subject", "time", "weights")},
         },
         "data": encoder.frame(study._frame),
         "layers": [
@@ -91,6 +93,8 @@ def _restore(
         lambda number: np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
     )
     roles = document["study"] | {"treated": decoder.scalar(document["study"]["treated"])}
+    if roles.get("groups"):
+        roles["groups"] = [decoder.scalar(group) for group in roles["groups"]]
     study, design = Study(decoder.frame(document["data"]), **roles), document["design"]
     layers = tuple(
         (Shared if "twins" in layer else Matched)(**{k: decoder.array(v) for k, v in layer.items()})
