@@ -8,6 +8,7 @@ import numpy as np
 from matchwright.engine.data.level import Level
 from matchwright.engine.data.study import Study
 from matchwright.engine.matched import Layers, Shared
+from matchwright.engine.model.groups import between
 from matchwright.engine.model.protocols import Design
 from matchwright.engine.record import Record
 from matchwright.engine.repeats import people
@@ -42,6 +43,12 @@ class Anatomy:
         if level.depth not in self._sets:
             self._sets[level.depth] = labels_and_weights(level, self.layers, self.record.estimand)
         return self._sets[level.depth]
+
+    def between(self, a: int, b: int) -> tuple[Study, Layers]:
+        """Two of several groups: a view of the study in which `a` is treated, and their match."""
+        arms = self.study.level().arms
+        two = between(self.layers[0], np.isin(arms, (a, b)), arms == a)
+        return self.study._with_treated(arms == a), (two,)
 
     def covariates(self, level: Level) -> tuple[str, ...]:
         """Those that the design used at `level` or, if there are none, at any."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Layers, Matched, Result, Shared
+from matchwright.engine.model.groups import between, two_at_a_time
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint
 from matchwright.engine.model.values import ruled, satisfies
@@ -46,7 +47,7 @@ def _malformed(level: Level, matched: Matched) -> Iterator[str]:
         yield f"some paired {level.noun} are not in the match"
     elif np.isinf(matched.distance).any():
         yield f"a forbidden pair of {level.noun} is used"
-    elif not level.has_treatment:
+    elif not level.has_treatment or level.groups:
         return
     elif not all(len(side) for side in matched.sides(level.treated)):
         yield f"one group has no matched {level.noun}"
@@ -77,6 +78,9 @@ class _Audit:
         if level.has_treatment and not all(len(side) for side in matched.sides(level.treated)):
             yield f"one group has no matched {level.noun}"
             return
+        if level.groups:
+            yield from self._between_groups(matched, scope)
+            return
         if not model.by_hand:
             yield from _shape_faults(model, matched)
         elif level.has_treatment and not hasattr(model.design, "ratio"):
@@ -91,6 +95,35 @@ class _Audit:
                 yield f"{type(constraint).__name__} does not hold"
         yield from model.design.check(level, matched)
         yield from self._within(layers) if self.inner else ()
+        if model.overall is not None:
+            faults = _Audit(model.overall).faults(layers[:-1], np.arange(len(model.overall.level)))
+            yield from (f"over the whole match, {fault}" for fault in faults)
+
+    def _between_groups(self, matched: Matched, scope: Ints) -> Iterator[str]:
+        model, level, count = self.model, self.model.level, len(self.model.level.groups)
+        cells = matched.sets() if model.shape.in_sets else level.strata(model.exact)[matched.items]
+        table = np.bincount(
+            (cells + 1) * count + level.arms[matched.items], minlength=(cells.max() + 2) * count
+        )
+        if np.ptp(table.reshape(-1, count), axis=1).any() or (
+            model.shape.in_sets and (cells.min() < 0 or table.max() > 1)
+        ):
+            yield "some set or stratum does not have equally many from each group"
+            return
+        if not _holds(model, matched, scope):
+            yield f"an inequality of {model.name} does not hold"
+        for among, view in two_at_a_time(level):
+            two, names = (
+                between(matched, among, view.treated),
+                [level.groups[k] for k in np.unique(level.arms[among])],
+            )
+            for constraint, said in self._said:
+                faults = [*constraint.check(view, two, 1)]
+                faults += [f"{type(constraint).__name__} does not hold"] * (
+                    not _holds(said, matched, scope)
+                )
+                yield from (f"between {names[0]!r} and {names[1]!r}, {fault}" for fault in faults)
+        yield from model.design.check(level.real, matched)
 
     def _within(self, layers: Layers) -> Iterator[str]:
         model, level, top = self.model, self.model.level, layers[-1]
@@ -123,7 +156,12 @@ def _holds(model: Model, matched: Matched, scope: Ints) -> bool:
                 np.bincount(matched.items, minlength=len(model.level)) > 0,
                 model.shape.ratio,
             )
-            held = need.hold(chosen, len(matched.items) // (1 if ratio is None else ratio + 1))
+            held = need.hold(
+                chosen,
+                len(matched.items)
+                if ratio is None
+                else int(model.level.treated[matched.items].sum()),
+            )
         elif isinstance(need, MeanGaps):
             held = need.hold(*matched.sides(model.level.treated))
         else:

@@ -53,7 +53,7 @@ class Match:
         each of several sets, as after matching with replacement. `estimand` is "ATT", "ATC" or
         "ATE", and sets the weights. The match has no objective, bound or distances.
         """
-        frame, level = study._frame, study.level("cluster" if study.cluster else "unit")
+        frame, level = study.level().frame, study.level("cluster" if study.cluster else "unit")
         for name in (column, *[unit] * (unit is not None)):
             if not isinstance(name, str) or name not in frame.columns:
                 raise DataError(f"The data have no column {name!r}. {suggest(name, frame.columns)}")
@@ -141,7 +141,7 @@ class Match:
         units, items = self._study.level(), self._layers[0].items
         if not units.has_treatment:
             return 0
-        items = items[units.treated[items] == treated]
+        items = items[(units.arms[items] > 0) == treated]
         codes = self._anatomy.people(units)
         return len(items if codes is None else np.unique(codes[items]))
 
@@ -162,10 +162,20 @@ class Match:
         """`treated`, `control` and `distance`: a row for each pair of units.
 
         With replacement, `for_treated` says whose neighbour the other is, and `weight` its share.
+        Risk sets add the `time` and both subjects. Among several groups, `control` is the
+        reference's.
         """
         level, layer = self._study.level(), self._layers[0]
         if not isinstance(layer, Shared):
-            return self._pairs(level).assign(distance=layer.distance)
+            pairs = self._pairs(level).assign(distance=layer.distance)
+            if level.subject is None:
+                return pairs
+            ours, theirs = (level.table(side) for side in (layer.treated, layer.control))
+            return pairs.assign(
+                time=ours[level.time].array,
+                treated_subject=ours[level.subject].array,
+                control_subject=theirs[level.subject].array,
+            )
         if (count := layer.multiples.sum()) > _MOST_PAIRS:
             raise DataError(
                 f"Ties make {count:,} pairs, too many to list. Use the weights of matched_data()."
@@ -220,7 +230,7 @@ class Match:
                 name = "cluster_pair" if level is clusters[-1] else f"{level.name}_pair"
                 name = f"inner_{name}" if name in added else name
                 added[name] = self._anatomy.labels_and_weights(level)[0][level.owner[items]] + 1
-        frame = self._study._frame
+        frame = units.frame
         if clash := [prefix + name for name in added if prefix + name in frame.columns]:
             raise DataError(
                 f"The data already have {listing(clash)}. Rename the column, or give the added "

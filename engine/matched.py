@@ -49,6 +49,11 @@ class Matched:
             self.items[items], self.treated[pairs], self.control[pairs], self.distance[pairs]
         )
 
+    def swapped(self) -> "Matched":
+        """With the ends of each pair the other way round."""
+        turned = Matched.of_pairs(self.control, self.treated, self.distance)
+        return Matched(self.items, turned.treated, turned.control, turned.distance)
+
     def sides(self, treated: Bools) -> tuple[Ints, Ints]:
         """The matched treated items and the matched control items."""
         is_treated = treated[self.items]

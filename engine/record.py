@@ -66,20 +66,21 @@ class Record:
         design, level, top = model.design, model.level, result.layers[-1]
         stages, strata, notes = list(model.stages())[::-1], list[dict[str, Any]](), list[str]()
         for stage in stages:
-            own, matched = stage.level, result.layers[stage.level.depth]
+            own, matched = stage.level.real, result.layers[stage.level.depth]
             if own.depth and own.has_column("size") and "size" in _weights(stage).values():
                 notes.append(
                     "weights='size' is each cluster's number of units, not the column 'size'. "
                     "To weight by that column, give it another name."
                 )
-            notes += [note for rule in stage.constraints for note in rule.remarks(own, matched)]
+            rules = () if own.groups else stage.constraints
+            notes += [note for rule in rules for note in rule.remarks(stage.level, matched)]
             if empty := _unmatched_strata(own, stage.exact, matched):
                 strata += empty
                 notes.append(
                     f"No {own.noun} are matched in {len(empty):,} exact strata: "
                     f"{listing(row['stratum'] for row in empty)}. See unmatched_strata."
                 )
-        notes += [*design.remarks(level, top), *_pairs_within_clusters(model, top)]
+        notes += [*design.remarks(level.real, top), *_pairs_within_clusters(model, top)]
         if run.stopped and result.objective != result.bound:
             cause = "interrupted" if run.interrupted.is_set() else "stopped by its time limit"
             notes.append(f"The search was {cause}; this is the best match found until then.")
@@ -91,10 +92,11 @@ class Record:
             run.backend.name if run.backend else "+".join(sorted(run.used)) or "native",
             seconds,
             [[]] * unmatched + [list(stage.covariates) for stage in stages],
-            [{}] * unmatched + [_weights(stage) for stage in stages],
+            [{}] * unmatched + [_weights(stage, model.overall) for stage in stages],
             imbalance and [_plain(value) for value in imbalance],
             strata,
             notes,
+            estimand=model.estimand,
             target=target_of(model),
         )
         notes += record.unused_weights
@@ -104,7 +106,13 @@ class Record:
 def _pairs_within_clusters(model: Model, matched: Matched) -> Iterator[str]:
     """In a panel, the nearest row to a firm's is often its own, of another year."""
     level, clusters = model.level, model.level.above
-    if level.depth or clusters is None or not len(matched.treated) or clusters.name in model.exact:
+    if (
+        level.depth
+        or level.groups
+        or clusters is None
+        or not len(matched.treated)
+        or clusters.name in model.exact
+    ):
         return
     share = np.mean(clusters.owner[matched.treated] == clusters.owner[matched.control])
     strata = level.strata(model.exact)
@@ -134,10 +142,11 @@ def target_of(model: Model) -> dict[str, Any] | None:
     }
 
 
-def _weights(model: Model) -> dict[str, str]:
+def _weights(model: Model, overall: Model | None = None) -> dict[str, str]:
+    more = overall.constraints if overall and overall.level is model.level else []
     return {
         column: name
-        for rule in model.constraints
+        for rule in (*model.constraints, *more)
         for column, name in rule.weights_by_column.items()
     }
 
@@ -153,7 +162,7 @@ def _unmatched_strata(
         return []
     strata = level.strata(exact)
     first = np.unique(strata, return_index=True)[1]
-    cases, controls = (np.bincount(strata, side) for side in (level.treated, ~level.treated))
+    cases, controls = (np.bincount(strata, side) for side in (level.arms > 0, level.arms == 0))
     return [
         {
             "level": level.name,

@@ -21,10 +21,12 @@ from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled, Design
 from matchwright.engine.record import Record
 from matchwright.solvers.backends.protocol import Backend, get_backend
-from matchwright.solvers.errors import DataError, SolverError, SpecError
+from matchwright.solvers.errors import DataError, InfeasibleError, SolverError, SpecError
 from matchwright.solvers.kernels import clock
 from matchwright.solvers.memory import TooLargeError
 from matchwright.solvers.run import Run
+
+_SWAPPED = "With estimand='ATC' the roles are swapped, so 'treated' here means your controls."
 
 
 def solve(
@@ -51,7 +53,7 @@ def solve(
     Raises `InfeasibleError` if no non-empty match exists, and `SolverError` if none was found.
     """
     given, (study, model) = study, described(formulation, study)
-    level = model.level
+    level = model.level.real
     run = Run(
         backend=None if solver == "auto" else get_backend(solver),
         seed=whole("seed", seed, 0),
@@ -72,6 +74,10 @@ def solve(
             run.herald = partial(listen, None, None)
         try:
             result = formulation.solve(level, run)
+        except InfeasibleError as error:
+            if model.estimand != "ATC":
+                raise
+            raise InfeasibleError(f"{_SWAPPED} {error}") from None
         except SolverError:
             if run.interrupted.is_set():
                 raise KeyboardInterrupt from None
@@ -83,6 +89,7 @@ def solve(
         run.announce("checking")
         verify(model, result)
     layers = formulation.finish(level, result.layers)
+    layers = (layers[0].swapped(),) if model.estimand == "ATC" else layers
     record = Record.of(model, result, run, clock() - began)
     record.notes.extend(kept.notes if kept else ())
     if gaps := study.missing == "impute" and study._gaps(_columns(model)):
@@ -97,7 +104,11 @@ def compile(formulation: Design, study: Study) -> Compiled:
 
     Goals that come before the objective are solved, and held at their optimum.
     """
-    return formulation.compile(described(formulation, study)[1].level)
+    model = described(formulation, study)[1]
+    compiled = formulation.compile(model.level.real)
+    if model.estimand != "ATC":
+        return compiled
+    return Compiled(compiled.problem, lambda x: compiled.decode(x).swapped())
 
 
 def described(formulation: Design, study: Study) -> tuple[Study, Model]:
@@ -111,6 +122,13 @@ def described(formulation: Design, study: Study) -> tuple[Study, Model]:
         raise SpecError("The second argument of solve must be a Study: Study(data, treatment).")
     study, level = _seen_by(formulation, study)
     model = Model(formulation, level)
+    if level.groups and model.shape.kind != "groups":
+        level.treated  # noqa: B018
+    if study.subject and not (study.time in model.exact and study.subject in model.identifiers):
+        raise SpecError(
+            f"{model.name} would match subjects across times, and more than once. Use "
+            f"RiskSetMatch, or add Exact({study.time!r}) and AtMostOnce({study.subject!r})."
+        )
     if study.missing == "error" and (gaps := study._gaps(_columns(model))):
         raise DataError(
             f"The design uses columns with missing values: {gaps}. Fill in or drop those rows, or "

@@ -1,14 +1,14 @@
 """Who is in the match, and how alike its groups are."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from matchwright.engine.data.level import Level
-from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.arrays import Bools, Floats, Ints
 
-_STATISTICS = ("smd", "mean_treated", "mean_control", "variance_ratio", "ks", "tv")
 SD_WORDS = {
     "pooled": "the root of the two groups' mean variance, in the whole study before matching",
     "treated": "the SD of all treated, before matching",
@@ -21,47 +21,56 @@ def balance_table(
     level: Level, columns: Sequence[str], before: Floats, after: Floats, scale: str
 ) -> pd.DataFrame:
     """A row for each variable. `before` and `after` weight the items; unmatched ones have 0."""
-    rows = {}
-    shares = [
-        [w * side / (w * side).sum() for side in (level.treated, ~level.treated)]
-        for w in (before, after)
-    ]
+    rows, groups = {}, sides(level)
+    shares = [[w * side / (w * side).sum() for side in groups.values()] for w in (before, after)]
     for column in columns:
         labels, matrix = level.variables(column)
         for label, values, sd in zip(labels, matrix, level.sd(column, scale), strict=True):
             codes = np.unique(values, return_inverse=True)[1]
-            both = [_compare(values, codes, pair, sd) for pair in shares]
+            both = [_compare(values, codes, own, sd) for own in shares]
             rows[label] = [*np.array(both).T.ravel(), sd]
         if level.is_text(column):
             distances = [
-                np.abs(matrix @ (cases - controls)).sum() / 2 for cases, controls in shares
+                max(np.abs(matrix @ (a - b)).sum() / 2 for a, b in itertools.combinations(own, 2))
+                for own in shares
             ]
             for label in labels:
                 rows[label][-3:-1] = distances
-    headings = [f"{name}_{when}" for name in _STATISTICS for when in ("before", "after")]
+    statistics = ("smd", *(f"mean_{name}" for name in groups), "variance_ratio", "ks", "tv")
+    headings = [f"{name}_{when}" for name in statistics for when in ("before", "after")]
     index = pd.Index(list(rows), name="covariate")
     table = pd.DataFrame(list(rows.values()), index=index, columns=[*headings, "sd"], dtype=float)
-    table.attrs["sd"] = SD_WORDS[scale]
+    table.attrs["sd"] = SD_WORDS[scale].replace("two ", "" if level.groups else "two ")
     return table
 
 
+def sides(level: Level) -> dict[str, Bools]:
+    """The items of each group, by its name."""
+    if not level.groups:
+        return {"treated": level.treated, "control": ~level.treated}
+    return {str(name): level.arms == k for k, name in enumerate(level.groups)}
+
+
 def _compare(values: Floats, codes: Ints, shares: list[Floats], sd: float) -> list[float]:
+    """Among several groups, each statistic is that of the two which differ most on it."""
     # Measuring from a member's own value gives a constant group a variance of exactly 0.
     origins = [values[np.argmax(share)] for share in shares]
     means = [o + share @ (values - o) for o, share in zip(origins, shares, strict=True)]
+    several, spread = len(shares) > 2, [np.bincount(codes, share) for share in shares]
     with np.errstate(divide="ignore", invalid="ignore"):
         variances = [
             share @ (values - mean) ** 2 / (1 - share @ share)
             for share, mean in zip(shares, means, strict=True)
         ]
-        smd = 0.0 if means[0] == means[1] else (means[0] - means[1]) / sd
-        ratio = variances[0] / variances[1]
-    gaps = np.bincount(codes, shares[0] - shares[1])
-    ks = np.abs(np.cumsum(gaps)).max()
-    if len(gaps) > FEW_VALUES:
+        gap = np.ptp(means) if several else means[0] - means[1]
+        smd = gap / sd if gap else 0.0
+        ratio = max(variances) / min(variances) if several else variances[0] / variances[1]
+    ks = np.ptp(np.cumsum(spread, axis=1), axis=0).max()
+    if len(spread[0]) > FEW_VALUES:
         counts = np.bincount(codes)
-        gaps = np.bincount(10 * (np.cumsum(counts) - counts) // len(codes), gaps)
-    return [smd, *means, ratio, ks, np.abs(gaps).sum() / 2]
+        spread = [np.bincount(10 * (np.cumsum(counts) - counts) // len(codes), s) for s in spread]
+    tv = max(np.abs(a - b).sum() / 2 for a, b in itertools.combinations(spread, 2))
+    return [smd, *means, ratio, ks, tv]
 
 
 def has_few_categories(level: Level, name: str) -> bool:
@@ -81,13 +90,11 @@ def count_table(level: Level, columns: Sequence[str], weights: Floats) -> pd.Dat
         counts = {
             f"{group}_{when}": np.bincount(codes[side & among], minlength=len(labels))
             for when, among in (("before", True), ("after", weights > 0))
-            for group, side in (("treated", level.treated), ("control", ~level.treated))
+            for group, side in sides(level).items()
         }
         tables[column] = pd.DataFrame(counts, labels.astype(object))
     if not tables:
-        return pd.DataFrame(
-            columns=[f"{g}_{w}" for w in ("before", "after") for g in ("treated", "control")]
-        )
+        return pd.DataFrame(columns=[f"{g}_{w}" for w in ("before", "after") for g in sides(level)])
     return pd.concat(tables, names=["covariate", "category"])
 
 
@@ -96,7 +103,7 @@ def size_rows(
 ) -> dict[tuple[str, str], list[float]]:
     """For each group: all, matched, unmatched, and Kish's effective size. Copies count once."""
     rows = {}
-    for group, side in (("treated", level.treated), ("control", ~level.treated)):
+    for group, side in sides(level).items():
         own = weights[side]
         if people is not None:
             totals = np.bincount(people[side][own > 0], own[own > 0])
@@ -117,7 +124,7 @@ def left_out_table(level: Level, columns: Sequence[str], weights: Floats) -> pd.
     frame = pd.DataFrame(variables, index=range(len(level)))
     means = {
         f"{group}_{fate}": frame[side & among].mean()
-        for group, side in (("treated", level.treated), ("control", ~level.treated))
+        for group, side in sides(level).items()
         for fate, among in (("matched", weights > 0), ("unmatched", weights == 0))
     }
     return pd.DataFrame(means).rename_axis("covariate")

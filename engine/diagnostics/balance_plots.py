@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.data.level import Level
-from matchwright.engine.diagnostics.balance import FEW_VALUES
+from matchwright.engine.diagnostics.balance import FEW_VALUES, sides
 from matchwright.engine.diagnostics.plotting import axes, literal
 from matchwright.solvers.arrays import Floats
 from matchwright.solvers.errors import SpecError
 
 _MOST_ROWS, _GREY = 80, "#8a8a8a"
-_GROUPS = (("Treated", "#d55e00"), ("Control", "#0072b2"))
+_COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 
 
 def love_height(table: pd.DataFrame) -> float:
@@ -23,6 +23,8 @@ def love_plot(table: pd.DataFrame, threshold: float | None, ax: Any) -> Any:
     if table.empty:
         raise SpecError("This match has no covariates of its own. Name the columns to plot.")
     label = "Standardized mean difference"
+    if table.columns.str.startswith("mean_").sum() > 4:
+        label = "Largest standardized difference between two groups"
     if len(table) > _MOST_ROWS:
         label += f" (the worst {_MOST_ROWS} of {len(table):,} after matching)"
         table = table.loc[table["smd_after"].abs().nlargest(_MOST_ROWS).index]
@@ -39,7 +41,7 @@ def love_plot(table: pd.DataFrame, threshold: float | None, ax: Any) -> Any:
         markerfacecolor="white",
         label="Before matching",
     )
-    ax.plot(table["smd_after"], rows, "o", color=_GROUPS[1][1], label="After matching")
+    ax.plot(table["smd_after"], rows, "o", color=_COLOURS[1], label="After matching")
     ax.set_yticks(rows, [literal(name, 40) for name in table.index])
     ax.set(xlabel=label, ylim=(-0.7, len(table) - 0.3))
     ax.grid(axis="y", color="#eeeeee")
@@ -58,19 +60,22 @@ def distribution_plot(level: Level, column: str, weights: Floats, panels: Any) -
         ticks, matrix = [f"{value:.4g}" for value in distinct], values == distinct[:, None]
     else:
         ticks, bins = [], _bins(distinct, len(values))
-    panels = axes(panels, 2.7, 2)
+    panels, groups = axes(panels, 2.7, 2), sides(level)
+    width = 0.8 / len(groups)
     for ax, title, own in zip(
         panels, ("Before matching", "After matching"), (np.ones(len(level)), weights), strict=True
     ):
-        for k, (side, (group, colour)) in enumerate(
-            zip((level.treated, ~level.treated), _GROUPS, strict=True)
-        ):
+        for k, (name, side) in enumerate(groups.items()):
+            group, colour = (
+                literal(name, 20) if level.groups else name.title(),
+                _COLOURS[k % len(_COLOURS)],
+            )
             shares = own * side / (own * side).sum()
             if ticks:
                 ax.bar(
-                    np.arange(len(ticks)) + 0.4 * k - 0.2,
+                    np.arange(len(ticks)) + width * (k + 0.5) - 0.4,
                     matrix @ shares,
-                    0.4,
+                    width,
                     color=colour,
                     label=group,
                 )

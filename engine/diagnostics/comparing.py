@@ -27,7 +27,7 @@ def compare(
     first = next(iter(matches.values())).study.level()
     for name, match in matches.items():
         units = match.study.level()
-        if not units.ids.equals(first.ids) or (units.treated != first.treated).any():
+        if not units.ids.equals(first.ids) or (units.arms != first.arms).any():
             raise DataError(f"{name!r} is of another study, so its SDs differ. Compare within one.")
     used: dict[str, dict[str, None]] = {}
     for match in matches.values():

@@ -8,11 +8,15 @@ import pandas as pd
 
 from matchwright.engine.anatomy import anatomy
 from matchwright.engine.data.level import Level
-from matchwright.engine.diagnostics.balance import size_rows
+from matchwright.engine.diagnostics.balance import sides, size_rows
 from matchwright.engine.execution.progress import certificate
 from matchwright.solvers.arrays import dot
 
-SUMMARY = ["smd_before", "smd_after", "mean_treated_after", "mean_control_after", "ks_after"]
+
+def brief(table: pd.DataFrame) -> pd.DataFrame:
+    """The main columns of a balance table."""
+    means = [name for name in table if name.startswith("mean_") and name.endswith("_after")]
+    return table[["smd_before", "smd_after", *means, "ks_after"]]
 
 
 def design_balance(match: Any) -> dict[Level, pd.DataFrame]:
@@ -42,10 +46,11 @@ def _differences(match: Any, level: Level) -> pd.Series:
     for name in inside.covariates(level):
         if (column := named.get(name)) not in shares:
             weights = inside.labels_and_weights(level)[1] * level.weights(column)
-            totals = np.bincount(level.treated, weights) * [-1, 1]
-            shares[column] = weights / totals[level.treated * 1]
+            shares[column] = [
+                weights * side / weights[side].sum() for side in sides(level).values()
+            ]
         for label, values, sd in zip(*level.variables(name), level.sd(name, "pooled"), strict=True):
-            gap = abs(dot(values - values[0], shares[column]))
+            gap = np.ptp([dot(values - values[0], share) for share in shares[column]])
             label += ", weighted" * (name in named)
             found[label] = gap / sd if sd else np.inf if gap > 1e-9 * np.ptp(values) else 0.0
     return pd.Series(found, dtype=float).dropna()
@@ -57,9 +62,13 @@ def as_text(match: Any) -> str:
         layer = anatomy(match).layers[level.depth]
         if level.has_treatment:
             weights = np.bincount(layer.items, minlength=len(level)).astype(np.float64)
-            cases, controls = size_rows(level, weights, anatomy(match).people(level)).values()
-            line = (
-                f"{cases[1]:,} of {cases[0]:,} treated, {controls[1]:,} of {controls[0]:,} controls"
+            rows = size_rows(level, weights, anatomy(match).people(level))
+            names = sides(level) if level.groups else ("treated", "controls")
+            if level.subject is not None:
+                names = ("who start treatment", "rows at risk as controls")
+            line = ", ".join(
+                f"{row[1]:,} of {row[0]:,} {name}"
+                for row, name in zip(rows.values(), names, strict=True)
             )
         else:
             line = f"{len(layer.items):,} of {len(level):,}"
@@ -78,7 +87,7 @@ def as_text(match: Any) -> str:
 
 def as_html(match: Any) -> str:
     tables = (
-        table[SUMMARY].rename_axis(level.noun).to_html(float_format="{:z.3f}".format, max_rows=30)
+        brief(table).rename_axis(level.noun).to_html(float_format="{:z.3f}".format, max_rows=30)
         for level, table in (design_balance(match) if match.solver else {}).items()
     )
     return f"<pre>{escape(as_text(match))}</pre>{''.join(tables)}"

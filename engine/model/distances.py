@@ -33,7 +33,7 @@ class Distance(Spec):
 
     def bind(self, level: Level) -> Metric:
         """The distances between the items of `level`."""
-        return _checked(type(self).__name__, partial(self.between, level), level)
+        return _checked(type(self).__name__, partial(self.between, level.real), level)
 
 
 def _checked(name: str, function: Callable[[Ints, Ints], Any], level: Level) -> Metric:
@@ -51,6 +51,10 @@ def _checked(name: str, function: Callable[[Ints, Ints], Any], level: Level) -> 
         return matrix
 
     everyone = np.arange(len(level))
+    if level.real is not level and not level.groups:  # the roles are swapped, but not for users
+        return Computed(
+            lambda a, b: between(b, a).T, everyone[level.treated], everyone[~level.treated]
+        )
     if level.has_treatment:
         return Computed(between, everyone[level.treated], everyone[~level.treated])
     some = everyone[:: len(level) // 300 + 1]
@@ -125,7 +129,7 @@ class Mahalanobis(Distance):
         if self.robust:
             values = pd.DataFrame(values).rank().to_numpy()
         pooled = self.covariance == "pooled" and level.has_treatment and not self.robust
-        points = whiten(values, level.treated if pooled else None, unit_diagonal=self.robust)
+        points = whiten(values, level.arms if pooled else None, unit_diagonal=self.robust)
         if self.robust:
             points /= np.sqrt(len(level) * (len(level) + 1) / 12)
         return Points(points, self.squared)
@@ -145,7 +149,7 @@ class Propensity(Distance):
 
     def logits(self, level: Level) -> tuple[Floats, Bools]:
         """The logits, and which are finite: in a category with one group only, they run away."""
-        return level.remember(self, lambda: self._fit(level))
+        return level.real.remember(self, lambda: self._fit(level.real))
 
     def _fit(self, level: Level) -> tuple[Floats, Bools]:
         from scipy.optimize import minimize
@@ -217,7 +221,8 @@ class Precomputed(Distance):
     def bind(self, level: Level) -> Metric:
         if not level.has_treatment:
             return self._within(level)
-        sides = (level.treated, ~level.treated)
+        sides = (level.real.treated, ~level.real.treated)
+        turned = (lambda matrix: matrix) if level.real is level else (lambda matrix: matrix.T)
         place = np.empty(len(level), dtype=np.int64)
         if isinstance(self.matrix, pd.DataFrame):
             for side, labels, axis in zip(sides, self.matrix.axes, ("row", "column"), strict=True):
@@ -229,7 +234,7 @@ class Precomputed(Distance):
                         f"Precomputed: no {axis} for the ids {listing(absent.tolist())}. Label "
                         "the rows with the treated ids and the columns with the control ids."
                     )
-            return Lookup(self.matrix.to_numpy(), place)
+            return Lookup(turned(self.matrix.to_numpy()), place)
         shape = tuple(int(side.sum()) for side in sides)
         if self.matrix.shape != shape:
             raise DataError(
@@ -239,7 +244,7 @@ class Precomputed(Distance):
         appears = _first_rows(level)
         for side in sides:
             place[side] = np.argsort(np.argsort(appears[side]))
-        return Lookup(self.matrix, place)
+        return Lookup(turned(self.matrix), place)
 
     def _within(self, level: Level) -> Metric:
         matrix, place = self.matrix, np.argsort(np.argsort(_first_rows(level)))
@@ -262,7 +267,7 @@ def _first_rows(level: Level) -> Ints:
     return first
 
 
-def whiten(values: Floats, groups: Bools | None = None, unit_diagonal: bool = False) -> Floats:
+def whiten(values: Floats, groups: Ints | None = None, unit_diagonal: bool = False) -> Floats:
     """Coordinates in which the covariance, pooled within `groups` if given, is the identity.
 
     With `unit_diagonal`, the correlation matrix stands in for the covariance.
@@ -276,9 +281,9 @@ def whiten(values: Floats, groups: Bools | None = None, unit_diagonal: bool = Fa
     standard = centred / spread
     residual = standard
     if groups is not None:
-        means = np.array([standard[~groups].mean(axis=0), standard[groups].mean(axis=0)])
-        residual = standard - means[groups.astype(int)]
-    freedom = max(len(values) - (1 if groups is None else 2), 1)
+        means = np.array([standard[groups == k].mean(axis=0) for k in range(groups.max() + 1)])
+        residual = standard - means[groups]
+    freedom = max(len(values) - (1 if groups is None else int(groups.max()) + 1), 1)
     variances, axes = np.linalg.eigh(residual.T @ residual / freedom)
     keep = variances > 1e-11 * max(variances[-1], 1.0)
     if not keep.any():

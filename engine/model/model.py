@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +22,8 @@ from matchwright.engine.model.expressions import (
     Expression,
     Inequality,
 )
-from matchwright.engine.model.parts import Goal, Nest, Rule, Scores, Shape, degrees_of
+from matchwright.engine.model.groups import confined, two_at_a_time
+from matchwright.engine.model.parts import Goal, Nest, Rule, Scores, Shape, degrees_of, ratio_range
 from matchwright.engine.model.protocols import Constraint, Design
 from matchwright.engine.model.quantities import Group, Pairs
 from matchwright.solvers.arrays import Ints
@@ -65,24 +67,60 @@ class Model:
         self.prefers_balance = self.by_hand = False
         self.within: Nest | None = None
         self.inner: Model | None = None
+        self.overall: Model | None = None
+        self.estimand = "ATT"
         self._shape: Shape | None = None
         self._pairs: Pairs | None = None
         self._applying: Constraint | None = None
         self._columns = dict.fromkeys(design.covariates)
         design.build(self)
 
-    def pairs(self, distance: Distance | None = None, *, ratio: int = 1) -> Pairs:
-        """Match in sets of one treated item and `ratio` controls. Anyone may be left out."""
-        return self._begin(Shape("pairs", whole("pairs: ratio", ratio)), distance)
+    def pairs(
+        self, distance: Distance | None = None, *, ratio: int | tuple[int, int] = 1,
+        estimand: str = "ATT",
+    ) -> Pairs:  # fmt: skip
+        """Match in sets of one treated item and `ratio` controls. Anyone may be left out.
+
+        `ratio` may be (low, high). With "ATC" the groups swap roles in all that follows.
+        """
+        self._aim_at(choice("pairs: estimand", estimand, ("ATT", "ATC")))
+        if isinstance(ratio := ratio_range("pairs: ratio", ratio), tuple):
+            return self._begin(Shape("sets", degrees=(*ratio, 1, 1)), distance)
+        return self._begin(Shape("pairs", ratio), distance)
+
+    def _aim_at(self, estimand: str) -> None:
+        if estimand != "ATT" and (self.nested or self.level.depth):
+            raise SpecError(f"{self.name}: within a Multilevel, the estimand must be 'ATT'.")
+        self.estimand = estimand
+        if estimand == "ATC":
+            self.level = self.level.with_treated(~self.level.treated)
+
+    def groups(self, distance: Distance | None = None, *, sets: bool = True) -> list[Group]:
+        """Choose equally many from each of the study's groups, then form `sets` of one from each.
+
+        Each constraint holds between every two groups.
+        """
+        level, read = self.level, self._columns.setdefault
+        if not level.groups or self.nested or level.depth:
+            raise SpecError(f"{self.name}: model.groups needs Study(groups=), and no Multilevel.")
+        self.level = level.with_treated(level.arms == 1)
+        self._begin(Shape("groups", 1, in_sets=flag("groups: sets", sets)), distance)
+        count, members = self._count(True), (level.arms == k for k in range(len(level.groups)))
+        return [Group(level, own, self.chosen, count, int(own.sum()), read) for own in members]
 
     def units(self, ratio: int | None = None) -> None:
         """Choose a sample without pairing it: `ratio` controls for each treated item, or any."""
         self._begin(Shape("units", None if ratio is None else whole("units: ratio", ratio)), None)
 
     def sets(
-        self, distance: Distance | None, min_controls: float = 0, max_controls: float | None = None
-    ) -> Pairs:
-        """Match in sets of one treated item and some controls, or the reverse, within limits."""
+        self, distance: Distance | None, min_controls: float = 0, max_controls: float | None = None,
+        *, estimand: str = "ATT",
+    ) -> Pairs:  # fmt: skip
+        """Match in sets of one treated item and some controls, or the reverse, within limits.
+
+        `estimand` sets the weights, and "ATC" swaps the roles as in `pairs`.
+        """
+        self._aim_at(choice("sets: estimand", estimand, SEEKERS))
         most = max_controls and number("sets: max_controls", max_controls)
         degrees = degrees_of(self.name, number("sets: min_controls", min_controls), most)
         return self._begin(Shape("sets", degrees=degrees), distance)
@@ -128,13 +166,18 @@ class Model:
     @property
     def ratio(self) -> int | None:
         """The controls for each treated item; None for free sizes. Weighted sets have neither."""
-        if self.shape.kind not in ("units", "pairs"):
+        if self.shape.kind not in ("units", "pairs", "groups"):
             raise SpecError(_UNWEIGHTED.format(name=self.name, rule=self._speaker))
         return self.shape.ratio
 
     @property
     def paired(self) -> Pairs:
         """The pairs, for a constraint that is about them."""
+        if self.level.groups:
+            raise SpecError(
+                f"{self.name} forms the sets of several groups last, so it cannot honour "
+                f"{self._speaker}. Use Exact, or put the column in the distance."
+            )
         if self._pairs is None or not self.shape.paired:
             raise SpecError(
                 f"{self.name} forms no pairs, so it cannot honour {self._speaker}. Drop that, or "
@@ -244,6 +287,9 @@ class Model:
         """Match the members of each pair of clusters too; return their model."""
         assert self.level.below is not None
         self.within, self.inner = within, Model(within.units, self.level.below, nested=True)
+        if within.overall:
+            self.overall = self.inner.blank()
+            self.overall.add(*within.overall)
         return self.inner
 
     def applied(self) -> "Model":
@@ -254,8 +300,32 @@ class Model:
 
     def apply(self, constraint: Constraint) -> None:
         self._applying = constraint
-        constraint.apply(self)
+        if self.shape.kind == "groups":
+            self._apply_to_groups(constraint)
+        else:
+            constraint.apply(self)
         self._applying = None
+
+    def _apply_to_groups(self, constraint: Constraint) -> None:
+        seen: set[bytes] = set()
+        for among, view in two_at_a_time(self.level):
+            two = self.blank()
+            two.level = view
+            constraint.apply(two)
+            if (
+                two.inequalities
+                or two.goals
+                or two.constraints
+                or any(isinstance(need, MeanGaps) for need in two.requirements)
+            ):
+                raise SpecError(
+                    f"{self._speaker} is not a set of rows here, so it cannot hold between every "
+                    "two groups. Give weighted means a target, and a constraint of your own a "
+                    "compile."
+                )
+            self.requirements += [confined(need, among, seen) for need in two.requirements]
+            if among[self.level.arms == 0].all():
+                self.means += [replace(own, weights=own.weights * among) for own in two.means]
 
     def blank(self) -> "Model":
         """A model of the same shape that has been told nothing else."""

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from matchwright.engine.arguments import whole
 from matchwright.engine.model.expressions import Expression
-from matchwright.engine.model.protocols import Design
+from matchwright.engine.model.protocols import Constraint, Design
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.problems.metrics import Metric
@@ -27,6 +29,7 @@ class Shape:
     |--------------|----------------------------------------------------------------|
     | `units`      | a sample without pairs, of `ratio` controls for each treated   |
     | `pairs`      | sets of one treated item and `ratio` controls                  |
+    | `groups`     | equally many from each of several groups                       |
     | `sets`       | stars within `degrees`                                         |
     | `neighbors`  | `k` neighbours for each item of the groups `seekers`           |
     | `one group`  | pairs before any treatment                                     |
@@ -38,10 +41,27 @@ class Shape:
     """The least and most partners of a treated item, then of a control."""
     k: int = 1
     seekers: tuple[bool, ...] = ()
+    in_sets: bool = False
+    """Whether the items of several groups are then put in sets."""
 
     @property
     def paired(self) -> bool:
-        return self.kind != "units"
+        return self.kind not in ("units", "groups")
+
+
+def ratio_range(name: str, ratio: Any) -> int | tuple[int, int]:
+    """A whole number of controls, or the least and the most."""
+    if isinstance(ratio, Real) and 0 < float(ratio) < 1:
+        raise SpecError(
+            f"{name} is {ratio}, but counts whole controls. For {round(1 / float(ratio))} treated "
+            f"units for each control, use OptimalMatch(ratio={round(1 / float(ratio))}, "
+            "estimand='ATC')."
+        )
+    if not isinstance(ratio, tuple | list):
+        return whole(name, ratio)
+    if len(ends := [whole(name, end) for end in ratio]) != 2 or ends[0] > ends[1]:
+        raise SpecError(f"{name} must be one number or (low, high), not {ratio!r}.")
+    return ends[0] if ends[0] == ends[1] else (ends[0], ends[1])
 
 
 def degrees_of(owner: str, low: float, high: float | None) -> tuple[int, int, int, int]:
@@ -85,6 +105,8 @@ class Nest:
     bonus: float = 0
     score: str | Callable[[Any], float] | None = None
     myopic: bool = False
+    overall: tuple[Constraint, ...] = ()
+    """Constraints on the members of the whole match."""
 
 
 @dataclass(frozen=True, eq=False)

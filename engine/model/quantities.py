@@ -24,7 +24,7 @@ class Group:
     """
 
     def __init__(
-        self, level: Level, members: Bools, chosen: Atom, count: Expression, available: Atom,
+        self, level: Level, members: Bools, chosen: Atom, count: Expression, available: Atom | int,
         read: Callable[[str], None],
     ) -> None:  # fmt: skip
         self._level, self._members, self._chosen, self._read = level, members, chosen, read

@@ -71,7 +71,7 @@ def from_data(data: Any, where: str, fetch: Callable[[Any], Any]) -> Any:
             return fetch(value)
         if key in ("units", "clusters", "distance") and value not in (None, NONE):
             return from_data(value, f"{where}.{key}", fetch)
-        if key == "constraints":
+        if key in ("constraints", "overall"):
             items = value if isinstance(value, list) else [value]
             return [from_data(item, f"{where}.{key}", fetch) for item in items]
         if isinstance(value, list):

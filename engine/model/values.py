@@ -29,13 +29,15 @@ def ruled(model: Model, metric: Metric | None = None) -> Metric:
 
 def group_sizes(model: Model, scope: Ints) -> tuple[int, int]:
     """The treated and the controls among `scope`; before a treatment, its two halves."""
+    if model.shape.kind == "groups":
+        return (int(model.level.treated[scope].sum()),) * 2
     cases = len(scope) // 2 if model.shape.kind == "one group" else model.level.treated[scope].sum()
     return int(cases), len(scope) - int(cases)
 
 
 def givens(model: Model, cases: int, controls: int) -> dict[Atom, float]:
     """The atoms that the sizes of the groups fix."""
-    most = min(cases, controls // (model.shape.ratio or 1))
+    most = min(cases, controls // (model.shape.ratio or (model.shape.degrees or (1,))[0]))
     return {ONE: 1.0, ALL_TREATED: cases, ALL_CONTROLS: controls, MOST_SETS: most}
 
 
