@@ -67,7 +67,7 @@ class MeanBalance(Constraint):
                 tolerance,
                 None if self.target is None else self._given(level, self.target),
             )
-        weights = level.weights(self.weights) * (level.treated | (self.target == "all"))
+        weights = level.weights(self.weights) * (self.target == "all" or level.real.treated)
         means = [level.variables(column)[1] @ weights for column in self.covariates]
         return names, tolerance, np.concatenate(means) / weights.sum()
 

@@ -65,13 +65,14 @@ class Window(Constraint):
         # A window is a caliper around a point that is offset from the treated unit.
         gaps, values = level.imputed(self.column), level.numbers(self.column)
         if level.has_treatment:
-            values = values + (low + high) / 2 * (level.treated & ~gaps)
+            values = values + (low + high) / 2 * (level.real.treated & ~gaps)
         values = np.where(gaps, values.max() + 2 * (high - low) + 1, values)
         model.forbid(Points(values[:, None]), (high - low) / 2 + rounding)
 
     def check(self, level: Level, matched: Matched, ratio: int | None) -> Iterator[str]:
         (low, high, rounding), values = self._ends(level), level.numbers(self.column)
         lags, gaps = values[matched.control] - values[matched.treated], level.imputed(self.column)
+        lags = lags if level.real is level else -lags
         inside = (lags >= low - 2 * rounding) & (lags <= high + 2 * rounding)
         ours, theirs = gaps[matched.treated], gaps[matched.control]
         if count := np.count_nonzero(~np.where(ours | theirs, ours & theirs, inside)):

@@ -7,6 +7,7 @@ from matchwright.engine.arguments import number, whole
 from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.expressions import Expression
 from matchwright.engine.model.model import Model
+from matchwright.engine.model.parts import ratio_range
 from matchwright.engine.model.protocols import Constraints
 from matchwright.engine.model.spec import Spec
 from matchwright.formulations.formulation import Formulation, require_distance
@@ -57,3 +58,22 @@ def exclusion(owner: str, penalty: Any, n_pairs: Any) -> dict[str, Any]:
         "penalty": penalty,
         "n_pairs": None if n_pairs is None else whole(f"{owner}: n_pairs", n_pairs),
     }
+
+
+def controls_each(owner: str, ratio: Any, n_controls: Any) -> dict[str, Any]:
+    """The validated `ratio` and `n_controls`."""
+    checked = ratio_range(f"{owner}: ratio", ratio)
+    if n_controls is None:
+        return {"ratio": checked}
+    if not isinstance(ratio, tuple | list):
+        raise SpecError(f"{owner}: n_controls needs a range, such as ratio=(1, 3).")
+    ends = checked if isinstance(checked, tuple) else (checked, checked)
+    return {"ratio": ends, "n_controls": whole(f"{owner}: n_controls", n_controls)}
+
+
+def count_controls(model: Model, ratio: int | tuple[int, int], n_controls: int | None) -> None:
+    """Under a variable ratio, so many controls or as many as possible."""
+    if n_controls is not None:
+        model.add(model.controls.count == n_controls)
+    elif isinstance(ratio, tuple):
+        model.maximize(model.controls.count)

@@ -1,13 +1,20 @@
 """Full matching."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from matchwright.engine.arguments import number
+import numpy as np
+
+from matchwright.engine.arguments import choice, flag, number
+from matchwright.engine.data.level import Level
+from matchwright.engine.matched import Matched
 from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.parts import degrees_of
 from matchwright.engine.model.protocols import Constraints
+from matchwright.engine.sets import ESTIMANDS
 from matchwright.formulations.designs.by_distance import ByDistance
+from matchwright.solvers.errors import listing
 
 
 @dataclass(frozen=True)
@@ -15,13 +22,16 @@ class FullMatch(ByDistance):
     """Every unit is in a set of one treated and some controls, or one control and some treated.
 
     `min_controls` and `max_controls` limit a set's controls for each treated unit; 0.25 means one
-    control for four treated.
+    control for four treated. `estimand` is "ATT", "ATE" or "ATC", which swaps the roles. With
+    `drop`, as few units as are needed for a match to exist are left out, and a note names them.
     """
 
     distance: Distance | None
     constraints: Constraints = ()
     min_controls: float = 0
     max_controls: float | None = None
+    estimand: str = "ATT"
+    drop: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -30,12 +40,24 @@ class FullMatch(ByDistance):
             self._set(
                 max_controls=number("FullMatch: max_controls", self.max_controls, strict=True)
             )
+        choice("FullMatch: estimand", self.estimand, ESTIMANDS)
+        self._set(drop=flag("FullMatch: drop", self.drop))
         degrees_of("FullMatch", self.min_controls, self.max_controls)
 
     def build(self, model: Model) -> None:
-        pairs = model.sets(self.distance, self.min_controls, self.max_controls)
-        model.add(
-            *self.listed_constraints,
-            *(own.count == own.available for own in (model.treated, model.controls)),
+        pairs = model.sets(
+            self.distance, self.min_controls, self.max_controls, estimand=self.estimand
         )
+        model.add(*self.listed_constraints)
+        if self.drop:
+            model.maximize(model.treated.count + model.controls.count)
+        else:
+            model.add(*(own.count == own.available for own in (model.treated, model.controls)))
         model.minimize(pairs.distance)
+
+    def remarks(self, level: Level, matched: Matched) -> Iterator[str]:
+        out = np.bincount(matched.items, minlength=len(level)) == 0
+        for name, side in (("treated", level.treated), ("control", ~level.treated)):
+            if len(ids := level.ids[out & side]):
+                who = listing(ids.tolist(), 20)
+                yield f"{len(ids):,} {name} {level.noun} fit no set, and are left out: {who}."

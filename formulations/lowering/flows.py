@@ -81,8 +81,8 @@ class FlowPlan(DirectPlan):
             cost = float(evaluate(model, model.goals[-1].cost, matched, items)[0])
             return self.result(matched, cost, None if pairs.slack is None else 0.0)
         distance = float(problem.metric.paired(matched.treated, matched.control).sum())
-        cost = self._cost(distance, len(matched.sides(self.level.treated)[0]), *sizes)
-        floor = distance + problem.fine(sizes[0] - len(matched.treated) // problem.ratio)
+        kept = len(matched.sides(self.level.treated)[0])
+        cost, floor = self._cost(distance, kept, *sizes), distance + problem.fine(sizes[0] - kept)
         slack = pairs.slack and min(pairs.slack, floor) * self.found.scale
         return self.result(matched, cost, slack)
 

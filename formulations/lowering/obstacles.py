@@ -28,11 +28,12 @@ def pair_obstacle(problem: PairProblem, level: Level, exact: Sequence[str], run:
         if len(alone := np.setdiff1d(problem.items, reached)):
             return (
                 f"FullMatch must place everyone, but these {noun} have no allowed partner: "
-                f"{named(alone)}. Widen the caliper, match exactly on less, or drop them."
+                f"{named(alone)}. Widen the caliper, match exactly on less, or set drop=True."
             )
         return (
             f"The {len(problem.cases):,} treated and {len(problem.controls):,} control {noun} fit "
-            "no sets within min_controls and max_controls. Widen those, or the other constraints."
+            "no sets within min_controls and max_controls. Widen those or the other constraints, "
+            "or set drop=True."
         )
     if problem.penalty is None:
         short = [(t, c) for t, c in problem.blocks() if ratio * len(t) > len(c)]
@@ -72,10 +73,10 @@ def pair_obstacle(problem: PairProblem, level: Level, exact: Sequence[str], run:
     most = len(most_pairs(bare, run).treated)
     if most == 0:
         return f"No pair of {noun} is allowed. Widen the caliper, or match exactly on less."
-    if most < problem.least:
+    if most // ratio < problem.least:
         return (
-            f"{problem.least:,} pairs of {noun} are asked for, but at most {most:,} can be formed. "
-            "Lower n_pairs or min_pairs, or allow more pairs."
+            f"{problem.least:,} pairs of {noun} are asked for, but at most {most // ratio:,} can "
+            "be formed. Lower n_pairs or min_pairs, or allow more pairs."
         )
     balance = "satisfies the balance constraints. Loosen a tolerance or a slack"
     if problem.least:

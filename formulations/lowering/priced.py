@@ -22,7 +22,7 @@ from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.cores.columns import closest_by_columns
 from matchwright.solvers.errors import NOT_FOUND, SolverError
 from matchwright.solvers.flows.problem import PairProblem, Pairs
-from matchwright.solvers.flows.solve import solve_pairs
+from matchwright.solvers.flows.solve import solve_pairs, with_partners
 from matchwright.solvers.memory import TooLargeError
 from matchwright.solvers.problems.rows import DENSE_ROWS, Rows, stack
 from matchwright.solvers.run import Run
@@ -40,6 +40,12 @@ class PricedPlan(FlowPlan):
 
     def attempt(self, items: Ints, run: Run) -> Result | None:
         problem, found = self.problem(items), self.found
+        if not found.side and problem.penalty == np.inf:
+            # Most often, all who have enough controls in reach can be kept.
+            able = replace(with_partners(problem, problem.ratio, 0, run), penalty=None)
+            fits = len(able.cases) > 0 and problem.allows(len(able.cases))
+            if fits and (kept := solve_pairs(able, self.seen(items, run))) is not None:
+                return self.judged(kept, items)
         if len(problem.cases) * len(problem.controls) <= LISTED or not can_price(
             problem, found.side
         ):
@@ -90,9 +96,11 @@ class PricedPlan(FlowPlan):
         needs = self.found.side
         if problem.agree or problem.categories or not all(isinstance(n, Rows) for n in needs):
             return False
-        return (
-            not _is_flow(problem) or sum(len(n) for n in needs if isinstance(n, Rows)) > DENSE_ROWS
+        blocks = [need for need in needs if isinstance(need, Rows)]
+        once = any(
+            len(own) > 1 and (own.upper == 1).all() and not own.lower.any() for own in blocks
         )
+        return once or not _is_flow(problem) or sum(map(len, blocks)) > DENSE_ROWS
 
     def _in_general(self, items: Ints, run: Run) -> Result | None:
         try:

@@ -7,7 +7,7 @@ from matchwright.engine.matched import Matched, Result
 from matchwright.engine.model.expressions import DISTANCE, Expression
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
-from matchwright.engine.model.values import evaluate, ruled
+from matchwright.engine.model.values import evaluate, group_sizes, ruled
 from matchwright.formulations.lowering.flows import matched_of, pair_problem
 from matchwright.formulations.lowering.obstacles import pair_obstacle
 from matchwright.formulations.lowering.samples import (
@@ -24,6 +24,7 @@ from matchwright.solvers.blossom.graph import OneGroup
 from matchwright.solvers.cores.goals import GoalProgram
 from matchwright.solvers.errors import NOT_FOUND, InfeasibleError, SolverError, SpecError
 from matchwright.solvers.problems.metrics import Sum
+from matchwright.solvers.problems.rows import Rows
 from matchwright.solvers.run import Run
 
 
@@ -76,6 +77,11 @@ class ProgramPlan(DirectPlan):
         return matched
 
     def attempt(self, items: Ints, run: Run) -> Result | None:
+        if (found := self._closest) is not None and found.all_treated and found.all_controls:
+            everyone = np.bincount(items, minlength=len(self.level)) > 0
+            size = group_sizes(self.model, items)[0] if self.model.shape.ratio else len(items)
+            if not all(own.hold(everyone, size) for own in found.side if isinstance(own, Rows)):
+                return None
         written, solver = self._written(items, run)
         slacks, goal = list[float](), self.model.goals[-1]
         for k, cost in enumerate(map(written.costs, self._goals), 1):

@@ -91,6 +91,14 @@ def _is_size(model: Model, goal: Goal) -> bool:
     return cost.is_in("count", "given") and cost.factor(TREATED) < 0 and both
 
 
+def _counted(goal: Goal) -> tuple[bool, bool] | None:
+    """Whether the goal is the most treated items, the most controls, or the most of both alike."""
+    factors = [goal.cost.factor(atom) for atom in (TREATED, CONTROLS)]
+    if not goal.cost.is_in("count", "given") or not set(factors) <= {0, min(*factors, 0)}:
+        return None
+    return factors[0] < 0, factors[1] < 0
+
+
 def _agreement(goal: Goal) -> Ints | None:
     atoms = list(goal.cost.terms)
     alone = len(atoms) == 1 and atoms[0].kind == "differing" and goal.cost.factor(atoms[0]) > 0
@@ -108,7 +116,7 @@ class Largest:
 
 
 def largest(model: Model) -> Largest | None:
-    if model.shape.kind not in ("units", "pairs") or len(model.goals) != 1:
+    if model.shape.kind not in ("units", "pairs", "groups") or len(model.goals) != 1:
         return None
     rows = [as_rows(model, inequality) for inequality in model.inequalities]
     last = [goal.cost for goal in model.preferences[-1:]]
@@ -139,6 +147,11 @@ class Closest:
     agree: list[Ints] = field(default_factory=list)
     limits: list[tuple[bool, bool, dict[Atom, float]]] = field(default_factory=list)
     """Whether each is a least and a greatest number of treated items, and that in given atoms."""
+    most_controls: bool = False
+    """Whether, in sets, the most controls come after any most treated items."""
+    most_items: bool = False
+    """Whether, in sets, the most items of both groups come first."""
+    n_controls: float | None = None
     all_treated: bool = False
     all_controls: bool = False
     quotas: tuple[Ints, float] | None = None
@@ -166,12 +179,20 @@ def closest(model: Model) -> Closest | None:
     *earlier, last = (*model.goals, *model.preferences)
     if not model.shape.paired or (found := _final_goal(model, last.cost)) is None:
         return None
+    sets = model.shape.kind == "sets"
     for goal in earlier:
+        counted = _counted(goal)
         if (codes := _agreement(goal)) is not None:
             found.agree.append(codes)
-        elif found.agree or found.most_first:
+        elif found.agree or found.most_controls or found.most_items:
             return None
-        elif _is_size(model, goal):
+        elif sets and counted == (False, True):
+            found.most_controls = True
+        elif found.most_first:
+            return None
+        elif sets and counted == (True, True):
+            found.most_items = True
+        elif counted == (True, False) if sets else _is_size(model, goal):
             found.most_first = True
         elif (codes := _imbalance(model, goal, found.nested)) is not None:
             found.nested.append(codes)
@@ -184,6 +205,13 @@ def closest(model: Model) -> Closest | None:
             found.all_treated = True
         elif _keeps_all(inequality, CONTROLS, ALL_CONTROLS):
             found.all_controls = True
+        elif (
+            inequality.equal
+            and len(excess) == 1
+            and set(excess.terms) == {CONTROLS, ONE}
+            and found.n_controls is None
+        ):
+            found.n_controls = -excess.factor(ONE) / excess.factor(CONTROLS)
         elif len(excess) == 1 and TREATED in excess.terms and set(excess.terms) <= _COUNTING:
             factor = excess.factor(TREATED)
             terms = {atom: -excess.factor(atom) / factor for atom in excess.only("given").terms}
@@ -209,9 +237,26 @@ def fits_network(model: Model, found: Closest) -> bool:
     if (found.side and shape.kind == "sets") or ((found.nested or found.quotas) and found.limits):
         return False
     if shape.kind == "sets":
-        return found.all_treated and found.all_controls and not found.limits
+        plain = not (found.limits or found.most_controls or found.n_controls is not None)
+        return found.all_treated and found.all_controls and plain
     # A treated item that may be left out takes all its controls or none, which no arc can say.
     return shape.kind == "pairs" and (found.all_treated or shape.ratio == 1)
+
+
+def fits_sets(model: Model, found: Closest) -> bool:
+    """Whether it is a full match that may leave items out, or has a variable ratio."""
+    if (degrees := model.shape.degrees) is None or found.side or found.nested or found.all_controls:
+        return False
+    fixed = found.n_controls is not None
+    if found.most_items:
+        return not (found.all_treated or found.limits or fixed or found.reward)
+    capped = any(above for _, above, _ in found.limits) or found.reward < 0
+    return (
+        degrees[2:] == (1, 1)
+        and degrees[0] < degrees[1]
+        and (found.most_controls or fixed)
+        and not capped
+    )
 
 
 def fits_blossom(model: Model, found: Closest) -> bool:

@@ -1,17 +1,18 @@
 """Matching on one score, where a match is a flow along the sorted units."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from matchwright.solvers.arrays import Bools, Floats, Ints
+from matchwright.solvers.arrays import Bools, Floats, Ints, ranks_within
 from matchwright.solvers.flows.problem import PairProblem, Pairs
 from matchwright.solvers.problems.metrics import Fined, Points
 
 # Positions are whole multiples of a step, this many to the widest stratum. Each step has room for a
 # lot that settles ties.
 _STEPS, _LOTS = 2.0**46, 2**12
-_BISECTIONS = 60
+_BISECTIONS, _MOST_COPIES = 60, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +107,9 @@ def _reach(values: Floats, width: float, first: Ints) -> Ints:
 def solve_line(problem: PairProblem, line: Line, seed: int) -> Pairs | bool:
     """The best pairs; False if there are none, and True if another route must decide."""
     if problem.degrees is not None:
-        ends = _covering(line, seed) if _unlimited(problem) else None
+        ends = _covering(line, seed) if _unlimited(problem) and not problem.lenient else None
+    elif problem.spare:
+        return _variable(problem, line, seed)
     elif problem.penalty is None:
         if (used := line.used(np.zeros(len(line.items), np.int64), problem.ratio, seed)) is None:
             return False
@@ -115,7 +118,10 @@ def solve_line(problem: PairProblem, line: Line, seed: int) -> Pairs | bool:
         ends = _subset(problem, line, seed)
     if ends is None:
         return True
-    pairs = Pairs(line.items[ends[0]], line.items[ends[1]])
+    return _checked(problem, line, Pairs(line.items[ends[0]], line.items[ends[1]]))
+
+
+def _checked(problem: PairProblem, line: Line, pairs: Pairs) -> Pairs | bool:
     total = problem.metric.paired(pairs.treated, pairs.control).sum()
     rounded = total > 0 and len(pairs.treated) * line.step > 1e-7 * total
     return True if total == np.inf or rounded else pairs
@@ -145,6 +151,68 @@ def _subset(problem: PairProblem, line: Line, seed: int) -> tuple[Ints, Ints] | 
         if (reward := int(np.sqrt(max(low, 1) * float(high)))) in (low, high):
             break
     return None
+
+
+def _variable(problem: PairProblem, line: Line, seed: int) -> Pairs | bool:
+    """Each case is `ratio` items, of which those that it needs earn more than the rest.
+
+    A caliper is then only relaxed to a capacity, so the pairs are tested against it.
+    """
+    if problem.penalty not in (None, np.inf) or problem.least or problem.ratio > _MOST_COPIES:
+        return True
+    if problem.penalty is not None:
+        # Where cases go without, every control in reach is some case's only one.
+        short = replace(problem, **_crowded(line, seed), ratio=1, spare=0, n_controls=None)
+        rest = {
+            k: getattr(problem, k)[~np.isin(getattr(problem, k), getattr(short, k))]
+            for k in ("cases", "controls")
+        }
+        wanted = problem.n_controls and problem.n_controls - len(short.controls)
+        if wanted is not None and wanted < max(len(rest["cases"]), 1):
+            return True
+        found = []
+        for part in (short, replace(problem, **rest, penalty=None, n_controls=wanted)):
+            if len(part.cases) and len(part.controls):
+                own = Line.of(part)
+                if not isinstance(pairs := own is None or solve_line(part, own, seed), Pairs):
+                    return True
+                found.append((pairs.treated, pairs.control))
+            elif part.n_controls:
+                return True
+        return Pairs(np.hstack(found)[0], np.hstack(found)[1]) if found else True
+    copies = Line.of(replace(problem, cases=np.tile(problem.cases, problem.ratio)))
+    assert copies is not None
+    order, turn = np.argsort(copies.items, kind="stable"), np.empty(len(copies.items), np.int64)
+    turn[order] = ranks_within(copies.items[order])
+    needed, length = copies.treated & (turn < problem.fewest), int(copies.places.max()) + _LOTS
+    low, high, reward = 0, length, length
+    for _ in range(_BISECTIONS):
+        used = copies.used(np.where(needed, 2 * length + _LOTS, reward) * copies.treated, 0, seed)
+        assert used is not None
+        count = int((used & copies.treated).sum())
+        if not used[needed].all():
+            return False
+        if count == (problem.n_controls or count):
+            cases, controls = copies.ends(used)
+            return _checked(problem, line, Pairs(copies.items[cases], copies.items[controls]))
+        low, high = (reward, high) if count < (problem.n_controls or 0) else (low, reward)
+        if (reward := int(np.sqrt(max(low, 1) * float(high)))) in (low, high):
+            break
+    return True
+
+
+def _crowded(line: Line, seed: int) -> dict[str, Any]:
+    """The cases that some largest match leaves out, and the controls in their reach."""
+    used = line.used((int(line.places.max()) + _LOTS) * line.treated, 0, seed)
+    assert used is not None
+    (cases, controls), at = line.ends(used), np.arange(len(line.items))
+    crowd, onward = line.treated & ~used, np.searchsorted(line.reach, at, "right")
+    while True:
+        before = np.r_[0, np.cumsum(crowd)]
+        near = ~line.treated & (before[onward] > before[line.reach])
+        if crowd[cases[near[controls]]].all():
+            return {"cases": line.items[crowd], "controls": line.items[near]}
+        crowd[cases[near[controls]]] = True
 
 
 def _covering(line: Line, seed: int) -> tuple[Ints, Ints] | None:

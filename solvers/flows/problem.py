@@ -43,6 +43,17 @@ class PairProblem:
     agree: tuple[Ints, ...] = ()
     copies: Ints | None = None
     """How many interchangeable items each of `items` stands for; None for one each."""
+    spare: int = 0
+    """How many of its `ratio` controls a case may lack. If it may be left out, all but one."""
+    n_controls: int | None = None
+    """With `spare`, the controls in all; None for as many as can be."""
+    lenient: bool = False
+    """With `degrees` from 1: whether items may be left out, as few as can be."""
+
+    @property
+    def fewest(self) -> int:
+        """The controls that a case must have."""
+        return self.ratio - self.spare
 
     @property
     def counted(self) -> bool:
@@ -62,7 +73,11 @@ class PairProblem:
 
     @property
     def kind(self) -> Kind:
-        return Kind.FLOW if self.categories or self.agree or self.degrees else Kind.ASSIGNMENT
+        return (
+            Kind.FLOW
+            if self.categories or self.agree or self.degrees or self.spare
+            else Kind.ASSIGNMENT
+        )
 
     @cached_property
     def items(self) -> Ints:
@@ -91,7 +106,7 @@ class PairProblem:
 
     def split(self) -> list["PairProblem"]:
         """The independent problems that it consists of."""
-        if self.nested or self.quotas or self.counted or len(blocks := self.blocks()) < 2:
+        if self.categories or self.counted or self.n_controls or len(blocks := self.blocks()) < 2:
             return [self]
         return [replace(self, cases=self.cases[t], controls=self.controls[c]) for t, c in blocks]
 
@@ -152,7 +167,10 @@ class PairProblem:
     @property
     def most_pairs_first(self) -> bool:
         """Whether the penalty outweighs any total distance."""
-        return self.penalty is not None and self.penalty > self.n_cases * self.metric.ceiling
+        return (
+            self.penalty is not None
+            and self.penalty > self.n_cases * self.ratio * self.metric.ceiling
+        )
 
     def fine(self, left_out: int) -> float:
         return 0.0 if self.penalty is None or self.penalty == np.inf else self.penalty * left_out
@@ -192,20 +210,31 @@ class Skeleton:
         cases, controls, sink = np.arange(t), t + np.arange(c), t + c
         (ours, theirs), total = np.split(problem.sizes, [t]), problem.n_cases
         supply = np.r_[problem.ratio * ours, 0 * theirs, -total * problem.ratio]
+        self._unused = slice(0)
         self._drops = slice(c, c + (t if problem.penalty is not None else 0))
         if problem.degrees is not None:
             supply[:] = 0
             self._add(controls, sink, *np.outer(problem.degrees[2:], theirs))
             self._add(sink, cases, *np.outer(problem.degrees[:2], ours))
+            if problem.lenient:
+                ends = np.r_[cases, 0 * controls + sink], np.r_[0 * cases + sink, controls]
+                self._overflow.append(self._add(*ends, 0, problem.sizes))
         elif problem.categories:
             self._categories(sink)
         else:
             self._add(controls, sink, 0, theirs)
+            outlet = self._new_nodes(1) if problem.spare else sink
             if problem.penalty is not None:
                 spare = self._new_nodes(1)
                 self._add(cases, spare, 0, ours)
                 most = total if problem.most is None else min(problem.most, total)
-                self._add(spare, sink, total - most, total - problem.least)
+                self._add(spare, outlet, total - most, total - problem.least)
+            if problem.spare:
+                self._add(cases, outlet, 0, problem.spare * ours)
+                unused = total * problem.ratio - (problem.n_controls or 0)
+                self._unused = self._add(
+                    outlet, sink, max(unused, 0) * bool(problem.n_controls), unused
+                )
         tails, heads, lower, capacity = map(np.concatenate, zip(*self._arcs, strict=True))
         self.possible = bool((lower <= capacity).all())
         supply = np.r_[supply, np.zeros(self._nodes - len(supply), np.int64)]
@@ -280,7 +309,8 @@ class Skeleton:
         most = [Goal(costs(self._drops))] if first else []
         agree = [Goal(costs(slice(0)), codes=codes) for codes in problem.agree]
         # A finite penalty is part of the last goal, however large it is.
-        goals += most + agree if problem.penalty == np.inf else agree + most
+        used = [Goal(costs(self._unused))] if problem.spare and not problem.n_controls else []
+        goals += most + used + agree if problem.penalty == np.inf else used + agree + most
         price = 0.0 if first else np.rint((problem.penalty or 0.0) / unit)
         return [*goals, Goal(costs(self._drops, price), distance=True)]
 

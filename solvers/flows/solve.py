@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from matchwright.solvers.arrays import Floats, Ints, shuffled
+from matchwright.solvers.arrays import Floats, Ints, distinct, shuffled
 from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.backends.scipy_assignment import ScipyAssignment
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.flows.dense import solve_dense
 from matchwright.solvers.flows.line import Line, solve_line
+from matchwright.solvers.flows.pricing import some_pairs
 from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, Pairs
 from matchwright.solvers.flows.staged import StagedFlow
 from matchwright.solvers.flows.twins import Twins
@@ -82,9 +83,14 @@ def _solve_stratum(
 def _solve_part(problem: PairProblem, run: Run) -> Pairs | None:
     t, c = len(problem.cases), len(problem.controls)
     if not t or not c:
-        needed = problem.degrees or problem.least or (t and problem.penalty is None)
+        needed = (
+            (problem.degrees and not problem.lenient)
+            or problem.least
+            or problem.n_controls
+            or (t and problem.penalty is None and not problem.lenient)
+        )
         return None if needed else Pairs(problem.cases[:0], problem.controls[:0])
-    if problem.penalty is None and problem.degrees is None and t * problem.ratio > c:
+    if problem.penalty is None and problem.degrees is None and t * problem.fewest > c:
         return None
     unit = problem.unit()
     while True:
@@ -168,6 +174,21 @@ def reachable(metric: Metric, strata: Ints, cases: Ints, controls: Ints) -> tupl
         mine[k : k + step] = allowed.any(axis=1)
         theirs |= allowed.any(axis=0)
     return cases[mine], controls[theirs]
+
+
+def with_partners(problem: PairProblem, for_case: int, for_control: int, run: Run) -> PairProblem:
+    """The problem without the items that have fewer allowed partners than they need."""
+    if not len(problem.cases) or not len(problem.controls):
+        return replace(problem, cases=problem.cases[:0], controls=problem.controls[:0])
+    t, c = len(problem.cases), len(problem.controls)
+    tails, heads = np.divmod(
+        distinct(np.dot([c, 1], some_pairs(problem, max(for_case, for_control), run))), c
+    )
+    return replace(
+        problem,
+        cases=problem.cases[np.bincount(tails, minlength=t) >= for_case],
+        controls=problem.controls[np.bincount(heads, minlength=c) >= for_control],
+    )
 
 
 def most_pairs(problem: PairProblem, run: Run) -> Pairs:

@@ -76,10 +76,10 @@ class StagedFlow:
             return
         place, ends = (
             np.zeros(len(problem.strata), np.int64),
-            line.most_pairs(problem.ratio, self.run.seed),
+            line.most_pairs(problem.fewest, self.run.seed),
         )
         place[problem.items] = np.arange(len(problem.items))
-        self._short = len(ends[0]) < (problem.fixed_size or problem.least) * problem.ratio
+        self._short = len(ends[0]) < (problem.fixed_size or problem.least) * problem.fewest
         allowed = np.isfinite(problem.metric.paired(*ends))
         self._extend(*self._missing(place[ends[0][allowed]], place[ends[1][allowed]]))
 
@@ -101,7 +101,11 @@ class StagedFlow:
             return None
         solution, slack = found
         assert solution.x is not None
-        x = solution.x if self.problem.degrees is None else self._evened(solution)
+        x = (
+            self._evened(solution)
+            if self.problem.degrees and not self.problem.lenient
+            else solution.x
+        )
         return self.decode(x, slack * self.unit if settled else None)
 
     def settle_priorities(self) -> bool | None:
@@ -196,7 +200,7 @@ class StagedFlow:
     ) -> tuple[Floats | None, Floats | None]:
         """A flow and duals to start from."""
         problem, own, t = self.problem, self.own, len(self.problem.cases)
-        if problem.degrees is not None:
+        if problem.degrees is not None and not problem.lenient:
             return covering_start(network, own, t)
         if last.x is None and problem.nested and goal is self.goals[0]:
             return self.skeleton.balanced_start(network), np.zeros(len(network.supply))
