@@ -39,6 +39,7 @@ from matchwright.formulations.designs.neighbors import NearestNeighbors
 from matchwright.formulations.designs.optimal import OptimalMatch
 from matchwright.formulations.designs.pairing import Pairing
 from matchwright.formulations.designs.refined import Bins, RefinedBalance
+from matchwright.formulations.designs.risk_set import RiskSetMatch
 from matchwright.formulations.designs.subset import OptimalSubset
 from matchwright.formulations.formulation import Formulation
 from matchwright.reporting import report
@@ -88,6 +89,7 @@ __all__ = [
     "Propensity",
     "Quantile",
     "RefinedBalance",
+    "RiskSetMatch",
     "Rows",
     "SolverError",
     "SpecError",

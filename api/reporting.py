@@ -13,7 +13,7 @@ import pandas as pd
 from matchwright.engine.anatomy import anatomy
 from matchwright.engine.arguments import Columns, column_names
 from matchwright.engine.data.level import Level
-from matchwright.engine.diagnostics.balance import SD_WORDS, has_few_categories
+from matchwright.engine.diagnostics.balance import SD_WORDS, has_few_categories, sides
 from matchwright.engine.diagnostics.balance_plots import love_height, love_plot
 from matchwright.engine.diagnostics.display import design_balance
 from matchwright.engine.diagnostics.plotting import detached
@@ -29,8 +29,6 @@ _MOST_DISTRIBUTIONS, _STATED = 12, ("tol", "slack", "k", "estimand")
 _BALANCE = {
     "smd_before": "SMD before",
     "smd_after": "SMD after",
-    "mean_treated_after": "Treated mean",
-    "mean_control_after": "Control mean",
     "variance_ratio_after": "Variance ratio",
     "ks_after": "KS",
     "tv_after": "TV",
@@ -132,8 +130,8 @@ def _level(
     return {
         "noun": level.noun,
         "love": _source(love),
-        "balance": table[list(_BALANCE)].rename(columns=_BALANCE),
-        "weighted": None if weighted is None else weighted[list(_BALANCE)].rename(columns=_BALANCE),
+        "balance": _shown_balance(table, level),
+        "weighted": None if weighted is None else _shown_balance(weighted, level),
         "counts": _headed(
             match.counts([n for n in names if has_few_categories(level, n)] or None, level.name)
         ),
@@ -144,6 +142,12 @@ def _level(
             for name in drawn
         ],
     }
+
+
+def _shown_balance(table: pd.DataFrame, level: Level) -> pd.DataFrame:
+    means = [(f"mean_{g}_after", f"{g if level.groups else g.title()} mean") for g in sides(level)]
+    headings = dict([*list(_BALANCE.items())[:2], *means, *list(_BALANCE.items())[2:]])
+    return table[list(headings)].rename(columns=headings)
 
 
 def _headed(frame: pd.DataFrame) -> pd.DataFrame:

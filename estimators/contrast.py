@@ -70,6 +70,8 @@ class Contrast:
         if record.target is not None:
             start = focal if record.target["whose"] == "treated" else np.abs(weights) / 2
             focal, estimand = _aimed(level, units, start, record.target)
+        if level.subject is not None:
+            estimand = estimand[0], f"{estimand[1]}, of starting then against not yet"
         if record.unit_weights is not None:
             estimand = estimand[0], f"{estimand[1]}, weighted by {record.unit_weights!r}"
         return Contrast(
@@ -99,16 +101,21 @@ def _aimed(
     level: Level, units: Ints, start: Floats, target: dict[str, Any]
 ) -> tuple[Floats, tuple[str, str]]:
     """The weights nearest to `start` under which the units have the target's means."""
+    whom = {"all": "ATE", "treated": "ATT", "given": "Target", "groups": "ATE"}[target["whose"]]
+    whose = {
+        "all": f"the means of all {len(level):,} units",
+        "treated": f"the means of all {level.treated.sum():,} treated units",
+        "given": "the target's means",
+        "groups": "the means of the matched units of all groups",
+    }[target["whose"]]
+    words = ", ".join([whom, *filter(None, [target.get("contrast")])]), f"a population with {whose}"
+    if not target["means"]:
+        return start, words
     x = level.matrix(list(target["means"]))[units]
     centre, spread = start @ x, np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
     x, gap = (x - centre) / spread, (np.concatenate([*target["means"].values()]) - centre) / spread
     tilt = np.linalg.lstsq((x.T * start) @ x, gap, rcond=1e-9)[0]
-    name, whose = {
-        "all": ("ATE", f"the means of all {len(level):,} units"),
-        "treated": ("ATT", f"the means of all {level.treated.sum():,} treated units"),
-        "given": ("Target", "the target's means"),
-    }[target["whose"]]
-    return start * (1 + x @ tilt), (name, f"a population with {whose}")
+    return start * (1 + x @ tilt), words
 
 
 def _dense(codes: Ints) -> Ints:

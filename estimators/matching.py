@@ -16,6 +16,7 @@ from matchwright.estimators.covariates import (
     matrix_of,
     supported,
 )
+from matchwright.estimators.groups import two_groups
 from matchwright.estimators.results import Estimate, wald
 from matchwright.estimators.sample import analysable, columns_of, unimputed
 from matchwright.solvers.arrays import Floats, Ints
@@ -47,6 +48,7 @@ def matching_effect(
     small_sample: bool = True,
     level: float = 0.95,
     missing: str = "error",
+    between: tuple[Any, Any] | None = None,
 ) -> Estimate:
     """The weighted difference in matched outcomes, less the bias that a regression finds in it.
 
@@ -56,7 +58,10 @@ def matching_effect(
 
     `variance` is "cluster" (the default with clusters), "unit" or "abadie_imbens". Without
     replacement, it comes from the matched sets and the clusters.
+
+    Among several groups, `between=(a, b)` gives the effect of a against b.
     """
+    match = two_groups(analysable(match), between)
     level, n_boot, seed = share("level", level), whole("n_boot", n_boot, 2), whole("seed", seed, 0)
     select, box_cox = flag("select", select), flag("box_cox", box_cox)
     small_sample, reused = (

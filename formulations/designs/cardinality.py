@@ -1,10 +1,14 @@
 """Cardinality matching: the largest sample that satisfies the balance constraints."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from matchwright.engine.arguments import choice, flag, whole
+from matchwright.engine.data.level import Level
+from matchwright.engine.matched import Matched
 from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.model import Model
+from matchwright.engine.model.parts import ratio_range
 from matchwright.engine.model.protocols import Constraints, constraint_list
 from matchwright.formulations.formulation import Formulation, require_distance
 from matchwright.solvers.errors import SpecError
@@ -18,6 +22,8 @@ class Cardinality(Formulation):
     frees the group sizes and pairs nothing (profile matching); the objective then counts all
     units. `distance` defaults to Mahalanobis on the constrained columns. `pair=False` returns
     the sample without pairing it.
+
+    In a study with `groups`, it takes equally many from each, and the objective counts one group.
 
     Of the samples of that size, `prefer="balance"` looks for the one whose constrained means differ
     least, relative to their tolerances. "distance" looks for the least total distance, and None
@@ -38,7 +44,9 @@ class Cardinality(Formulation):
         if self.ratio is None:
             lacking = dict.fromkeys(("pairs", "strata"), "ratio=None forms no pairs. Set a ratio.")
         else:
-            self._set(ratio=whole("Cardinality: ratio", self.ratio))
+            self._set(
+                ratio=whole("Cardinality: ratio", ratio_range("Cardinality: ratio", self.ratio))
+            )
             lacking = {} if self.pair else {"pairs": "pair=False forms no pairs. Leave pair out."}
         if lacking and self.distance is not None:
             raise SpecError(f"Cardinality takes no distance here: {lacking['pairs']}")
@@ -50,8 +58,22 @@ class Cardinality(Formulation):
     def objective_words(self) -> str:  # type: ignore[override]
         return "units matched" if self.ratio is None else "treated units matched"
 
+    def remarks(self, level: Level, matched: Matched) -> Iterator[str]:
+        if level.groups and self.pair:
+            yield (
+                "The sets are formed by a heuristic, around the reference group. The bound and the "
+                "status are about the size of the sample."
+            )
+
     def build(self, model: Model) -> None:
-        if self.ratio is not None and self.pair:
+        if model.level.groups:
+            if self.ratio != 1 or self.prefer == "distance":
+                raise SpecError(
+                    "Cardinality takes equally many from each of several groups, and forms their "
+                    "sets last. Leave ratio out, and do not prefer distance."
+                )
+            model.groups(self.distance, sets=self.pair)
+        elif self.ratio is not None and self.pair:
             model.pairs(self.distance, ratio=self.ratio)
         else:
             model.units(self.ratio)

@@ -47,11 +47,11 @@ LISTED, _SOME = 2000, 32
 
 
 class SelectionPlan(SearchPlan):
-    def __init__(self, model: Model, found: Largest, run: Run) -> None:
+    def __init__(self, model: Model, found: Largest, run: Run, strata: Ints | None = None) -> None:
         run.require(Kind.INTEGER)
         self.model, self.level, self.treated = model, model.level, model.level.treated
         self.ratio, self.agree, self.seed = model.shape.ratio, found.agree, run.seed
-        self.strata = self.level.strata(model.exact)
+        self.strata = self.level.strata(model.exact) if strata is None else strata
         self._blocks = [item for item in found.requirements if isinstance(item, Rows)]
         self._nonlinear = [item for item in found.requirements if not isinstance(item, Rows)]
         self.given = ruled(model)
@@ -169,7 +169,7 @@ class SelectionPlan(SearchPlan):
         self._last = matched if self._unlisted else None
         return matched
 
-    def _matched(self, chosen: Ints, run: Run) -> Matched:
+    def matched(self, chosen: Ints, run: Run) -> Matched:
         if not self.model.shape.paired or not len(chosen):
             return Matched.unpaired(chosen)
         matched = self._paired(chosen, run)
@@ -180,15 +180,15 @@ class SelectionPlan(SearchPlan):
         assert search.best is not None
         chosen, everyone = search.best.items, np.arange(len(self.level))
         if not run.top or (self.balancer is None and not self._closer):
-            return (self._matched(chosen, run),)
+            return (self.matched(chosen, run),)
         if self.given.forbids or self.balancer is None:
-            return self.rebalanced([(everyone, (self._matched(chosen, run),))], run)[0]
+            return self.rebalanced([(everyone, (self.matched(chosen, run),))], run)[0]
         run.announce("balancing")
         balancer, undecided = self.balancer, search.undecided(run.unstoppable())
         parts = [self.part(everyone, chosen)]
         free = None if undecided is None else np.isin(parts[0].members, undecided)
         balancer.improve(parts, lambda k, now: balancer.free_step(parts[k], now, run, free))
-        return (self._matched(parts[0].items, run),)
+        return (self.matched(parts[0].items, run),)
 
     @cached_property
     def balancer(self) -> Balancer | None:
@@ -212,7 +212,7 @@ class SelectionPlan(SearchPlan):
         def step(k: int, now: Imbalance) -> Part:
             if not self.given.forbids:
                 return balancer.free_step(samples[k], now, run)
-            members, matched = samples[k].members, self._matched(samples[k].items, run)
+            members, matched = samples[k].members, self.matched(samples[k].items, run)
             order = np.argsort(members)
             pairs = order[np.searchsorted(members[order], [matched.treated, matched.control])]
             edges = np.array(self.edges(members, self.given, run if self._unlisted else None))
@@ -223,7 +223,7 @@ class SelectionPlan(SearchPlan):
         return [
             layers
             if np.array_equal(np.sort(sample.items), layers[0].items)
-            else (self._matched(sample.items, run),)
+            else (self.matched(sample.items, run),)
             for sample, (_, layers) in zip(samples, parts, strict=True)
         ]
 
@@ -265,6 +265,6 @@ class SelectionPlan(SearchPlan):
             program = self._selection.program()
 
         def decode(x: Floats) -> Matched:
-            return self._matched(np.flatnonzero(x[first : first + n] > 0.5), run)
+            return self.matched(np.flatnonzero(x[first : first + n] > 0.5), run)
 
         return Compiled(program, decode)

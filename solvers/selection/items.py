@@ -27,6 +27,8 @@ class ItemSearch(Search):
         self._state: tuple[Selection, Relaxation] | None = None
         self.upper = int(
             capacity(problem.treated[items], problem.strata[items], problem.ratio).sum()
+            if problem.arms is None
+            else problem.capacity.sum()
         )
 
     def rest(self) -> None:

@@ -23,6 +23,16 @@ class Selection:
     ratio: int | None
     rows: Rows
     """Includes the rows that tie the groups' counts."""
+    arms: Ints | None = None
+    """Each item's group, where equally many come from each of several. `treated` is one of them."""
+
+    @staticmethod
+    def of_groups(arms: Ints, strata: Ints, blocks: list[Rows]) -> "Selection":
+        ties = [
+            Rows(indicators(strata, 1.0 * (arms == k) - (arms == 0)), 0, 0)
+            for k in range(1, arms.max() + 1)
+        ]
+        return Selection(arms == 1, strata, 1, stack([*ties, *blocks], len(arms)), arms)
 
     @staticmethod
     def of(treated: Bools, strata: Ints, ratio: int | None, blocks: list[Rows]) -> "Selection":
@@ -37,7 +47,8 @@ class Selection:
         strata = self.strata[items]
         if strata.any():
             strata = np.unique(strata, return_inverse=True)[1]
-        part = Selection(self.treated[items], strata, self.ratio, self.rows.take(items))
+        arms = None if self.arms is None else self.arms[items]
+        part = Selection(self.treated[items], strata, self.ratio, self.rows.take(items), arms)
         blocks = [] if extra is None else [extra]
         if self.ratio not in (None, 1) and strata.any():
             # Controls left over from whole sets would otherwise inflate the relaxation.
@@ -59,12 +70,25 @@ class Selection:
     @cached_property
     def capacity(self) -> Ints:
         """The largest size in each stratum."""
-        return capacity(self.treated, self.strata, self.ratio)
+        if self.arms is None:
+            return capacity(self.treated, self.strata, self.ratio)
+        counts = np.bincount(self.cells, minlength=len(self.shares) * (self.strata.max() + 1))
+        return np.asarray(counts.reshape(-1, len(self.shares)).min(axis=1))
+
+    @property
+    def shares(self) -> list[int]:
+        """How many of each group one set takes."""
+        return [self.ratio or 1, 1] if self.arms is None else [1] * (self.arms.max() + 1)
+
+    @property
+    def cells(self) -> Ints:
+        """A code for each stratum and group."""
+        return len(self.shares) * self.strata + (self.treated if self.arms is None else self.arms)
 
     @cached_property
     def cost(self) -> Floats:
         """Each item's share of the size. Sharing it evenly keeps the relaxation less degenerate."""
-        return np.full(len(self.treated), 1.0 if self.ratio is None else 1.0 / (self.ratio + 1))
+        return np.full(len(self.treated), 1.0 if self.ratio is None else 1.0 / sum(self.shares))
 
     @cached_property
     def counted(self) -> Bools:

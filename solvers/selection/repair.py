@@ -69,4 +69,4 @@ def _cells(problem: Selection, x: Floats, size: int) -> tuple[Ints, Ints]:
         while (missing := size - sets.sum()) > 0:
             open_strata = np.flatnonzero(sets < most)
             sets[open_strata[smallest((sets - share)[open_strata], missing)]] += 1
-    return 2 * problem.strata + problem.treated, np.outer(sets, [problem.ratio, 1]).ravel()
+    return problem.cells, np.outer(sets, problem.shares).ravel()
