@@ -1,13 +1,14 @@
 """Multilevel matching: clusters, and the units within them."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 
 from matchwright.engine.arguments import choice, flag, number
 from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Layers, Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.parts import BONUS_NEEDS_COUNT, Nest
+from matchwright.engine.model.protocols import Constraint, Constraints, constraint_list
 from matchwright.engine.sets import whole_clusters
 from matchwright.formulations.designs.by_distance import ByDistance
 from matchwright.formulations.designs.cardinality import Cardinality
@@ -34,6 +35,9 @@ class Multilevel(Formulation):
 
     `pair_units=False` keeps every member of the matched clusters. `strategy="myopic"` pairs the
     clusters first, for comparison. `units` may itself be a `Multilevel`.
+
+    `overall` holds constraints on the units of the whole match, beside or instead of those within
+    each cluster pair. It needs a `Cardinality` at both levels.
     """
 
     units: Formulation
@@ -42,6 +46,7 @@ class Multilevel(Formulation):
     cluster_bonus: float = 0
     score: str | Callable[[ClusterPair], float] | None = None
     strategy: str = "dynamic"
+    overall: Constraints = ()
 
     def __post_init__(self) -> None:
         for name, part in self.inner_designs().items():
@@ -57,6 +62,16 @@ class Multilevel(Formulation):
             pair_units=flag("Multilevel: pair_units", self.pair_units),
             cluster_bonus=number("Multilevel: cluster_bonus", self.cluster_bonus),
         )
+        within = "it is about pairs of units, so give it to units."
+        self._set(
+            overall=constraint_list(
+                "Multilevel: overall", self.overall, pairs=within, strata=within
+            )
+        )
+        if self.overall and not self.pair_units:
+            raise SpecError(
+                "Multilevel: overall cannot hold on whole clusters. Leave pair_units out."
+            )
         if self.score is not None and not callable(self.score):
             choice("Multilevel: score", self.score, ("distance",))
         self._refuse_early()
@@ -88,6 +103,16 @@ class Multilevel(Formulation):
     def covariates(self) -> tuple[str, ...]:
         return self.clusters.covariates
 
+    @property
+    def listed_constraints(self) -> tuple[Constraint, ...]:
+        return constraint_list("Multilevel", self.overall)
+
+    def with_constraints(self, constraints: Sequence[Constraint]) -> "Multilevel":
+        return replace(self, overall=constraints)
+
+    def require_added(self, model: Model) -> None:
+        """Its `build` sees to that, for each of its parts."""
+
     def inner_designs(self) -> dict[str, Formulation]:
         return {"units": self.units, "clusters": self.clusters}
 
@@ -98,7 +123,14 @@ class Multilevel(Formulation):
             raise SpecError(_IN_PAIRS)
         myopic = self.strategy == "myopic"
         inner = model.nest(
-            Nest(self.units, self.pair_units, self.cluster_bonus, self.score, myopic)
+            Nest(
+                self.units,
+                self.pair_units,
+                self.cluster_bonus,
+                self.score,
+                myopic,
+                self.listed_constraints,
+            )
         )
         if self.score == "distance" and not inner.shape.paired:
             raise SpecError(

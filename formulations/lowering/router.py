@@ -2,12 +2,15 @@
 
 | Structure | Route |
 |---|---|
+| Several groups | `groups` |
+| A design within each pair of clusters, and constraints on all their members | `overall` |
 | A design within each pair of clusters, and the largest match | `counted` |
 | A design within each pair of clusters | `scored` |
 | Neighbours with replacement | `neighbors` |
 | One group, and the least distance | `blossom` |
 | The largest sample under rows | `selection` |
 | The least distance, under what a network can hold | `flows` |
+| The same, with a variable ratio or in sets that may leave items out | `sets` |
 | The same, with rows on the chosen items | `priced` |
 | Anything else | `program` |
 """
@@ -23,6 +26,14 @@ from matchwright.solvers.run import Run
 def route(model: Model, run: Run) -> Plan:
     if not model.goals:
         raise SpecError(f"{model.name}.build sets no goal. Call model.minimize or model.maximize.")
+    if model.shape.kind == "groups":
+        from matchwright.formulations.lowering.groups import GroupsPlan
+
+        return GroupsPlan(model, structure.largest(model), run)
+    if model.overall is not None:
+        from matchwright.formulations.lowering.overall import OverallPlan
+
+        return OverallPlan(model, run)
     if model.within is None:
         return route_level(model, run)
     # Routes are imported when taken, because they load scipy and the compiled kernels.
@@ -61,11 +72,17 @@ def route_level(model: Model, run: Run) -> Plan:
         from matchwright.formulations.lowering.blossom import BlossomPlan
 
         return BlossomPlan(model, closest)
-    if closest is not None and structure.fits_network(model, closest):
-        if not closest.side:
-            from matchwright.formulations.lowering.flows import FlowPlan
+    if closest is not None and structure.fits_sets(model, closest):
+        from matchwright.formulations.lowering.sets import SetsPlan
 
-            return FlowPlan(model, closest)
+        return SetsPlan(model, closest)
+    network = closest is not None and structure.fits_network(model, closest)
+    if closest is not None and network and not closest.side:
+        from matchwright.formulations.lowering.flows import FlowPlan
+
+        return FlowPlan(model, closest)
+    pairs = closest is not None and model.shape.kind == "pairs" and not closest.nested
+    if closest is not None and (network or (pairs and closest.quotas is None)):
         from matchwright.formulations.lowering.priced import PricedPlan
 
         return PricedPlan(model, closest)
