@@ -43,6 +43,22 @@ def census(n):
     return mw.Study(frame.assign(z=rng.logistic(size=n) < logit), "z")
 
 
+def five_groups(n):
+    rng = np.random.default_rng(0)
+    arm = rng.choice(5, n, p=[0.3, 0.25, 0.2, 0.15, 0.1])
+    frame = pd.DataFrame(rng.normal(size=(n, 20)) + rng.normal(0, 0.15, (5, 20))[arm], columns=X)
+    return mw.Study(frame.assign(arm=arm), "arm", groups=range(5))
+
+
+def panel(subjects, times=10, logit=-2.6):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(subjects, 1, 6)) + rng.normal(0, 0.3, (subjects, times, 6)).cumsum(axis=1)
+    started = (rng.logistic(size=(subjects, times)) < logit + 0.15 * x.sum(axis=2)).cumsum(axis=1)
+    who, when = np.divmod(np.arange(subjects * times), times)
+    frame = pd.DataFrame(x.reshape(-1, 6), columns=X[:6]).assign(who=who, when=when)
+    return mw.Study(frame.assign(z=started.ravel() > 0), "z", subject="who", time="when")
+
+
 def rhc():
     study = mw.Study(REFERENCE / "data" / "rhc.csv", "RHC")
     columns = list(study.data.columns.drop(["RHC", "survival"]))
@@ -93,6 +109,31 @@ CASES = {
     "near_exact_200k": (lambda: (claims(200_000), NEAR), 30, 0),
     "refined": (lambda: (claims(200_000), REFINED), 20, 0),
     "cardinality_paired": (lambda: mw.instances.load("cardinality_100k_paired"), 20, 0.0005),
+    "up_to_three": (lambda: (claims(200_000), mw.OptimalMatch(M, ratio=(1, 3))), np.inf, 0),
+    "up_to_three_caliper": (
+        lambda: (claims(10**6, 0.35), replace(CALIPER, ratio=(1, 3))),
+        np.inf,
+        0,
+    ),
+    "full_drop": (
+        lambda: (claims(10**6, 0.35), mw.FullMatch(P, CALIPER.constraints, drop=True)),
+        np.inf,
+        0,
+    ),
+    "groups": (
+        lambda: (five_groups(100_000), mw.Cardinality([mw.MeanBalance(X, 0.05)])),
+        15,
+        0.001,
+    ),
+    "risk_sets": (lambda: (panel(20_000), mw.RiskSetMatch(mw.Mahalanobis(X[:6]))), 30, 0.005),
+    "risk_sets_balanced": (
+        lambda: (
+            panel(20_000),
+            mw.RiskSetMatch(mw.Mahalanobis(X[:6]), [mw.MeanBalance(X[:6], 0.05)]),
+        ),
+        30,
+        0.005,
+    ),
     "pairing": (lambda: (claims(10_000), mw.Pairing(M)), 30, 0.0001),
 }
 
@@ -140,9 +181,14 @@ if __name__ == "__main__":
                 print(f"{case}: not measured: {error}")
                 continue
             _, most, widest = CASES[case]
-            verdict = "met" if seconds <= most * b and gap <= widest and peak <= 4 else "MISSED"
+            verdict = (
+                "met"
+                if seconds <= most * b and gap is not None and gap <= widest and peak <= 4
+                else "MISSED"
+            )
             print(
-                f"{case}: {treated:,} treated, objective {objective:,.8g}, gap {gap:.4%}, "
-                f"{seconds:.1f} s, {seconds / b:.1f} B, {peak:.1f} GB; target {most} B: {verdict}",
+                f"{case}: {treated:,} treated, objective {objective:,.8g}, gap "
+                f"{np.nan if gap is None else gap:.4%}, {seconds:.1f} s, {seconds / b:.1f} B, "
+                f"{peak:.1f} GB; target {most} B: {verdict}",
                 flush=True,
             )
