@@ -13,6 +13,7 @@ import runpy
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -126,6 +127,14 @@ CASES = {
         0.001,
     ),
     "risk_sets": (lambda: (panel(20_000), mw.RiskSetMatch(mw.Mahalanobis(X[:6]))), 30, 0.005),
+    "risk_sets_rare": (
+        lambda: (
+            panel(20_000, logit=-3.5),
+            mw.RiskSetMatch(mw.Mahalanobis(X[:6]), [mw.MeanBalance(X[:6], 0.02)]),
+        ),
+        30,
+        0.005,
+    ),
     "risk_sets_balanced": (
         lambda: (
             panel(20_000),

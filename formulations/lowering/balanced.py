@@ -27,7 +27,8 @@ def closest_pairs(
     for gaps in (need for need in needs if isinstance(need, MeanGaps)):
         blocks.append(gaps.around(problem.cases, problem.controls))
     for _ in range(_LAZY_ROUNDS):
-        pairs, bound = closest_under(problem, stack(blocks, n), run, start)
+        found = closest_under(problem, stack(blocks, n), run, start)
+        pairs, bound = found.pairs, found.bound
         if pairs is None:
             break
         items = np.union1d(pairs.treated, pairs.control)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from scipy import sparse
 
 from matchwright.engine.execution.plan import Attempt, Plan
 from matchwright.engine.matched import Result
@@ -19,6 +20,7 @@ from matchwright.formulations.lowering.structure import Closest, Largest
 from matchwright.solvers.anytime import Search, drive
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.backends.protocol import Kind
+from matchwright.solvers.blossom.owners import closest_owned
 from matchwright.solvers.cores.columns import closest_by_columns
 from matchwright.solvers.errors import NOT_FOUND, SolverError
 from matchwright.solvers.flows.problem import PairProblem, Pairs
@@ -54,8 +56,15 @@ class PricedPlan(FlowPlan):
             return None
         run.require(Kind.INTEGER)
         if self._by_columns(problem):
-            rows = stack([need for need in found.side if isinstance(need, Rows)], len(self.level))
-            best = closest_by_columns(problem, rows, self.seen(items, run))
+            blocks, n = [need for need in found.side if isinstance(need, Rows)], len(self.level)
+            seen, owned = self.seen(items, run), None
+            for k, owners in enumerate(map(_owners, blocks)):
+                if owners is not None and (problem.penalty == np.inf or problem.fixed_size):
+                    owned = closest_owned(
+                        problem, owners, stack(blocks[:k] + blocks[k + 1 :], n), seen
+                    )
+                    break
+            best = owned or closest_by_columns(problem, stack(blocks, n), seen)
             if isinstance(best, Pairs) and (best.slack == 0 or run.gap != 0):
                 return self.judged(best, items)
             return None if best is True else self._in_general(items, run)
@@ -97,9 +106,7 @@ class PricedPlan(FlowPlan):
         if problem.agree or problem.categories or not all(isinstance(n, Rows) for n in needs):
             return False
         blocks = [need for need in needs if isinstance(need, Rows)]
-        once = any(
-            len(own) > 1 and (own.upper == 1).all() and not own.lower.any() for own in blocks
-        )
+        once = any(_owners(own) is not None for own in blocks)
         return once or not _is_flow(problem) or sum(map(len, blocks)) > DENSE_ROWS
 
     def _in_general(self, items: Ints, run: Run) -> Result | None:
@@ -131,3 +138,15 @@ class PricedPlan(FlowPlan):
 def _is_flow(problem: PairProblem) -> bool:
     """A case that may be left out takes all its controls or none, which no arc can say."""
     return problem.penalty is None or problem.ratio == 1
+
+
+def _owners(rows: Rows) -> Ints | None:
+    """If the rows only allow one item each of separate groups: a code for each item's group."""
+    if len(rows) < 2 or (rows.upper != 1).any() or (rows.lower > 0).any() or rows.margin.any():
+        return None
+    entries, n = sparse.coo_array(rows.matrix), rows.matrix.shape[1]
+    if (entries.data != 1).any() or np.bincount(entries.col, minlength=n).max() > 1:
+        return None
+    codes = len(rows) + np.arange(n)
+    codes[entries.col] = entries.row
+    return codes

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from matchwright.solvers.arrays import Floats, Matrix, dot
+from matchwright.solvers.arrays import Floats, Ints, Matrix, dot
 from matchwright.solvers.backends.protocol import Capabilities, Limits, ProgramBackend
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.problems.program import LinearProgram
@@ -111,6 +111,11 @@ class GrowingProgram:
 
     def set_costs(self, cost: Floats) -> None:
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+
+    def set_lower(self, columns: Ints, lower: float) -> None:
+        """For variables that go up to 1."""
+        ones = np.ones(len(columns))
+        self._highs.changeColsBounds(len(ones), columns.astype(np.int32), lower * ones, ones)
 
     def set_range(self, row: int, lower: float, upper: float) -> None:
         self._highs.changeRowBounds(row, lower, upper)

@@ -93,16 +93,20 @@ def _priced(
 
 
 def _by_kernel(graph: OneGroup, edges: Ints, costs: Ints, count: int) -> tuple[Ints, ...]:
-    """The matching, then the order, the duals and the shared duals of `edmonds.match`."""
+    mates, *rest = sparse_matching(len(graph), *graph.ends(edges), costs, count)
+    paired = np.flatnonzero(mates >= 0)
+    return graph.edges(paired, mates[paired]), *rest
+
+
+def sparse_matching(n: int, i: Ints, j: Ints, costs: Ints, count: int) -> tuple[Ints, ...]:
+    """The mates, the order, the duals and the shared duals of `edmonds.match`."""
     from matchwright.solvers.blossom import edmonds
 
-    n, (i, j) = len(graph), graph.ends(edges)
     arcs = np.c_[np.r_[i, j], np.r_[j, i], np.tile(costs, 2)]
     arcs = np.ascontiguousarray(arcs[np.argsort(arcs[:, 0], kind="stable")])
     state, (order, shared) = np.zeros((edmonds.FIELDS, 2 * n), np.int64), np.zeros((2, n), np.int64)
     edmonds.match(arcs, np.searchsorted(arcs[:, 0], np.arange(n + 1)), count, state, order, shared)
-    paired = np.flatnonzero((mates := state[edmonds.MATE, :n]) >= 0)
-    return graph.edges(paired, mates[paired]), order, state[edmonds.DUAL, :n], shared
+    return state[edmonds.MATE, :n], order, state[edmonds.DUAL, :n], shared
 
 
 def _by_library(graph: OneGroup, edges: Ints, costs: Floats, count: int | None = None) -> Ints:

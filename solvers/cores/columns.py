@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from matchwright.solvers.arrays import Floats, Ints, dot, shuffled
+from matchwright.solvers.arrays import Floats, Ints, distinct, dot, shuffled
 from matchwright.solvers.backends.highs import GrowingProgram
 from matchwright.solvers.flows.pricing import Pricer
 from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, Pairs
@@ -19,11 +19,11 @@ from matchwright.solvers.problems.rows import Rows, indicators
 from matchwright.solvers.run import Run
 
 # The default work ends at this gap, or after so many cores; with too few pairs, after some more.
-_CLOSE, _CORES, _MORE_CORES = 1e-3, 2, 1
+_CLOSE, _CORES, _MORE_CORES = 2e-3, 2, 1
 # Pairs for each case in a round of pricing, and their margin in typical distances.
 _ADDED, _MARGIN = 4, 0.01
 # The first core lets about so many pairs move, found in so many probes.
-_MOVES, _PROBES, _NODES = 600, 4, 50
+_MOVES, _PROBES, _NODES, _DIVES = 600, 3, 50, 60
 # A set's reward begins at so many typical distances, and grows so until no distance outweighs it.
 _REWARD, _GROWTH = 30, 300
 
@@ -41,11 +41,11 @@ class PairProgram:
         side, low, high = rows.linear(None)
         side, entries = sparse.csc_array(side), sparse.csr_array(side)
         limiting = (high <= 1) & (entries.min(axis=1).toarray().ravel() >= 0)
-        held = (
-            entries[limiting].max(axis=0).toarray().ravel() >= 1
-            if limiting.any()
-            else np.zeros(n + 1, bool)
-        )
+        ones = sparse.coo_array(entries[limiting] >= 1)
+        self._owner = np.arange(n + 1)
+        """Items of one owner exclude each other."""
+        self._owner[ones.col] = n + 1 + ones.row
+        held = self._owner > n
         own = sparse.eye_array(n + 1, format="csr")[t + np.flatnonzero(~held[t:n])]
         sizes = np.zeros((2, n + 1))
         sizes[0, :t], sizes[:, n] = 1, (-1, 1)
@@ -62,6 +62,7 @@ class PairProgram:
         labels = np.unique(problem.strata[problem.items], return_inverse=True)[1]
         self._pricer, self._ends = Pricer(problem, labels, False), (labels[:0], labels[:0])
         self.x, self.bound = np.zeros(t + 1), -np.inf
+        self._seen: list[Floats] = []
         self._price(None)
         self.reachable = len(np.unique(self._ends[0]))
 
@@ -106,20 +107,44 @@ class PairProgram:
                 return True
         return False
 
+    def _dive(self, reward: float, least: int) -> list[Floats]:
+        """The solutions on the way, as the likeliest fractional pairs are made to stay."""
+        t, program, fixed, found = len(self.problem.cases), self._program, list[int](), [self.x]
+        program.set_range(t + 1, least, self._high[t + 1])
+        program.set_costs(np.r_[self._cost[:t], -reward, self._cost[t + 1 :]])
+        for _ in range(_DIVES):
+            x, taken = found[-1][t + 1 :], set[int]()
+            doubt = np.flatnonzero(np.abs(x - 0.5) < 0.5 - 1e-6)
+            for arc in doubt[np.argsort(-x[doubt], kind="stable")][: 1 + len(doubt) // 4].tolist():
+                case, control = (int(end[arc]) for end in self._ends)
+                if not taken & (owners := {self._owner[case], self._owner[control]}):
+                    taken |= owners
+                    fixed += [case, t + 1 + arc]
+            program.set_lower(distinct(np.array(fixed, np.int64)), 1.0)
+            if not len(doubt) or (deeper := program.solve(self._run.limits()).x) is None:
+                break
+            found.append(deeper)
+            self._run.report()
+        program.set_lower(distinct(np.array(fixed, np.int64)), 0.0)
+        return found
+
     def round(self, step: int, reward: float, least: int) -> Pairs | None:
-        """The best whole pairs among those that move when the costs are shaken."""
+        """The best whole pairs among those that move in a dive or, later, when costs are shaken."""
         t, rng = len(self.problem.cases), np.random.default_rng(self._run.seed_for(step))
-        low, high = np.floor(self.x + 1e-6), np.ceil(self.x - 1e-6)
-        moves, noise = _MOVES * 3 ** min(step, 12), 0.01 * 3 ** min(step, 5)
-        for _ in range(_PROBES):
-            self._program.set_costs(
-                self._cost + noise * rng.normal(size=len(self._cost)) * (np.arange(len(low)) > t)
-            )
+        moves, noise = _MOVES * 3 ** min(step, 12), 0.002 * 3 ** min(step, 5)
+        self._seen += [] if step else self._dive(reward, least)
+        for _ in range(_PROBES * (step > 0)):
+            shaken = self._cost + noise * rng.normal(size=len(self._cost))
+            self._program.set_costs(np.r_[self._cost[:t], -reward, shaken[t + 1 :]])
             if (x := self._program.solve(self._run.limits()).x) is None:
                 break
             if (changed := int((np.abs(x - self.x) > 1e-6).sum())) <= moves:
-                low, high = np.minimum(low, np.floor(x + 1e-6)), np.maximum(high, np.ceil(x - 1e-6))
+                self._seen.append(x)
             noise *= float(np.clip(moves / 2 / max(changed, 1), 0.1, 4))
+        low, high = (
+            np.floor(np.min(self._seen, axis=0) + 1e-6),
+            np.ceil(np.max(self._seen, axis=0) - 1e-6),
+        )
         if len(low) <= moves:
             low, high = 0 * low, 0 * high + 1
         # A case with a pair in doubt may be left out, with all its pairs.

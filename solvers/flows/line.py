@@ -36,7 +36,7 @@ class Line:
         geometry, items = problem.metric.geometry, problem.items
         if geometry is None or geometry.coordinates.shape[1] > 1 or geometry.squared:
             return None
-        if problem.nested or problem.quotas or problem.agree:
+        if problem.categories or problem.agree or problem.owners is not None:
             return None
         strata, score = problem.strata[items], geometry.coordinates[items, 0]
         order = np.argsort(score, kind="stable")

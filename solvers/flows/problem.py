@@ -47,6 +47,8 @@ class PairProblem:
     """How many of its `ratio` controls a case may lack. If it may be left out, all but one."""
     n_controls: int | None = None
     """With `spare`, the controls in all; None for as many as can be."""
+    owners: Ints | None = None
+    """Of the controls with one code, at most one is used. Not with categories or degrees."""
     lenient: bool = False
     """With `degrees` from 1: whether items may be left out, as few as can be."""
 
@@ -73,11 +75,8 @@ class PairProblem:
 
     @property
     def kind(self) -> Kind:
-        return (
-            Kind.FLOW
-            if self.categories or self.agree or self.degrees or self.spare
-            else Kind.ASSIGNMENT
-        )
+        more = self.categories or self.agree or self.degrees or self.spare
+        return Kind.FLOW if more or self.owners is not None else Kind.ASSIGNMENT
 
     @cached_property
     def items(self) -> Ints:
@@ -106,7 +105,8 @@ class PairProblem:
 
     def split(self) -> list["PairProblem"]:
         """The independent problems that it consists of."""
-        if self.categories or self.counted or self.n_controls or len(blocks := self.blocks()) < 2:
+        tied = self.categories or self.counted or self.n_controls or self.owners is not None
+        if tied or len(blocks := self.blocks()) < 2:
             return [self]
         return [replace(self, cases=self.cases[t], controls=self.controls[c]) for t, c in blocks]
 
@@ -222,7 +222,11 @@ class Skeleton:
         elif problem.categories:
             self._categories(sink)
         else:
-            self._add(controls, sink, 0, theirs)
+            if problem.owners is None:
+                self._add(controls, sink, 0, theirs)
+            else:
+                codes = np.unique(problem.owners[problem.controls], return_inverse=True)[1]
+                self._add(controls, (owners := self._new_nodes(codes.max() + 1))[codes], 0, theirs)
             outlet = self._new_nodes(1) if problem.spare else sink
             if problem.penalty is not None:
                 spare = self._new_nodes(1)
@@ -235,6 +239,8 @@ class Skeleton:
                 self._unused = self._add(
                     outlet, sink, max(unused, 0) * bool(problem.n_controls), unused
                 )
+        if problem.owners is not None:
+            self._add(owners, sink, 0, 1)
         tails, heads, lower, capacity = map(np.concatenate, zip(*self._arcs, strict=True))
         self.possible = bool((lower <= capacity).all())
         supply = np.r_[supply, np.zeros(self._nodes - len(supply), np.int64)]

@@ -92,6 +92,14 @@ def _solve_part(problem: PairProblem, run: Run) -> Pairs | None:
         return None if needed else Pairs(problem.cases[:0], problem.controls[:0])
     if problem.penalty is None and problem.degrees is None and t * problem.fewest > c:
         return None
+    plain = not (problem.n_controls or problem.least or problem.metric.forbids)
+    if problem.spare and plain and problem.penalty in (None, np.inf) and t * problem.fewest <= c:
+        # Then every case gets all that it may have, or every control is used: both are quicker.
+        if t * problem.ratio > c:
+            degrees = problem.fewest, problem.ratio, 1, 1
+            problem = replace(problem, ratio=1, spare=0, penalty=None, degrees=degrees)
+        else:
+            problem = replace(problem, spare=0, penalty=None)
     unit = problem.unit()
     while True:
         found = _solve_with(problem, unit, run)

@@ -240,6 +240,9 @@ class StagedFlow:
         active = network.tails[self.own :], network.heads[self.own :]
         nodes, t = len(problem.items), len(problem.cases)
         self._rounds += 1
+        if duals is not None and problem.owners is not None:
+            # An unused control is as dear as its owner.
+            duals = np.r_[duals[:t], np.maximum(duals[t:nodes], duals[network.heads[: nodes - t]])]
         if duals is not None and goal.tolls is not None:
             duals = duals[:nodes] + np.r_[-goal.tolls[:t], goal.tolls[t:]]
         # Where most controls will be used, they look for partners too.

@@ -19,6 +19,7 @@ class Twins:
     def __init__(self, problem: PairProblem, marks: Floats | None = None) -> None:
         items, t = problem.items, len(problem.cases)
         codes = [problem.strata, *problem.categories, *problem.agree]
+        codes += [] if problem.owners is None else [problem.owners]
         columns = [np.arange(len(items)) < t, *(c[items] for c in codes), *_signatures(problem)]
         first = first_twins(columns if marks is None else [*columns, marks])
         kinds = np.flatnonzero(first == np.arange(len(items)))

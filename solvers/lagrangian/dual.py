@@ -84,10 +84,14 @@ class Dual:
         duals[:t] = (network.cost[leaving] + duals[heads[leaving]]).min(initial=0.0)
         solution = flow.rounds_run.solve_flow(network, None, duals)
         assert solution.x is not None and solution.duals is not None, "prices forbid nothing"
-        self._duals = solution.duals - solution.duals[n]
+        self._duals = (solution.duals - solution.duals[n]) * (flow.problem.owners is None)
         x, excess = np.rint(solution.x), self.excess(solution.x)
         value = self.cost(x) + dot(multipliers, excess)
         return Point(multipliers, x, value, excess, goal, solution.duals)
+
+    def by_row(self, multipliers: Floats) -> tuple[Floats, float]:
+        """Signed multipliers, and the most that they times the rows can be at a fixed size."""
+        return multipliers @ self._sides, dot(multipliers, self.limit)
 
     def bound(self, point: Point) -> float:
         """What the point proves about all pairs. Those that could gain get arcs."""

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,10 @@ class SideSearch:
     @property
     def infeasible(self) -> bool:
         return self.bound > self._ceiling * (1 + 1e-6) + 1e-6 * self._typical
+
+    @property
+    def multipliers(self) -> tuple[Floats, float]:
+        return self._dual.by_row(self._point.multipliers)
 
     @property
     def slack(self) -> float:
@@ -177,10 +181,18 @@ class SideSearch:
         return point.value + (reach if flow.explicit else min(reach, self._ceiling))
 
 
-def closest_under(
-    problem: PairProblem, rows: Rows, run: Run, start: Start
-) -> tuple[Pairs | None, float]:
-    """The best pairs found whose items keep `rows`, and a bound on their cost: inf if none exist.
+@dataclass(frozen=True, eq=False)
+class Found:
+    """The best pairs, if any, and a bound on their cost: inf if none exist."""
+
+    pairs: Pairs | None
+    bound: float
+    multipliers: tuple[Floats, float] | None = None
+    """As `Dual.by_row` gives them."""
+
+
+def closest_under(problem: PairProblem, rows: Rows, run: Run, start: Start) -> Found:
+    """The best pairs found whose items keep `rows`.
 
     Goals before the distance are held at their optimum without the rows. `start` may give a match
     that keeps the rows.
@@ -192,7 +204,7 @@ def closest_under(
     merged = twins.merged if 2 * len(twins.merged.items) <= len(problem.items) else problem
     flow = StagedFlow(merged, problem.unit(), replace(run.helper(), backend=None))
     if flow.settle_priorities() is None or flow.optimize(flow.goals[-1]) is None:
-        return None, np.inf
+        return Found(None, np.inf)
     search = SideSearch(flow, rows.take(merged.items), run)
 
     def fallback() -> Floats | None:
@@ -204,6 +216,7 @@ def closest_under(
 
     search.solve(fallback)
     if search.best is None:
-        return None, np.inf if search.infeasible else search.bound
+        return Found(None, np.inf if search.infeasible else search.bound)
     pairs = flow.decode(search.best, search.slack)
-    return pairs if merged is problem else twins.dealt(pairs), search.cost - search.slack
+    pairs = pairs if merged is problem else twins.dealt(pairs)
+    return Found(pairs, search.cost - search.slack, search.multipliers)

@@ -212,6 +212,8 @@ def test_risk_sets(seed, monkeypatch):
     design = mw.RiskSetMatch(NEAR, [mw.MeanBalance("x", tol, "raw")])
     match = solved(design, risk_sets(frame), gap=0)
     assert ((-match.n_treated, match.objective) if match else (0, 0)) == approx(best)
+    if match and (rough := mw.solve(design, risk_sets(frame))).bound is not None:
+        assert rough.n_treated == -best[0] and rough.bound <= best[1] + 1e-7
 
 
 def test_risk_sets_read_nothing_after_a_start_and_name_bad_subjects():
