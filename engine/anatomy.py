@@ -41,8 +41,27 @@ class Anatomy:
 
     def labels_and_weights(self, level: Level) -> tuple[Ints, Floats]:
         if level.depth not in self._sets:
-            self._sets[level.depth] = labels_and_weights(level, self.layers, self.record.estimand)
+            sampling = None if level.depth else self.sampling
+            found = labels_and_weights(level, self.layers, self.record.estimand, sampling)
+            self._sets[level.depth] = found
         return self._sets[level.depth]
+
+    @property
+    def sampling(self) -> Floats | None:
+        """The sampling weights, if sets hand them on. Units balanced under any keep their own."""
+        if self.study.weights is None or self.record.unit_weights is not None:
+            return None
+        return self.study.level().weights(self.study.weights)
+
+    def before_and_after(self, level: Level, weights: str | None) -> tuple[Floats, Floats]:
+        """The items' weights for judging balance: this column's, or else any sampling weights."""
+        name = weights or (None if level.depth else self.study.weights)
+        before, after = level.weights(name), self.labels_and_weights(level)[1]
+        if level.depth or self.sampling is None:
+            return before, after * before
+        if name == self.study.weights:
+            return before, after
+        return before, before * labels_and_weights(level, self.layers, self.record.estimand)[1]
 
     def between(self, a: int, b: int) -> tuple[Study, Layers]:
         """Two of several groups: a view of the study in which `a` is treated, and their match."""

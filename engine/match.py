@@ -58,7 +58,10 @@ class Match:
             if not isinstance(name, str) or name not in frame.columns:
                 raise DataError(f"The data have no column {name!r}. {suggest(name, frame.columns)}")
         layers, notes = read_sets(level, frame[column])
-        roles, units = {column, unit, study.treatment, study.id, *study.cluster}, layers[0].items
+        roles, units = (
+            {column, unit, study.treatment, study.id, study.weights, *study.cluster},
+            layers[0].items,
+        )
         others = [name for name in frame.columns if name not in roles and isinstance(name, str)]
         if unit is not None:
             people(level, units, unit)
@@ -246,16 +249,26 @@ class Match:
         *,
         weights: str | None = None,
         scale: str = "pooled",
+        by: str | None = None,
     ) -> pd.DataFrame:
         """Standardized differences, means, variance ratios, KS and TV distances, before and after.
 
         `columns` defaults to those that the design used at `level`: "unit", "cluster" (the
         outermost) or a cluster column. `weights` and `scale` are as in `MeanBalance`, and the SD,
-        in column `sd`, is that of the whole study before matching.
+        in column `sd`, is that of the whole study before matching. `by` gives the table for each
+        value of a column. Among several groups, each statistic is the worst between any two.
         """
-        stage, names, after = self._stage(level, columns)
-        before = stage.weights(weights)
-        return balance_table(stage, names, before, before * after, choice("scale", scale, SCALES))
+        (stage, names, _), scale = self._stage(level, columns), choice("scale", scale, SCALES)
+        before, after = self._anatomy.before_and_after(stage, weights)
+        if by is None:
+            return balance_table(stage, names, before, after, scale)
+        codes, labels = stage.categories(by)
+        with np.errstate(invalid="ignore"):  # a subgroup may have nobody of one group
+            parts = [
+                balance_table(stage, names, before * (codes == k), after * (codes == k), scale)
+                for k in range(len(labels))
+            ]
+        return pd.concat(parts, keys=labels, names=[by])
 
     def sizes(self) -> pd.DataFrame:
         """For each level and group: `all`, `matched`, `unmatched` and the `effective` size."""
@@ -298,8 +311,8 @@ class Match:
 
     def plot_distribution(self, column: str, level: str = "unit", *, ax: Any = None) -> Any:
         """A column's distribution in each group, before and after matching, on a pair of axes."""
-        stage, (name,), after = self._stage(level, [column])
-        return distribution_plot(stage, name, after, ax)
+        stage, (name,), _ = self._stage(level, [column])
+        return distribution_plot(stage, name, self._anatomy.before_and_after(stage, None), ax)
 
     def _stage(self, level: str, columns: Columns | None) -> tuple[Level, tuple[str, ...], Floats]:
         """A level, the columns to show, and each item's weight in the match."""

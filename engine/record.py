@@ -99,8 +99,22 @@ class Record:
             estimand=model.estimand,
             target=target_of(model),
         )
-        notes += record.unused_weights
+        notes += [*record.unused_weights, *_without_sampling(stages, record.unit_weights)]
         return record
+
+
+def _without_sampling(stages: list[Model], used: str | None) -> Iterator[str]:
+    if (name := stages[0].level.sampling) is None:
+        return
+    rules = [(rule, stage.level) for stage in stages for rule in stage.constraints]
+    blind = [
+        type(r).__name__ for r, level in rules if r.needs == "balance" and not r.weighting(level)
+    ]
+    if blind:
+        names = listing(dict.fromkeys(blind))
+        yield f"{names} cannot use the sampling weights {name!r}, and holds without them."
+    if used not in (None, name):
+        yield f"The weights {used!r} of the design take the place of the sampling weights {name!r}."
 
 
 def _pairs_within_clusters(model: Model, matched: Matched) -> Iterator[str]:
@@ -147,7 +161,8 @@ def _weights(model: Model, overall: Model | None = None) -> dict[str, str]:
     return {
         column: name
         for rule in (*model.constraints, *more)
-        for column, name in rule.weights_by_column.items()
+        for column in rule.covariates
+        if (name := rule.weighting(model.level))
     }
 
 

@@ -14,32 +14,37 @@ from matchwright.solvers.errors import DataError, listing
 ESTIMANDS = ("ATT", "ATC", "ATE")
 
 
-def labels_and_weights(level: Level, layers: Layers, estimand: str = "ATT") -> tuple[Ints, Floats]:
+def labels_and_weights(
+    level: Level, layers: Layers, estimand: str = "ATT", sampling: Floats | None = None
+) -> tuple[Ints, Floats]:
     """Each item's set (-1 for none) and weight (0 if unmatched).
 
-    In a set, each group shares the count of the members whom `estimand` is about; weights are then
-    scaled to average 1 in each group. Items that are matched but not paired take both from their
-    cluster. With replacement there are no sets.
+    In a set, each group shares the count, or the `sampling` weights, of the members whom `estimand`
+    is about. Counts are then scaled to average 1 in each group. Items that are matched but not
+    paired take both from their cluster. With replacement there are no sets.
     """
     matched = layers[level.depth]
     labels, weights = np.full(len(level), -1), np.zeros(len(level))
     items = matched.items
+    given = np.ones(len(items)) if sampling is None else sampling[items]
     if isinstance(matched, Shared):
-        own, treated = np.add(*matched.roles()), level.treated[items]
-        weights[items] = own / np.where(treated, own[treated].mean(), own[~treated].mean())
+        own, treated = np.add(*matched.roles(given)), level.treated[items]
     elif len(matched.treated):
         sets, treated = matched.sets(), np.isin(items, matched.treated)
-        cases, controls = (np.bincount(sets, side)[sets] for side in (treated, ~treated))
-        count = cases * (estimand != "ATC") + controls * (estimand != "ATT")
-        own = count / np.where(treated, cases, controls)
-        labels[items] = sets
-        weights[items] = own / np.where(treated, own[treated].mean(), own[~treated].mean())
+        focal = np.where(treated, estimand != "ATC", estimand != "ATT") | bool(level.groups)
+        share, sides = np.where(focal, given, 1.0), 2 * sets + treated
+        own = share * np.bincount(sets, given * focal)[sets] / np.bincount(sides, share)[sides]
+        labels[items], own = sets, given if level.groups else own
     elif level.above is not None and level.above.depth < len(layers):
         outer_labels, outer_weights = labels_and_weights(level.above, layers, estimand)
         labels[items] = outer_labels[level.parent[items]]
-        weights[items] = outer_weights[level.parent[items]]
+        weights[items] = outer_weights[level.parent[items]] * given
+        return labels, weights
     else:
-        weights[items] = 1.0
+        weights[items] = given
+        return labels, weights
+    means = np.where(treated, own[treated].mean(), own[~treated].mean())
+    weights[items] = own / means if sampling is None else own
     return labels, weights
 
 

@@ -49,7 +49,9 @@ def love_plot(table: pd.DataFrame, threshold: float | None, ax: Any) -> Any:
     return ax
 
 
-def distribution_plot(level: Level, column: str, weights: Floats, panels: Any) -> Any:
+def distribution_plot(
+    level: Level, column: str, weights: tuple[Floats, Floats], panels: Any
+) -> Any:
     """Bars for categories or a few values; otherwise histograms on common bins."""
     if level.is_text(column):
         names, matrix = level.variables(column)
@@ -62,9 +64,7 @@ def distribution_plot(level: Level, column: str, weights: Floats, panels: Any) -
         ticks, bins = [], _bins(distinct, len(values))
     panels, groups = axes(panels, 2.7, 2), sides(level)
     width = 0.8 / len(groups)
-    for ax, title, own in zip(
-        panels, ("Before matching", "After matching"), (np.ones(len(level)), weights), strict=True
-    ):
+    for ax, title, own in zip(panels, ("Before matching", "After matching"), weights, strict=True):
         for k, (name, side) in enumerate(groups.items()):
             group, colour = (
                 literal(name, 20) if level.groups else name.title(),

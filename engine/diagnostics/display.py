@@ -45,7 +45,7 @@ def _differences(match: Any, level: Level) -> pd.Series:
     shares = {}
     for name in inside.covariates(level):
         if (column := named.get(name)) not in shares:
-            weights = inside.labels_and_weights(level)[1] * level.weights(column)
+            weights = inside.before_and_after(level, column)[1]
             shares[column] = [
                 weights * side / weights[side].sum() for side in sides(level).values()
             ]

@@ -167,9 +167,7 @@ def _data_digest(model: Model) -> str:
         digest.update(model.level.rows.astype("<i8").tobytes())
     for part in model.stages():
         stage = part.level
-        weights = [
-            name for rule in part.constraints for name in set(rule.weights_by_column.values())
-        ]
+        weights = [name for rule in part.constraints if (name := rule.weighting(stage))]
         arrays = [stage.owner, stage.treated, *map(stage.weights, weights)]
         arrays += map(stage.labels, part.identifiers)
         for name in part.covariates:

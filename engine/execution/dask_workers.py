@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from matchwright.engine.extras import optional
+from matchwright.engine.model.scores import SEED
 from matchwright.solvers.errors import MatchError, SolverError
 from matchwright.solvers.kernels import clock
 from matchwright.solvers.run import Run
@@ -184,4 +185,5 @@ def _batch(
             plugin.shared = pickle.loads(plugin.blob)
     deadline = None if end is None else clock() + end - time.time()
     run = Run(**settings.value, deadline=deadline, anytime=False)
+    SEED.set(run.seed)
     return [function(plugin.shared, item, run) for item in items.value], run.used

@@ -47,11 +47,10 @@ class Constraint(Spec):
         """Whether it only changes costs, so that no check could tell that it was ignored."""
         return False
 
-    @property
-    def weights_by_column(self) -> dict[str, str]:
-        """For each covariate that it balances under weights, their name."""
+    def weighting(self, level: Level) -> str | None:
+        """The name of the weights under which it balances its covariates."""
         weights = getattr(self, "weights", None)
-        return dict.fromkeys(self.covariates, weights) if isinstance(weights, str) else {}
+        return weights if isinstance(weights, str) else None
 
     def apply(self, model: Any) -> None:
         """Say what it wants to the `Model`."""

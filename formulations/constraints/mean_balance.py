@@ -26,6 +26,7 @@ class MeanBalance(Constraint):
     categorical column counts as an indicator for each category. With `target` ("treated", "all" or
     a dict of means) each group is within `tol` of the target instead. `weights` is a column or,
     for clusters, "size", their number of units; it weights the means and the target, not the SD.
+    For units it defaults to the study's sampling weights.
     """
 
     columns: Columns
@@ -42,6 +43,9 @@ class MeanBalance(Constraint):
         if not isinstance(self.weights, str | None):
             raise SpecError("MeanBalance: weights must be the name of a column, or 'size'.")
         self._set(columns=columns, tol=_tolerances(self.tol, columns), target=_target(self.target))
+
+    def weighting(self, level: Level) -> str | None:
+        return self.weights or (None if level.depth else level.sampling)
 
     def _limits(self, level: Level) -> tuple[list[str], Floats, Floats | None]:
         """For each variable: its name, its tolerance in its own units, and its target."""
@@ -67,7 +71,9 @@ class MeanBalance(Constraint):
                 tolerance,
                 None if self.target is None else self._given(level, self.target),
             )
-        weights = level.weights(self.weights) * (self.target == "all" or level.real.treated)
+        weights = level.weights(self.weighting(level)) * (
+            self.target == "all" or level.real.treated
+        )
         means = [level.variables(column)[1] @ weights for column in self.covariates]
         return names, tolerance, np.concatenate(means) / weights.sum()
 
@@ -93,18 +99,18 @@ class MeanBalance(Constraint):
 
     def apply(self, model: Model) -> None:
         level, ratio = model.level, model.ratio
-        if self._is_linear(ratio):
+        if self._is_linear(level, ratio):
             super().apply(model)
         else:
             model.add(*self._requirements(level, ratio))
         if model.prefers_balance and (means := self._preference(level)) is not None:
             model.means.append(means)
 
-    def _is_linear(self, ratio: int | None) -> bool:
-        return self.target is not None or (ratio is not None and self.weights is None)
+    def _is_linear(self, level: Level, ratio: int | None) -> bool:
+        return self.target is not None or (ratio is not None and self.weighting(level) is None)
 
     def compile(self, level: Level, ratio: int | None) -> Rows | Iterable[Rows]:
-        if not self._is_linear(ratio):
+        if not self._is_linear(level, ratio):
             return super().compile(level, ratio)
         return [rows for rows in self._requirements(level, ratio) if isinstance(rows, Rows)]
 
@@ -128,7 +134,7 @@ class MeanBalance(Constraint):
         _, tolerance, target = self._limits(level)
         room_for_rows(len(tolerance), level, "MeanBalance")
         values, treated = level.matrix(self.covariates).T, level.treated
-        weights = level.weights(self.weights)
+        weights = level.weights(self.weighting(level))
         weights = weights / weights.mean()
         spread = np.where(np.ptp(values, axis=1) > 0, values.std(axis=1), 1.0)
         whole = (values == np.round(values)).all(axis=1)
@@ -138,7 +144,7 @@ class MeanBalance(Constraint):
             # Any origin gives the same difference. The median leaves indicators sparse.
             origin = np.quantile(values[:, :: len(level) // 1000 + 1], 0.5, axis=1, method="lower")
         values, tolerance = (values - origin[:, None]) / spread[:, None], tolerance / spread
-        if ratio is not None and self.weights is None:
+        if ratio is not None and self.weighting(level) is None:
             if target is None:
                 signs = np.where(treated, 1.0, -1.0 / ratio)
                 yield Rows(values * signs, 0, 0, tolerance, whole / (ratio * spread))
@@ -159,7 +165,7 @@ class MeanBalance(Constraint):
             return None
         return Means(
             np.array([rows[k] for k in kept]),
-            level.weights(self.weights),
+            level.weights(self.weighting(level)),
             tolerance[kept],
             None if target is None else target[kept],
         )
@@ -185,7 +191,7 @@ class MeanBalance(Constraint):
             )
 
     def _means(self, level: Level, matched: Matched) -> list[Floats]:
-        weights = level.weights(self.weights)
+        weights = level.weights(self.weighting(level))
         columns = [level.variables(column)[1] for column in self.covariates]
         return [
             np.concatenate([values[:, side] @ weights[side] for values in columns])

@@ -71,7 +71,7 @@ class Owners:
             network = FlowNetwork(
                 tails, heads, np.r_[np.full(m, reward), costs.repeat(2)], 2, supply
             )
-            start = None if x is None else np.r_[x, np.zeros(len(tails) - len(x))]
+            start: Floats | None = None if x is None else np.r_[x, np.zeros(len(tails) - len(x))]
             if start is not None and duals is not None:
                 # An owner with a better arc gives up its partner, and lowers its dual to suit.
                 np.add.at(duals, own, -_largest(tails, -network.reduced(duals), m))
