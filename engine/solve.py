@@ -19,6 +19,7 @@ from matchwright.engine.execution.progress import Listener, Progress, compiling_
 from matchwright.engine.match import Match
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled, Design
+from matchwright.engine.model.scores import SEED
 from matchwright.engine.record import Record
 from matchwright.solvers.backends.protocol import Backend, get_backend
 from matchwright.solvers.errors import DataError, InfeasibleError, SolverError, SpecError
@@ -62,6 +63,7 @@ def solve(
     )
     began = clock()
     with ExitStack() as stack:
+        stack.callback(SEED.reset, SEED.set(run.seed))
         run.checkpoint = kept = stack.enter_context(opened(checkpoint, model, run))
         if is_client(workers):
             run.remote, workers = stack.enter_context(dask_workers(workers)), None

@@ -10,13 +10,17 @@ import pandas as pd
 
 from matchwright.engine.arguments import Columns, choice, column_names, flag
 from matchwright.engine.data.level import Level
+from matchwright.engine.model.scores import (
+    SEED,
+    crossed_logits,
+    logistic_logits,
+    own_classifier,
+    whiten,
+)
 from matchwright.engine.model.spec import Spec
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError, listing
 from matchwright.solvers.problems.metrics import Computed, Lookup, Metric, Points
-
-# Beyond this logit, on the side of its own group, a unit may be separated from the other group.
-_CERTAIN = 8
 
 
 class Distance(Spec):
@@ -137,49 +141,30 @@ class Mahalanobis(Distance):
 
 @dataclass(frozen=True)
 class Propensity(Distance):
-    """The absolute difference of logits from a logistic regression of the treatment."""
+    """The absolute difference of logits from a logistic regression of the treatment.
+
+    `model` may be a scikit-learn classifier instead. It is cross-fitted in five folds, which the
+    seed of `solve` draws. Either is fitted with the study's sampling weights.
+    """
 
     columns: Columns
+    model: Any = None
 
     def __post_init__(self) -> None:
         self._set(columns=column_names("Propensity: columns", self.columns))
+        if self.model is not None:
+            self._set(model=own_classifier(self.model))
 
     def bind(self, level: Level) -> Metric:
         return Points(self.logits(level)[0][:, None])
 
     def logits(self, level: Level) -> tuple[Floats, Bools]:
         """The logits, and which are finite: in a category with one group only, they run away."""
-        return level.real.remember(self, lambda: self._fit(level.real))
-
-    def _fit(self, level: Level) -> tuple[Floats, Bools]:
-        from scipy.optimize import minimize
-        from scipy.special import expit
-
-        z = level.treated
-        x = np.c_[np.ones(len(z)), whiten(level.matrix(self.covariates))]
-
-        def loss(beta: Floats) -> tuple[float, Floats]:
-            logit = x @ beta
-            return np.mean(np.logaddexp(0, logit) - z * logit), x.T @ (expit(logit) - z) / len(z)
-
-        def curvature(beta: Floats) -> Floats:
-            p = expit(x @ beta)
-            return (x.T * (p * (1 - p))) @ x / len(z)
-
-        start = np.zeros(x.shape[1])
-        fit = minimize(loss, start, jac=True, hess=curvature, method="trust-exact", tol=1e-10)
-        logit = x @ fit.x
-        if logit[z].min() > logit[~z].max() + 1 or np.abs(fit.jac).max() > 1e-6:
-            raise DataError(
-                f"The columns {listing(self.covariates)} separate the groups, so no propensity "
-                "score can be fitted. Drop the one that predicts the treatment, or use Mahalanobis."
-            )
-        finite = np.where(z, logit, -logit) < _CERTAIN
-        if not finite.all():
-            # A merely extreme logit is one that the other units' covariates determine.
-            sizes, axes = np.linalg.eigh(x[finite].T @ x[finite])
-            finite = np.abs(x @ axes[:, sizes < 1e-10 * sizes[-1]]).sum(axis=1) < 1e-4
-        return logit, finite
+        level = level.real
+        if self.model is None:
+            return level.remember(self, lambda: logistic_logits(level, self.covariates))
+        fit = partial(crossed_logits, level, self.covariates, self.model, SEED.get())
+        return level.remember((self, SEED.get()), fit)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -265,27 +250,3 @@ def _first_rows(level: Level) -> Ints:
     first = np.full(len(level), len(level.rows))
     np.minimum.at(first, level.owner, level.rows)
     return first
-
-
-def whiten(values: Floats, groups: Ints | None = None, unit_diagonal: bool = False) -> Floats:
-    """Coordinates in which the covariance, pooled within `groups` if given, is the identity.
-
-    With `unit_diagonal`, the correlation matrix stands in for the covariance.
-    """
-    values = values[:, np.ptp(values, axis=0) > 0]
-    if not values.shape[1]:
-        return np.zeros((len(values), 1))
-    centred = values - values.mean(axis=0)
-    # Standardizing first keeps the rank cut-off free of the units of measure.
-    spread = centred.std(axis=0, ddof=1)
-    standard = centred / spread
-    residual = standard
-    if groups is not None:
-        means = np.array([standard[groups == k].mean(axis=0) for k in range(groups.max() + 1)])
-        residual = standard - means[groups]
-    freedom = max(len(values) - (1 if groups is None else int(groups.max()) + 1), 1)
-    variances, axes = np.linalg.eigh(residual.T @ residual / freedom)
-    keep = variances > 1e-11 * max(variances[-1], 1.0)
-    if not keep.any():
-        return np.zeros((len(values), 1))
-    return (centred if unit_diagonal else standard) @ (axes[:, keep] / np.sqrt(variances[keep]))

@@ -38,7 +38,7 @@ def to_data(value: Any, store: Callable[[Any], Any]) -> Any:
         return {key: to_data(item, store) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return [to_data(item, store) for item in value]
-    if callable(value):
+    if callable(value) or hasattr(value, "fit"):
         raise TypeError(repr(value))
     return value if isinstance(value, str | int | float | None) else store(value)
 
