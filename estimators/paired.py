@@ -53,7 +53,13 @@ class _Trial:
         raw = {"equal": np.ones(len(n1)), "harmonic": self.precisions}.get(
             weights or "", sizes[self.cases] + sizes[self.controls]
         )
-        self.weights = raw / raw.sum()
+        self.weights, self._sizes = raw / raw.sum(), sizes
+
+    def bias_bound(self, outcome: str) -> float:
+        """Cauchy and Schwarz's bound on equation 4. Each arm stands for all clusters under it."""
+        excess = (self._sizes[self.cases] - self._sizes[self.controls]) / 2
+        spreads = sum(np.linalg.norm(means - means.mean()) for means in self.means(outcome))
+        return float(2 * np.linalg.norm(excess) * spreads / self._sizes.sum())
 
     def _population(self, name: str) -> Floats:
         sample, values = self.sample, self.sample.numbers(name)
@@ -84,7 +90,9 @@ class _Trial:
             )
         return own
 
-    def effect(self, outcome: str, received: str | None, groups: Any, level: float) -> Estimate:
+    def effect(
+        self, outcome: str, received: str | None, groups: Any, level: float, tight: bool = False
+    ) -> Estimate:
         level, m = share("level", level), len(self.cases)
         differences, weights = self.differences(outcome), self.weights
         notes, details = list(self.sample.notes), dict[str, Any](pairs=m)
@@ -124,6 +132,9 @@ class _Trial:
             if self.kind == "harmonic" and received is None:
                 variance = (weights @ weights) * (weights @ (differences - estimate) ** 2)
                 method += " with Donner's variance"
+            if tight:
+                variance = (weights**2 / (1 - weights)) @ (differences - estimate) ** 2
+                method += ", the tighter bound on the variance"
             figures = wald(estimate, variance, m - 1, level)
         elif received is not None:
             raise SpecError("A fitted mixture cannot be used with received. Name a groups column.")
@@ -165,6 +176,7 @@ def paired_cluster_effect(
     weights: str | None = None,
     *,
     groups: str | int | None = None,
+    variance: str = "design",
     level: float = 0.95,
     missing: str = "error",
 ) -> Estimate:
@@ -173,10 +185,31 @@ def paired_cluster_effect(
     `estimand` is "SATE", "UATE" or, given the clusters' `population`, "CATE" or "PATE". `received`
     gives the effect on compliers. `weights` may be "equal" or "harmonic". `groups` pools pairs
     with a common effect: a column, or for a fitted mixture a number of groups or "auto".
+    `variance="tight"` is a closer upper bound for the SATE or CATE, where pairs differ in size.
     """
+    tight = choice("variance", variance, ("design", "tight")) == "tight"
+    if tight and (estimand not in ("SATE", "CATE") or received or weights or groups):
+        raise SpecError(
+            "variance='tight' is for the SATE or CATE, with no received, weights or groups."
+        )
     column = groups if isinstance(groups, str) and groups != "auto" else None
     sample = _sample(match, missing, outcome, population, received, column)
-    return _Trial(sample, estimand, population, weights).effect(outcome, received, groups, level)
+    return _Trial(sample, estimand, population, weights).effect(
+        outcome, received, groups, level, tight
+    )
+
+
+def bias_bound(
+    match: Match, outcome: str, population: str | None = None, *, missing: str = "error"
+) -> Value:
+    """The most that unequal sizes within pairs can bias `paired_cluster_effect`, as estimated.
+
+    It is for the SATE or, given the clusters' `population`, the CATE.
+    """
+    sample = _sample(match, missing, outcome, population)
+    trial = _Trial(sample, "SATE" if population is None else "CATE", population, None)
+    description = f"Largest bias of the {trial.estimand} on {outcome!r} from unequal cluster sizes"
+    return Value(trial.bias_bound(outcome), "bias_bound", description, sample.notes)
 
 
 def subgroup_effects(

@@ -2,7 +2,8 @@
 
 `sd` is that of the pairs' true differences in means. Where units are sampled, give their number in
 each cluster, `cluster_size`, and `variance_ratio`: the two groups' variances within clusters,
-added, over the square of `sd`. Tests are two-sided.
+added, over the square of `sd`. `size_cv` is the SD of the pairs' sizes over their mean. Tests are
+two-sided.
 """
 
 import bisect
@@ -22,9 +23,10 @@ def power(
     alpha: float = 0.05,
     cluster_size: float | None = None,
     variance_ratio: float | None = None,
+    size_cv: float = 0.0,
 ) -> float:
     """The chance that the t test on `n_pairs` pairs detects `effect`."""
-    shift = abs(number("effect", effect, -math.inf)) / _spread(sd, cluster_size, variance_ratio)
+    shift = _standardized(effect, _spread(sd, cluster_size, variance_ratio), size_cv)
     n_pairs = whole("n_pairs", n_pairs, 2)
     return _power(shift * math.sqrt(n_pairs), n_pairs - 1, share("alpha", alpha))
 
@@ -37,9 +39,10 @@ def pairs_needed(
     alpha: float = 0.05,
     cluster_size: float | None = None,
     variance_ratio: float | None = None,
+    size_cv: float = 0.0,
 ) -> int:
     """The fewest pairs that detect `effect` with this power."""
-    shift = abs(number("effect", effect, -math.inf)) / _spread(sd, cluster_size, variance_ratio)
+    shift = _standardized(effect, _spread(sd, cluster_size, variance_ratio), size_cv)
     _check(power, alpha)
 
     def enough(m: int) -> bool:
@@ -60,16 +63,25 @@ def detectable_effect(
     alpha: float = 0.05,
     cluster_size: float | None = None,
     variance_ratio: float | None = None,
+    size_cv: float = 0.0,
 ) -> float:
     """The smallest effect that `n_pairs` pairs detect with this power."""
     shift = _shift(whole("n_pairs", n_pairs, 2) - 1, power, alpha)
-    return shift * _spread(sd, cluster_size, variance_ratio) / math.sqrt(n_pairs)
+    if (room := n_pairs - (shift * number("size_cv", size_cv)) ** 2) <= 0:
+        raise SpecError("So few pairs of such unequal size detect no effect. Raise n_pairs.")
+    return shift * _spread(sd, cluster_size, variance_ratio) * math.sqrt((1 + size_cv**2) / room)
 
 
 def break_even_correlation(n_pairs: int, power: float = 0.8, *, alpha: float = 0.05) -> float:
     """The correlation within pairs above which pairing repays its lost degrees of freedom."""
     freedom = whole("n_pairs", n_pairs, 2) - 1
     return 1 - (_shift(2 * freedom, power, alpha) / _shift(freedom, power, alpha)) ** 2
+
+
+def _standardized(effect: float, spread: float, size_cv: float) -> float:
+    """Over the SD of a pair's difference times its relative weight, the two being independent."""
+    effect, cv = abs(number("effect", effect, -math.inf)), number("size_cv", size_cv)
+    return effect / math.hypot(spread * math.hypot(1, cv), cv * effect)
 
 
 def _spread(sd: float, cluster_size: float | None, variance_ratio: float | None) -> float:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -122,6 +123,22 @@ class InterferenceEffects:
         ]
         return self._estimate(f"Effect, with own treatment {kind}, of a shift in alphas", parts)
 
+    def outcome_under(self, f: Any, treatment: int = 0) -> Estimate:
+        """The mean outcome, own treatment fixed, if the alphas follow `f`, as in `shift`."""
+        kind = int(flag("treatment", treatment))
+        parts = [(kind, alpha, chance) for alpha, chance in self._distribution("f", f)]
+        words = f"Mean, with own treatment {kind}, under a distribution of alphas"
+        return replace(self._estimate(words, parts), p_value=None)
+
+    def direct_under(self, f: Any) -> Estimate:
+        """The effect of a unit's own treatment if the clusters' alphas follow `f`."""
+        parts = [
+            (kind, alpha, sign * chance)
+            for kind, sign in ((IF_TREATED, 1), (IF_UNTREATED, -1))
+            for alpha, chance in self._distribution("f", f)
+        ]
+        return self._estimate("Direct effect under a distribution of alphas", parts)
+
     def _distribution(self, name: str, given: Any) -> list[tuple[float, float]]:
         if isinstance(given, Mapping | pd.Series):
             pairs = list(given.items())
@@ -203,6 +220,10 @@ def interference_effects(
     origin.
     """
     level = share("level", level)
+    if isinstance(study, Study) and study.weights is not None:
+        raise SpecError(
+            "interference_effects cannot use sampling weights. Leave them out of the study."
+        )
     values = [share("alpha", a) for a in (alphas if isinstance(alphas, Iterable) else [alphas])]
     if not values:
         raise SpecError("alphas is empty. Give at least one, such as [0.3, 0.5].")

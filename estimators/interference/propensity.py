@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from matchwright.engine.arguments import number, share
-from matchwright.engine.model.distances import whiten
+from matchwright.engine.model.scores import whiten
 from matchwright.estimators.interference import logistic
 from matchwright.estimators.interference.data import Data, coefficient_table
 from matchwright.solvers.arrays import Floats
