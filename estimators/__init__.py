@@ -1,11 +1,13 @@
 """Effects and inference from a match."""
 
+from matchwright.estimators.choosing import choose_covariates
 from matchwright.estimators.interference.allocations import Allocation
 from matchwright.estimators.interference.effects import interference_effects
 from matchwright.estimators.interference.propensity import ClusterPropensity
 from matchwright.estimators.interference.ward import ward_clusters
 from matchwright.estimators.matching import matching_effect
 from matchwright.estimators.paired import (
+    bias_bound,
     pair_effects,
     paired_cluster_effect,
     relative_efficiency,
@@ -17,6 +19,7 @@ from matchwright.estimators.planning import (
     pairs_needed,
     power,
 )
+from matchwright.estimators.pooling import pool
 from matchwright.estimators.randomization import (
     equivalence_test,
     hodges_lehmann,
@@ -24,6 +27,8 @@ from matchwright.estimators.randomization import (
 )
 from matchwright.estimators.results import Estimate
 from matchwright.estimators.sensitivity import (
+    amplify,
+    e_value,
     plot_sensitivity,
     sensitivity_table,
     sensitivity_value,
@@ -33,8 +38,12 @@ __all__ = [
     "Allocation",
     "ClusterPropensity",
     "Estimate",
+    "amplify",
+    "bias_bound",
     "break_even_correlation",
+    "choose_covariates",
     "detectable_effect",
+    "e_value",
     "equivalence_test",
     "hodges_lehmann",
     "interference_effects",
@@ -43,6 +52,7 @@ __all__ = [
     "paired_cluster_effect",
     "pairs_needed",
     "plot_sensitivity",
+    "pool",
     "power",
     "randomization_test",
     "relative_efficiency",

@@ -44,18 +44,23 @@ class Contrast:
             remedy = "Fill them in, or pass missing='drop' to leave those rows out."
             raise missing_error(study, units[~keep], names, remedy)
         gaps, shared, sets = int((~keep).sum()), None, None
+        named = record.unit_weights or study.weights
         if isinstance(matched, Shared):
             shared = matched.among(keep)
             keep = np.isin(units, shared.items)
-            seeks, uses = shared.roles()
-            focal, weights = seeks * 1.0, seeks + uses
+            focal, uses = shared.roles(level.weights(study.weights)[shared.items])
+            weights = focal + uses
         else:
             labels, weights = anatomy(match).labels_and_weights(level)
             leading = treated != (record.estimand == "ATC")
             weights = _rebalanced(np.maximum(labels[units], 0), leading, weights[units], keep)
             keep = weights > 0
             weights = weights[keep] * level.weights(record.unit_weights)[units[keep]]
-            focal = np.ones(len(weights)) if record.estimand == "ATE" else weights * leading[keep]
+            focal = (
+                level.weights(named)[units[keep]]
+                if record.estimand == "ATE"
+                else weights * leading[keep]
+            )
             if len(layers[-1].treated):
                 sets = _dense(anatomy(match).labels_and_weights(top)[0][top.owner[units[keep]]])
         if not keep.any():
@@ -72,13 +77,29 @@ class Contrast:
             focal, estimand = _aimed(level, units, start, record.target)
         if level.subject is not None:
             estimand = estimand[0], f"{estimand[1]}, of starting then against not yet"
-        if record.unit_weights is not None:
-            estimand = estimand[0], f"{estimand[1]}, weighted by {record.unit_weights!r}"
+        if named is not None:
+            estimand = estimand[0], f"{estimand[1]}, weighted by {named!r}"
         return Contrast(
             units, treated, weights, focal, estimand, sets,
             _dense(study.level("cluster").owner[units]) if study.cluster else None,
             None if people is None else _dense(people[top.owner[units]]),
             shared, notes * (gaps > 0) + record.unused_weights,
+        )  # fmt: skip
+
+    def where(self, keep: Bools, words: str) -> "Contrast":
+        """Among some of the units. Partners may lie outside, so each group is weighted anew."""
+        treated, weights, focal = self.treated[keep], self.weights[keep], self.focal[keep]
+        if treated.all() or not treated.any() or focal.sum() <= 0:
+            raise DataError(f"The match has only one of the groups among those {words}.")
+        weights = weights / np.where(treated, weights[treated].sum(), -weights[~treated].sum())
+        sets, clusters, people = (
+            None if own is None else _dense(own[keep])
+            for own in (self.sets, self.clusters, self.people)
+        )
+        whom = self.estimand[0], f"those {words} among {self.estimand[1]}"
+        return Contrast(
+            self.units[keep], treated, weights, focal / focal.sum(), whom, sets, clusters, people,
+            None, self.notes,
         )  # fmt: skip
 
     def imbalances(self) -> list[tuple[Bools, Floats]]:

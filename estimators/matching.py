@@ -1,5 +1,7 @@
 """Matching estimators with bias correction, for clustered data (Cui et al., 2022)."""
 
+import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +19,10 @@ from matchwright.estimators.covariates import (
     supported,
 )
 from matchwright.estimators.groups import two_groups
-from matchwright.estimators.results import Estimate, wald
+from matchwright.estimators.linear_form import CONTRASTS, LinearForm
+from matchwright.estimators.results import Estimate, exponentiated, wald
 from matchwright.estimators.sample import analysable, columns_of, unimputed
+from matchwright.estimators.subgroups import by_subgroup
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError
 
@@ -48,6 +52,8 @@ def matching_effect(
     small_sample: bool = True,
     level: float = 0.95,
     missing: str = "error",
+    contrast: str = "difference",
+    by: str | None = None,
     between: tuple[Any, Any] | None = None,
 ) -> Estimate:
     """The weighted difference in matched outcomes, less the bias that a regression finds in it.
@@ -59,33 +65,66 @@ def matching_effect(
     `variance` is "cluster" (the default with clusters), "unit" or "abadie_imbens". Without
     replacement, it comes from the matched sets and the clusters.
 
-    Among several groups, `between=(a, b)` gives the effect of a against b.
+    `contrast` may be "ratio" or "odds_ratio" of the two marginal means; a 0/1 outcome is then
+    modelled by logistic regression. `by` gives the effect for each value of a pre-treatment column,
+    and tests that they differ. Among several groups, `between=(a, b)` gives the effect of a against
+    b.
     """
     match = two_groups(analysable(match), between)
     level, n_boot, seed = share("level", level), whole("n_boot", n_boot, 2), whole("seed", seed, 0)
     select, box_cox = flag("select", select), flag("box_cox", box_cox)
-    small_sample, reused = (
+    small_sample, scale = (
         flag("small_sample", small_sample),
-        anatomy(analysable(match)).with_replacement,
+        choice("contrast", contrast, CONTRASTS),
     )
-    auto = isinstance(outcome_model, str) and outcome_model == "auto"
     variance = _variance_kind(match, variance)
-    # The bootstrap resamples residuals, so it needs a regression even for the plain estimate.
-    regress = outcome_model is not None or variance in ("cluster", "unit")
-    if not regress and (covariates is not None or select or box_cox):
+    if not _regresses(outcome_model, variance) and (covariates is not None or select or box_cox):
         raise SpecError("covariates, select and box_cox need an outcome_model, such as 'linear'.")
     names = () if covariates is None else column_names("covariates", covariates)
     if {outcome, match.study.treatment} & set(names):
         raise SpecError(
             "The covariates include the outcome or the treatment. Name others with covariates=."
         )
-    contrast = Contrast.of(
-        match,
-        [outcome, *unimputed(match.study, names)],
-        choice("missing", missing, ("error", "drop")) == "drop",
-    )
+    if variance == "abadie_imbens" and (scale != "difference" or by or match.study.weights):
+        raise SpecError(
+            "variance='abadie_imbens' is for one plain difference, without sampling weights. Leave "
+            "variance out."
+        )
+    read = [outcome, *unimputed(match.study, [*names, *filter(None, [by])])]
+    everyone = Contrast.of(match, read, choice("missing", missing, ("error", "drop")) == "drop")
+    effect = partial(
+        _effect, match=match, outcome=outcome, names=names, outcome_model=outcome_model,
+        variance=variance, scale=scale, n_boot=n_boot, seed=seed, select=select, box_cox=box_cox,
+        small_sample=small_sample, level=level,
+    )  # fmt: skip
+    if by is None:
+        return effect(everyone)[0]
+    if by in (outcome, match.study.treatment):
+        raise SpecError("by must be a pre-treatment column, not the outcome or the treatment.")
+    codes, labels = columns_of(match.study, everyone.units, [by]).categories(by)
+    return by_subgroup(effect, everyone, by, codes, labels, _blocks(match, everyone, variance))
+
+
+def _regresses(outcome_model: Any, variance: str) -> bool:
+    """The bootstrap resamples residuals, so it needs a regression even for the plain estimate."""
+    return outcome_model is not None or variance in ("cluster", "unit")
+
+
+def _effect(
+    contrast: Contrast, *, match: Match, outcome: str, names: tuple[str, ...], outcome_model: Any,
+    variance: str, scale: str, n_boot: int, seed: int, select: bool, box_cox: bool,
+    small_sample: bool, level: float,
+) -> tuple[Estimate, Floats]:  # fmt: skip
+    """The estimate, and each unit's term in its error."""
+    auto = isinstance(outcome_model, str) and outcome_model == "auto"
+    regress, reused = _regresses(outcome_model, variance), anatomy(match).with_replacement
     table = columns_of(match.study, contrast.units, [outcome, *names])
     y, blocks = table.numbers(outcome), _blocks(match, contrast, variance)
+    binary = bool(np.isin(y, (0, 1)).all())
+    if (scale == "odds_ratio" and not binary) or (scale == "ratio" and y.min() < 0):
+        need = "0 or 1" if scale == "odds_ratio" else "0 or more"
+        raise DataError(f"contrast={scale!r} needs {outcome!r} to be {need}. Use 'difference'.")
+    logistic = binary and scale != "difference"
     wanted = [Covariate.of(table, name) for name in names]
     if regress and not names:
         wanted = design_covariates(match, outcome, contrast.units)
@@ -105,10 +144,10 @@ def matching_effect(
     x = matrix_of(used, len(y))
     x = outcome_models.box_cox(x) if box_cox else x
     model = outcome_models.OutcomeModel(
-        "linear" if outcome_model is None else outcome_model, x, blocks, select, seed
+        "linear" if outcome_model is None else outcome_model, x, blocks, select, seed, logistic
     )
     corrected = outcome_model is not None
-    form = _LinearForm(contrast, model, y, corrected, small_sample and (corrected or reused))
+    form = LinearForm(contrast, model, y, corrected, small_sample and (corrected or reused), scale)
 
     spread, freedom, words = _variance(variance, form, contrast, blocks, n_boot, seed)
     if corrected and variance == "sets":
@@ -120,62 +159,44 @@ def matching_effect(
     if spread == 0:
         notes.append("Nothing varies beyond the fit, so the standard error is 0.")
     name = outcome_model if isinstance(outcome_model, str) else type(outcome_model).__name__
+    name, error = (
+        f"logistic {name}".removesuffix(" linear")
+        if logistic and name in ("linear", "sieve", "spline")
+        else name,
+        error / form.slope,
+    )
     notes += refusals if auto or corrected else ()
-    if (auto or name == "linear") and not refusals and not (select or box_cox):
+    if (auto or name in ("linear", "logistic")) and not refusals and not (select or box_cox):
         notes += cautions.uncorrected(wanted, form.implied, error, y)
-        notes += cautions.curvature(x, y, contrast.imbalances(), blocks, error, _CURVED)
+        notes += (
+            ()
+            if logistic
+            else cautions.curvature(x, y, contrast.imbalances(), blocks, error, _CURVED)
+        )
     notes += cautions.extrapolation(contrast.weights, form.implied, blocks)
     notes += cautions.few_events(y, contrast.treated, contrast.weights)
     correction = f"{name} bias correction" if corrected else "no bias correction"
-    details = {"uncorrected": form.uncorrected} if corrected or (auto and wanted) else {}
-    return Estimate(
-        estimand=f"{contrast.estimand[0]}: average effect on {outcome!r} for "
+    back = float if scale == "difference" else math.exp
+    details: dict[str, Any] = (
+        {"uncorrected": back(form.uncorrected)} if corrected or (auto and wanted) else {}
+    )
+    figures = wald(form.estimate, spread, freedom, level)
+    if scale != "difference":
+        details |= {"contrast": scale, "treated_mean": form.means[1], "control_mean": form.means[0]}
+        details["log_std_error"], figures = figures["std_error"], exponentiated(figures)
+    found = Estimate(
+        estimand=f"{contrast.estimand[0]}: {CONTRASTS[scale]} {outcome!r} for "
         f"{contrast.estimand[1]}",
-        method=f"weighted difference in means, {correction}, {words}",
+        method=f"weighted {'difference in ' * (scale == 'difference')}means, {correction}, {words}",
         details=details | {"degrees_of_freedom": freedom},
         notes=tuple(notes),
-        **wald(form.estimate, spread, freedom, level),
+        **figures,
     )
-
-
-class _LinearForm:
-    """The estimate's error as a sum of `terms`, one for each unit.
-
-    Under least squares, the estimate is `implied` times the outcomes.
-    """
-
-    def __init__(
-        self,
-        contrast: Contrast,
-        model: outcome_models.OutcomeModel,
-        y: Floats,
-        corrected: bool,
-        small_sample: bool,
-    ) -> None:
-        y, plain = y - y[0], contrast.weights
-        self.implied, residuals, means = plain.copy(), np.zeros(len(y)), [y, y]
-        self.uncorrected = estimate = float(plain @ y)
-        for rows, imbalance in contrast.imbalances():
-            fit = model.fit(y, rows)
-            # Unless neighbours tie the groups' weights, each mean is a ratio, centred on itself.
-            offset = np.abs(plain[rows]) @ (y - fit.predicted)[rows] * (contrast.shared is None)
-            estimate += float(imbalance @ fit.predicted)
-            residuals[rows] = y[rows] - fit.predicted[rows]
-            if small_sample:
-                # Residuals are too small where they were fitted, and too large where held out.
-                residuals[rows] = (residuals[rows] + y[rows] - fit.held_out) / 2
-            residuals[rows] -= offset
-            if corrected and fit.basis is not None:
-                self.implied[rows] += fit.basis[rows] @ (imbalance @ fit.basis)
-            means[int(contrast.treated[rows][0])] = fit.predicted + offset
-        self.estimate = estimate if corrected else self.uncorrected
-        self.weights = self.implied if small_sample else plain
-        self.terms = contrast.focal * (means[1] - means[0] - estimate) + self.weights * residuals
-        self.compared = [y - mean * corrected for mean in means[::-1]]
+    return found, form.terms
 
 
 def _variance(
-    kind: str, form: _LinearForm, contrast: Contrast, blocks: Ints, n_boot: int, seed: int
+    kind: str, form: LinearForm, contrast: Contrast, blocks: Ints, n_boot: int, seed: int
 ) -> tuple[float, float, str]:
     """The variance, its degrees of freedom, and its name."""
     terms, shared, sets = form.terms, contrast.shared, contrast.sets

@@ -13,6 +13,7 @@ from matchwright.solvers.errors import DataError, SpecError
 
 _NAMES = ("linear", "sieve", "spline", "forest")
 _FOLDS, _LEAVE_OUT_FOLDS, _MOST_CELLS = 5, 50, 300_000_000
+_RIDGE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +24,16 @@ class Fit:
     held_out: Floats
     basis: Floats | None = None
     """For least squares: the terms of all units, orthonormal over those fitted."""
+    slope: Floats | float = 1.0
+    """For a logistic model: p (1 - p), with which weights the basis is orthonormal."""
 
 
 class OutcomeModel:
     """`blocks` are the independent groups of units; each stays whole when data are held out."""
 
-    def __init__(self, model: Any, x: Floats, blocks: Ints, select: bool, seed: int) -> None:
+    def __init__(
+        self, model: Any, x: Floats, blocks: Ints, select: bool, seed: int, logistic: bool = False
+    ) -> None:
         if isinstance(model, str):
             choice("outcome_model", model, _NAMES)
         elif isinstance(model, type) or not (hasattr(model, "fit") and hasattr(model, "predict")):
@@ -36,7 +41,7 @@ class OutcomeModel:
                 f"outcome_model must be None, one of {_NAMES} or a scikit-learn regressor, "
                 f"not {model!r}."
             )
-        self._blocks, self._select, self._seed = blocks, select, seed
+        self._blocks, self._select, self._seed, self._logistic = blocks, select, seed, logistic
         self._learner = None if isinstance(model, str) else model
         if self._learner is None and model == "forest":
             self._learner = optional("sklearn.ensemble").RandomForestRegressor(
@@ -93,6 +98,8 @@ class OutcomeModel:
         basis = np.c_[
             np.full(len(y), rows.sum() ** -0.5), centred @ (axes[:, keep] / np.sqrt(values[keep]))
         ]
+        if self._logistic and keep.any() and np.ptp(y[rows]):
+            return _logistic(basis * rows.sum() ** 0.5, y, rows)
         own, origin = basis[rows], y[rows][0]
         predicted = origin + basis @ (own.T @ (y[rows] - origin))
         residuals, held_out = y[rows] - predicted[rows], predicted[rows]
@@ -103,6 +110,27 @@ class OutcomeModel:
             turn, rest = turn[:, rest > 1e-8], rest[rest > 1e-8]
             held_out[at] -= own[at] @ (turn @ (residuals[at] @ own[at] @ turn / rest))
         return Fit(predicted, held_out, basis)
+
+
+def _logistic(terms: Floats, y: Floats, rows: Bools) -> Fit:
+    """Newton's method. A faint ridge keeps a category without events from running away."""
+    from scipy.special import expit
+
+    own, ridge = terms[rows], _RIDGE * np.diag(np.arange(terms.shape[1]) > 0)
+    beta = np.r_[np.log(y[rows].mean() / (1 - y[rows].mean())), np.zeros(terms.shape[1] - 1)]
+    for _ in range(200):
+        p = expit(own @ beta)
+        curvature = (own.T * (p * (1 - p))) @ own + ridge
+        step = np.linalg.solve(curvature, own.T @ (y[rows] - p) - ridge @ beta)
+        beta += step / max(np.abs(step).max(), 1)
+        if np.abs(step).max() < 1e-10:
+            break
+    predicted = expit(terms @ beta)
+    basis = np.linalg.solve(np.linalg.cholesky(curvature), terms.T).T.astype(float)
+    # One Newton step gives each unit's prediction without itself.
+    reach = (basis[rows] ** 2).sum(axis=1)
+    shift = (y[rows] - p) * reach / np.maximum(1 - p * (1 - p) * reach, 1e-6)
+    return Fit(predicted, expit(own @ beta - shift), basis, predicted * (1 - predicted))
 
 
 def _leaf_size(x: Floats, blocks: Ints) -> int:

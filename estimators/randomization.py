@@ -32,15 +32,19 @@ def randomization_test(
     draws: int = 10_000,
     seed: int = 0,
     missing: str = "error",
+    trim: float = 3,
 ) -> Estimate:
     """Test that the treatment adds `effect` to every unit's outcome.
 
     With `gamma` above 1, the p-value is the largest that a hidden bias of that size could give.
     Matched clusters are analysed as clusters. `adjust` names covariates, or is True for the
-    design's. A 0/1 outcome gets McNemar's or the Mantel-Haenszel test.
+    design's. A 0/1 outcome gets McNemar's or the Mantel-Haenszel test. `scores="huber"` is
+    Rosenbaum's M-statistic, clipped at `trim`.
     """
     effect, gamma = number("effect", effect, -np.inf), bias(gamma)
-    statistic = Statistic(match, outcome, scores, weights, adjust, method, draws, seed, missing)
+    statistic = Statistic(
+        match, outcome, scores, weights, adjust, method, draws, seed, missing, trim
+    )
     if effect:
         statistic.admit_shifts()
     p_value = statistic.tested(effect, alternative, gamma)
@@ -180,4 +184,9 @@ def bias(gamma: float) -> float:
 
 
 def _bounded(gamma: float) -> list[str]:
-    return [f"These are bounds, for a hidden bias of up to Gamma = {gamma:g}."] * (gamma > 1)
+    words = (
+        f"These are bounds, for a hidden bias of up to Gamma = {gamma:g}: they hold even if "
+        f"something unmeasured gave one of two matched units {gamma:g} times the other's odds of "
+        "treatment."
+    )
+    return [words] * (gamma > 1)

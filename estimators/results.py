@@ -123,3 +123,19 @@ def wald(estimate: float, variance: float, freedom: float, level: float) -> dict
 def variance_of_sum(terms: Floats) -> float:
     """Of a sum of independent terms: unbiased if their means are equal, otherwise too large."""
     return float(len(terms) * terms.var(ddof=1))
+
+
+def exponentiated(figures: dict[str, Any]) -> dict[str, Any]:
+    """Those of a ratio, from those of its logarithm. The standard error is the delta method's."""
+    ends = {
+        name: float(np.exp(min(figures[name], 700))) for name in ("estimate", "ci_low", "ci_high")
+    }
+    return figures | ends | {"std_error": ends["estimate"] * figures["std_error"]}
+
+
+def on_its_scale(result: Estimate) -> tuple[float, float]:
+    """The estimate and its standard error; for a ratio, those of its logarithm."""
+    assert result.estimate is not None and result.std_error is not None
+    if "log_std_error" in result.details:
+        return float(np.log(result.estimate)), result.details["log_std_error"]
+    return result.estimate, result.std_error

@@ -14,6 +14,7 @@ from matchwright.engine.data.level import Level
 from matchwright.engine.data.study import Study
 from matchwright.engine.data.terms import source_columns
 from matchwright.engine.match import Match
+from matchwright.engine.sets import labels_and_weights
 from matchwright.solvers.arrays import Bools, Floats, Ints, dot
 from matchwright.solvers.errors import DataError, SpecError, listing
 
@@ -93,7 +94,9 @@ class Sample:
         level = study.level().chain()[len(layers) - 1]
         _require_sets(match, level)
         units = layers[0].items
-        weights = anatomy(match).labels_and_weights(study.level())[1][units]
+        weights = labels_and_weights(study.level(), layers, anatomy(match).record.estimand)[1][
+            units
+        ]
         # A match made elsewhere notes the sets that it could not use.
         notes = match.notes if match.solver is None else ()
         if weighted := sorted(
@@ -102,6 +105,11 @@ class Sample:
             notes += (
                 f"The design balanced means under the weights {listing(weighted)}, which this "
                 "method does not apply, so its groups may be unbalanced. Use matching_effect.",
+            )
+        elif study.weights is not None:
+            notes += (
+                f"This method cannot use the sampling weights {study.weights!r}. Use "
+                "matching_effect.",
             )
         sample = Sample(
             match, level, units, weights, anatomy(match).labels_and_weights(level)[0], notes
@@ -264,6 +272,10 @@ class Sample:
 
 def _require_sets(match: Match, level: Level) -> None:
     study = match.study
+    if study.groups:
+        raise SpecError(
+            "This method takes two groups. For several groups, use matching_effect(between=)."
+        )
     if anatomy(match).with_replacement or anatomy(match).people(level) is not None:
         raise SpecError(
             "This match reuses units, so it has no independent sets. Use matching_effect."

@@ -3,6 +3,7 @@
 import numpy as np
 
 from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.memory import require
 
 _HUBER, _MAD = 1.345, 0.6744897501960817
 
@@ -55,3 +56,15 @@ def robust_sd(values: Floats) -> float:
     centred = values - np.median(values)
     reach = 2.5 * np.median(np.abs(centred)) / _MAD
     return float(np.clip(centred, -reach, reach).std(ddof=1) if reach else values.std(ddof=1))
+
+
+def m_scores(blocks: list[Floats], trim: float, noise: float) -> list[Floats]:
+    """Rosenbaum's (2007) scores for sets of each size, a row each, divided by that size."""
+    count = sum(block.size * block.shape[1] for block in blocks)
+    require(24 * count, "Comparing every two members of each set", "Use scores='aligned_ranks'.")
+    gaps = [block[:, :, None] - block[:, None, :] for block in blocks]
+    sizes = np.concatenate([np.abs(g[:, *np.triu_indices(g.shape[1], 1)]).ravel() for g in gaps])
+    # Where most differences are 0, the others set the scale.
+    sizes = sizes if np.median(sizes) > noise else sizes[sizes > noise]
+    scale = np.median(sizes) if len(sizes) else np.inf
+    return [np.clip(g / scale, -trim, trim).mean(axis=2) for g in gaps]

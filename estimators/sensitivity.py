@@ -11,7 +11,7 @@ from matchwright.engine.diagnostics.plotting import axes
 from matchwright.engine.match import Match
 from matchwright.estimators.inversion import boundary
 from matchwright.estimators.randomization import bias, raw_margin
-from matchwright.estimators.results import Value, shown
+from matchwright.estimators.results import Estimate, Parts, Value, shown
 from matchwright.estimators.statistic import Options, Statistic
 from matchwright.solvers.errors import SpecError
 
@@ -20,6 +20,20 @@ class SensitivityValue(Value):
     @property
     def gamma(self) -> float:
         return float(self)
+
+    @property
+    def meaning(self) -> str:
+        """In one plain sentence."""
+        if self <= 1:
+            return "The finding is not significant even if the match removed all bias."
+        return (
+            "To explain the finding away, something unmeasured would have to give one of two "
+            f"matched units over {float(self):.3g} times the other's odds of treatment."
+        )
+
+    def parts_shown(self) -> Parts:
+        title, figures, notes = super().parts_shown()
+        return title, [*figures, ("meaning", self.meaning)], notes
 
 
 class _Claim:
@@ -106,7 +120,64 @@ def sensitivity_table(
     values = [bias(gamma) for gamma in (gammas if isinstance(gammas, Iterable) else [gammas])]
     table = pd.DataFrame({"gamma": values, "p_value": [claim.p_value(gamma) for gamma in values]})
     table.attrs["notes"] = tuple(claim.statistic.notes)
+    table.attrs["meaning"] = (
+        "Each p-value is the largest possible if something unmeasured gave one of two matched "
+        "units up to gamma times the other's odds of treatment."
+    )
     return table
+
+
+def amplify(gamma: float, lambdas: Iterable[float] | float) -> pd.Series | Value:
+    """A bias of `gamma` as two: on the odds of treatment, Lambda, and of a higher outcome, Delta.
+
+    It gives the Delta for each of `lambdas` (Rosenbaum and Silber, 2009).
+    """
+    gamma, many = bias(gamma), isinstance(lambdas, Iterable)
+    values = np.array(
+        [number("lambdas", v) for v in (lambdas if isinstance(lambdas, Iterable) else [lambdas])],
+        float,
+    )
+    if (values <= gamma).any():
+        raise SpecError(f"Each of lambdas must be above gamma, which is {gamma:g}.")
+    deltas = (gamma * values - 1) / (values - gamma)
+    if many:
+        return pd.Series(deltas, pd.Index(values, name="lambda"), name="delta")
+    words = (
+        f"A bias of Gamma = {gamma:.3g} is that of something unmeasured which multiplies the odds "
+        f"of treatment by {values[0]:g}, and the odds of a higher outcome by {deltas[0]:.3g}."
+    )
+    return Value(deltas[0], "delta", words)
+
+
+def e_value(ratio: Estimate | float) -> Value:
+    """VanderWeele and Ding's (2017) E-value of a risk ratio, or of a ratio from `matching_effect`.
+
+    An odds ratio counts as a risk ratio if the outcome is under 15% in both groups, and otherwise
+    its square root does.
+    """
+
+    def of(value: float) -> float:
+        value = max(value, 1 / value)
+        return float(value + np.sqrt(value * (value - 1)))
+
+    notes = []
+    if not isinstance(ratio, Estimate):
+        value = of(number("ratio", ratio, strict=True))
+    elif "contrast" not in ratio.details:
+        raise SpecError("e_value takes a ratio. Use matching_effect(..., contrast='ratio').")
+    else:
+        common = max(ratio.details["treated_mean"], ratio.details["control_mean"]) >= 0.15
+        power = 0.5 if common and ratio.details["contrast"] == "odds_ratio" else 1.0
+        point, low, high = np.array([ratio.estimate, ratio.ci_low, ratio.ci_high], float) ** power
+        value = of(point)
+        notes.append(
+            f"To bring the interval to 1, {of(np.clip(1, low, high)):.3g} would be enough."
+        )
+    words = (
+        "To explain the ratio away, something unmeasured would need a risk ratio of "
+        f"{value:.3g} with both the treatment and the outcome."
+    )
+    return Value(value, "e_value", words, notes)
 
 
 def plot_sensitivity(table: pd.DataFrame, alpha: float = 0.05, ax: Any = None) -> Any:

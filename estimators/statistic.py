@@ -4,17 +4,17 @@ from typing import TypedDict
 
 import numpy as np
 
-from matchwright.engine.arguments import Columns, choice, column_names, whole
+from matchwright.engine.arguments import Columns, choice, column_names, number, whole
 from matchwright.engine.match import Match
 from matchwright.estimators.adjustment import Adjustment
 from matchwright.estimators.null import Null, larger_of_two
 from matchwright.estimators.sample import Sample, analysable, unimputed
-from matchwright.estimators.scores import huber_residuals, ranks, signed_ranks
+from matchwright.estimators.scores import huber_residuals, m_scores, ranks, signed_ranks
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError
 
 SIDES = {"greater": (1,), "less": (-1,), "two-sided": (1, -1)}
-_SCORES = ("ranks", "pair_ranks", "signed_rank", "aligned_ranks", "raw")
+_SCORES = ("ranks", "pair_ranks", "signed_rank", "aligned_ranks", "huber", "raw")
 _METHODS = {"exact": "exact", "monte_carlo": "Monte Carlo", "normal": "normal approximation"}
 _EXACT_PAIRS = 25
 # Ties matter where they make the deviate jump by this much. They rule out a shift where two units
@@ -32,6 +32,7 @@ class Options(TypedDict, total=False):
     draws: int
     seed: int
     missing: str
+    trim: float
 
 
 class Statistic:
@@ -48,7 +49,13 @@ class Statistic:
         draws: int = 10_000,
         seed: int = 0,
         missing: str = "error",
+        trim: float = 3,
     ) -> None:
+        self._trim = number("trim", trim, strict=True)
+        if trim != 3 and scores != "huber":
+            raise SpecError(
+                "trim clips the differences of scores='huber'. Set that, or leave it out."
+            )
         design = isinstance(adjust, bool | np.bool_)
         covariates = () if adjust is None or design else column_names("adjust", adjust, True)
         self.sample = sample = Sample.of(
@@ -108,12 +115,13 @@ class Statistic:
 
     @property
     def notes(self) -> list[str]:
-        robust = self._scores.endswith(("rank", "ranks")) and not self.binary
+        robust = self._scores.endswith(("rank", "ranks", "huber")) and not self.binary
         return [*self._notes, *self.adjustment.notes(robust)]
 
     @property
     def description(self) -> str:
         kind = f"scores {self._scores!r}, weights {self._given[1]!r}"
+        kind += f", trim {self._trim:g}" * (self._scores == "huber")
         if self._scores == "counts":
             kind = "McNemar's test" if self.sample.paired else "Mantel-Haenszel test"
         elif self.of_means:
@@ -132,7 +140,7 @@ class Statistic:
             self._use_means()
             return
         counts, n = np.unique(self.y, return_counts=True)[1], len(self.y)
-        if self._scores == "raw" or len(counts) in (1, n) or self._jump() <= _JUMP:
+        if self._scores in ("raw", "huber") or len(counts) in (1, n) or self._jump() <= _JUMP:
             return
         if self._given[0] is None and counts @ (counts - 1) / (n * (n - 1)) >= _TIED:
             self._use_means()
@@ -222,6 +230,9 @@ class Statistic:
             values = ranks(values, noise, sets if self._scores == "pair_ranks" else None)
             noise = 1e-13 * len(values)
         means, contrasts = sample.means(values), []
+        if self._scores == "huber":
+            scored = m_scores([means[block] for block in self._blocks], self._trim, noise)
+            return [sign * own for sign, own in zip(self._signs, scored, strict=True)]
         for block, sign in zip(self._blocks, self._signs, strict=True):
             n, gaps = block.shape[1], means[block] - means[block[:, :1]]
             gaps[np.abs(gaps) <= noise] = 0.0

@@ -44,6 +44,9 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "margin": {"type": float, "help": "for equivalence, in the outcome's units"},
     "adjust": {"nargs": "*", "metavar": "COLUMN", "help": "covariates; alone, the design's"},
     "scores": {},
+    "trim": {"type": float, "help": "for --scores huber"},
+    "contrast": {"help": "difference, ratio or odds_ratio"},
+    "by": {"metavar": "COLUMN", "help": "an effect for each of its values"},
     "weights": {},
     "outcome_model": {"help": "auto, none, linear, sieve, spline or forest"},
     "covariates": {"nargs": "+", "metavar": "COLUMN", "help": "for the outcome model"},
@@ -61,6 +64,7 @@ def add_commands(commands: Any) -> None:
     add("--columns", nargs="+", metavar="COLUMN", help="default: those of the design")
     add("--level", default="unit", help="unit, cluster, or a cluster column")
     add("--weights", help="a column, or size for clusters")
+    add("--by", metavar="COLUMN", help="the balance for each of its values")
     add("--scale", default="pooled", choices=SCALES, help="which SD")
     add("--out", type=Path, metavar="FILE", help="write the whole table")
     add("--plot", type=Path, metavar="FILE", help="write a love plot (.png, .pdf or .svg)")
@@ -121,7 +125,7 @@ def _balance(arguments: argparse.Namespace) -> None:
             kind(path)
     match = _match(arguments, out=arguments.out, plot=arguments.plot)
     options = {name: getattr(arguments, name) for name in ("columns", "level", "weights", "scale")}
-    table, sizes = match.balance(**options), match.sizes()
+    table, sizes = match.balance(**options, by=arguments.by), match.sizes()
     if arguments.out:
         write_table(table, arguments.out)
     if arguments.plot:
@@ -164,7 +168,7 @@ def _results(match: Match, arguments: argparse.Namespace, adjust: bool = False) 
 
 def _estimate(arguments: argparse.Namespace) -> None:
     results = _results(_match(arguments), arguments)
-    rows = [result.tidy().iloc[0].to_dict() for result in results]
+    rows = [row for result in results for row in result.tidy().to_dict("records")]
     show(arguments, "\n\n".join(map(repr, results)), rows[0] if len(rows) == 1 else rows)
 
 

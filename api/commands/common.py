@@ -99,4 +99,8 @@ def study_flags(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def table_text(table: pd.DataFrame) -> str:
-    return brief(table).rename_axis(None).to_string(float_format=lambda value: f"{value:z.3f}")
+    return (
+        brief(table)
+        .rename_axis([None] * table.index.nlevels)
+        .to_string(float_format=lambda value: f"{value:z.3f}")
+    )
