@@ -4,6 +4,7 @@ import base64
 import dataclasses
 import io
 import os
+import warnings
 from collections.abc import Iterable
 from importlib import metadata, resources
 from typing import Any
@@ -15,7 +16,7 @@ from matchwright.engine.arguments import Columns, column_names
 from matchwright.engine.data.level import Level
 from matchwright.engine.diagnostics.balance import SD_WORDS, has_few_categories, sides
 from matchwright.engine.diagnostics.balance_plots import love_height, love_plot
-from matchwright.engine.diagnostics.display import design_balance
+from matchwright.engine.diagnostics.display import design_balance, who_matched
 from matchwright.engine.diagnostics.plotting import detached
 from matchwright.engine.match import Match
 from matchwright.engine.model.spec import Spec
@@ -43,7 +44,7 @@ def report(
     title: str = "Matched sample",
     columns: Columns | None = None,
 ) -> None:
-    """Write the design, its certificate, balance, plots and `estimates` as one HTML file.
+    """Write who was matched, the balance, `estimates` and the design as one HTML file.
 
     `columns` replaces the design's as those that are shown.
     """
@@ -72,7 +73,7 @@ def report(
     )
     page = template.render(
         title=title,
-        verdict=_verdict(match),
+        summary=_summary(match, tables),
         certificate=_certificate(match),
         notes=match.notes,
         sizes=_headed(match.sizes().round({"effective": 0}).astype(int)),
@@ -86,6 +87,19 @@ def report(
     )
     with replacing(path) as file:
         file.write(page.encode(errors="backslashreplace"))
+
+
+def _summary(match: Match, tables: dict[Level, pd.DataFrame]) -> list[tuple[str, str]]:
+    rows = [(f"Matched {own.noun}", who_matched(match, own)) for own in anatomy(match).levels()]
+    for level, table in tables.items():
+        before, after = (table[name].abs().fillna(0) for name in ("smd_before", "smd_after"))
+        words = (
+            f"The largest standardized difference is {after.max():.3f} ({after.idxmax()}); before "
+            f"matching it was {before.max():.3f}. Beyond 0.1: {(after > 0.1 + 1e-9).sum():,} of "
+            f"{len(after):,} variables."
+        )
+        rows.append((f"Balance of {level.noun}", words))
+    return [*rows, ("Checks", _verdict(match))]
 
 
 def _verdict(match: Match) -> str:
@@ -167,7 +181,11 @@ def _source(ax: Any) -> str:
     import matplotlib
 
     stream = io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "matchwright"}):
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "matchwright"}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the reader's browser draws the text
         ax.figure.savefig(stream, format="svg", metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}"
 

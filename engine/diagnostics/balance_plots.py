@@ -7,7 +7,7 @@ import pandas as pd
 
 from matchwright.engine.data.level import Level
 from matchwright.engine.diagnostics.balance import FEW_VALUES, sides
-from matchwright.engine.diagnostics.plotting import axes, literal
+from matchwright.engine.diagnostics.plotting import axes, legible, literal
 from matchwright.solvers.arrays import Floats
 from matchwright.solvers.errors import SpecError
 
@@ -46,6 +46,7 @@ def love_plot(table: pd.DataFrame, threshold: float | None, ax: Any) -> Any:
     ax.set(xlabel=label, ylim=(-0.7, len(table) - 0.3))
     ax.grid(axis="y", color="#eeeeee")
     ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    legible(ax)
     return ax
 
 
@@ -91,6 +92,7 @@ def distribution_plot(
         ax.set(title=title, xlabel=literal(column, 45))
     panels[0].set_ylabel("Share of the group")
     panels[1].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    legible(panels[0])
     return panels
 
 

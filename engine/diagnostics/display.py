@@ -56,23 +56,25 @@ def _differences(match: Any, level: Level) -> pd.Series:
     return pd.Series(found, dtype=float).dropna()
 
 
+def who_matched(match: Any, level: Level) -> str:
+    layer = anatomy(match).layers[level.depth]
+    if not level.has_treatment:
+        pairs = f", in {len(layer.treated):,} pairs" * bool(len(layer.treated))
+        return f"{len(layer.items):,} of {len(level):,}{pairs}"
+    weights = np.bincount(layer.items, minlength=len(level)).astype(np.float64)
+    rows = size_rows(level, weights, anatomy(match).people(level))
+    names = sides(level) if level.groups else ("treated", "controls")
+    if level.subject is not None:
+        names = ("who start treatment", "rows at risk as controls")
+    return ", ".join(
+        f"{row[1]:,} of {row[0]:,} {name}" for row, name in zip(rows.values(), names, strict=True)
+    )
+
+
 def as_text(match: Any) -> str:
     lines = [f"Match: {match.status}, {certificate(match.objective, match.bound)}"]
     for level in anatomy(match).levels():
-        layer = anatomy(match).layers[level.depth]
-        if level.has_treatment:
-            weights = np.bincount(layer.items, minlength=len(level)).astype(np.float64)
-            rows = size_rows(level, weights, anatomy(match).people(level))
-            names = sides(level) if level.groups else ("treated", "controls")
-            if level.subject is not None:
-                names = ("who start treatment", "rows at risk as controls")
-            line = ", ".join(
-                f"{row[1]:,} of {row[0]:,} {name}"
-                for row, name in zip(rows.values(), names, strict=True)
-            )
-        else:
-            line = f"{len(layer.items):,} of {len(level):,}"
-            line += f", in {len(layer.treated):,} pairs" * bool(len(layer.treated))
+        line = who_matched(match, level)
         if match.solver and level.has_treatment and len(smd := _differences(match, level)):
             line += f"; worst |SMD| {smd.max():.3f} ({smd.idxmax()})"
         lines.append(f"  {level.noun}: {line}")

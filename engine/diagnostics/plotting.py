@@ -1,8 +1,10 @@
 """What all plots share."""
 
+import functools
 import importlib
 import os
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,8 @@ import numpy as np
 
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.files import replacing
+
+_PLAIN = ("Regular", "Book", "Normal", "Medium", "W3")
 
 
 def axes(ax: Any, height: float = 4.0, panels: int = 1) -> Any:
@@ -37,9 +41,43 @@ def _panels(figure: Any, height: float, count: int) -> Any:
 def literal(text: object, most: int = 60) -> str:
     """A user's text as a label: matplotlib would read dollar signs as mathematics."""
     label = re.sub(r"[\x00-\x1f]", " ", str(text))
+    if any(unicodedata.east_asian_width(letter) in "WF" for letter in label):
+        most //= 2
     if len(label) > most:
         label = f"{label[: most // 2]}\N{HORIZONTAL ELLIPSIS}{label[1 - most // 2 :]}"
     return label.replace("$", r"\$")
+
+
+def legible(ax: Any) -> None:
+    """Labels in a script that matplotlib's own font lacks fall back on installed fonts."""
+    texts = ax.figure.findobj(importlib.import_module("matplotlib.text").Text)
+    letters = {letter for text in texts for letter in text.get_text() if not letter.isascii()}
+    if letters and (others := _fonts_for(frozenset(letters))):
+        for text in texts:
+            text.set_fontfamily([*text.get_fontfamily(), *others])
+
+
+@functools.lru_cache(maxsize=64)
+def _fonts_for(letters: frozenset[str]) -> tuple[str, ...]:
+    fonts = importlib.import_module("matplotlib.font_manager")
+
+    def lacking(font: Any, wanted: frozenset[str]) -> frozenset[str]:
+        return frozenset(letter for letter in wanted if not font.get_char_index(ord(letter)))
+
+    missing, names = lacking(fonts.get_font(fonts.findfont(fonts.FontProperties())), letters), []
+    # The system is asked, since matplotlib's list misses fonts installed after its first run.
+    for path in sorted(fonts.findSystemFonts()) if missing else ():
+        try:
+            font = fonts.get_font(path)
+            if font.style_name in _PLAIN and (rest := lacking(font, missing)) != missing:
+                fonts.fontManager.addfont(path)
+                missing = rest
+                names.append(font.family_name)
+        except (OSError, RuntimeError):  # not a font that matplotlib can draw
+            continue
+        if not missing:
+            break
+    return tuple(names)
 
 
 def figure_kind(path: str | os.PathLike[str]) -> str:

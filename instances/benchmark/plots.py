@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import number
-from matchwright.engine.diagnostics.plotting import axes, literal
+from matchwright.engine.diagnostics.plotting import axes, legible, literal
 from matchwright.engine.execution.progress import relative_gap
 from matchwright.solvers.errors import DataError, SpecError, suggest
 
@@ -54,6 +54,7 @@ def plot_profile(results: pd.DataFrame, tolerance: float = 0.001, ax: Any = None
         ylim=(-0.02, 1.02),
     )
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    legible(ax)
     return ax
 
 
@@ -83,4 +84,5 @@ def plot_gaps(results: pd.DataFrame, instance: str, ax: Any = None) -> Any:
     ax.set(xscale="log", xlabel="Seconds", ylabel="Gap, %", title=literal(instance), ylim=(0, top))
     ax.yaxis.set_major_formatter("{x:g}")
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    legible(ax)
     return ax

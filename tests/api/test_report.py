@@ -1,6 +1,7 @@
 import base64
 import json
 import re
+import warnings
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -92,3 +93,19 @@ def test_a_day_on_the_command_line(frame, tmp_path, monkeypatch, capsys):
         assert message in run(line, 2)
     (tmp_path / "apart.csv").write_text("z,x\n1,9\n1,8\n0,1\n0,2\n")
     assert "MeanBalance(x): tol 8." in run("solve apart.csv --treatment z --balance x --explain", 3)
+
+
+def test_labels_in_japanese_and_the_order_of_the_page(frame, tmp_path):
+    from matplotlib import font_manager as fonts
+
+    study = mw.Study(frame.assign(年齢=frame["x"]), "z")
+    match = mw.solve(mw.Cardinality([mw.MeanBalance("年齢")]), study)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        mw.report(match, tmp_path / "r.html", mw.estimators.matching_effect(match, "y"))
+        page = (tmp_path / "r.html").read_text(encoding="utf-8")
+        parts = [f"{match.n_treated} of ", "(年齢)", "Estimates", "<img", "Proven bound"]
+        assert sorted(parts, key=page.index) == parts
+        if not any("gothic" in path.lower() or "CJK" in path for path in fonts.findSystemFonts()):
+            pytest.skip("needs a Japanese font")
+        match.plot_balance().figure.savefig(tmp_path / "love.png")  # a missing glyph would warn
