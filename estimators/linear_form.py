@@ -17,7 +17,8 @@ CONTRASTS = {
 class LinearForm:
     """The `estimate`, for a ratio its logarithm, errs by the sum of `terms`, one for each unit.
 
-    Under least squares, the difference in `means` is `implied` times the outcomes.
+    Under least squares, the difference in `means` is `implied` times the outcomes. `balancing`
+    is what least squares would imply, and leaves only the imbalance that no model can correct.
     """
 
     def __init__(
@@ -29,7 +30,7 @@ class LinearForm:
         y, plain, sides = y - origin, contrast.weights, (~contrast.treated, contrast.treated)
         self.implied, residuals, fitted = plain.copy(), np.zeros(len(y)), [y, y]
         raw = np.array([np.abs(plain[side]) @ y[side] for side in sides])
-        means = raw.copy()
+        means, self.balancing = raw.copy(), plain.copy()
         for rows, imbalance in contrast.imbalances():
             fit, arm = model.fit(y, rows), int(contrast.treated[rows][0])
             # Unless neighbours tie the groups' weights, each mean is a ratio, centred on itself.
@@ -41,7 +42,9 @@ class LinearForm:
                 residuals[rows] = (residuals[rows] + y[rows] - fit.held_out) / 2
             residuals[rows] -= offset
             if corrected and fit.basis is not None:
-                self.implied[rows] += fit.basis[rows] @ ((imbalance * fit.slope) @ fit.basis)
+                own = fit.basis[rows]
+                self.implied[rows] += own @ ((imbalance * fit.slope) @ fit.basis)
+                self.balancing[rows] += own @ np.linalg.lstsq(own.T @ own, imbalance @ fit.basis)[0]
             fitted[arm] = fit.predicted + offset
         self.weights = self.implied if small_sample else plain
         shown = means if corrected else raw

@@ -167,7 +167,7 @@ def _effect(
     )
     notes += refusals if auto or corrected else ()
     if (auto or name in ("linear", "logistic")) and not refusals and not (select or box_cox):
-        notes += cautions.uncorrected(wanted, form.implied, error, y)
+        notes += cautions.uncorrected(wanted, form.balancing, error, y)
         notes += (
             ()
             if logistic

@@ -1,10 +1,4 @@
-"""Power of a paired experiment (Imai, King and Nall, 2009, equations 12 and 13).
-
-`sd` is that of the pairs' true differences in means. Where units are sampled, give their number in
-each cluster, `cluster_size`, and `variance_ratio`: the two groups' variances within clusters,
-added, over the square of `sd`. `size_cv` is the SD of the pairs' sizes over their mean. Tests are
-two-sided.
-"""
+"""Power of a paired experiment (Imai, King and Nall, 2009, equations 12 and 13)."""
 
 import bisect
 import math
@@ -25,7 +19,13 @@ def power(
     variance_ratio: float | None = None,
     size_cv: float = 0.0,
 ) -> float:
-    """The chance that the t test on `n_pairs` pairs detects `effect`."""
+    """The chance that the two-sided t test on `n_pairs` pairs detects `effect`.
+
+    `sd` is that of the pairs' true differences in means. Where units are sampled, give their number
+    in each cluster, `cluster_size`, and `variance_ratio`: the two groups' variances within
+    clusters, added, over the square of `sd`. `size_cv` is the SD of the pairs' sizes over their
+    mean.
+    """
     shift = _standardized(effect, _spread(sd, cluster_size, variance_ratio), size_cv)
     n_pairs = whole("n_pairs", n_pairs, 2)
     return _power(shift * math.sqrt(n_pairs), n_pairs - 1, share("alpha", alpha))
@@ -41,7 +41,7 @@ def pairs_needed(
     variance_ratio: float | None = None,
     size_cv: float = 0.0,
 ) -> int:
-    """The fewest pairs that detect `effect` with this power."""
+    """The fewest pairs that detect `effect` with this power. The keywords are those of `power`."""
     shift = _standardized(effect, _spread(sd, cluster_size, variance_ratio), size_cv)
     _check(power, alpha)
 
@@ -65,7 +65,7 @@ def detectable_effect(
     variance_ratio: float | None = None,
     size_cv: float = 0.0,
 ) -> float:
-    """The smallest effect that `n_pairs` pairs detect with this power."""
+    """The smallest effect that `n_pairs` pairs detect with this power. Keywords as in `power`."""
     shift = _shift(whole("n_pairs", n_pairs, 2) - 1, power, alpha)
     if (room := n_pairs - (shift * number("size_cv", size_cv)) ** 2) <= 0:
         raise SpecError("So few pairs of such unequal size detect no effect. Raise n_pairs.")

@@ -105,10 +105,6 @@ class GrowingProgram:
         n, entries = len(cost), _entries(sparse.csc_array(matrix))
         self._highs.addCols(n, cost, np.zeros(n), np.full(n, upper), *entries)
 
-    def add_rows(self, matrix: Matrix, upper: Floats) -> None:
-        n = len(upper)
-        self._highs.addRows(n, np.full(n, -np.inf), upper, *_entries(sparse.csr_array(matrix)))
-
     def set_costs(self, cost: Floats) -> None:
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
 

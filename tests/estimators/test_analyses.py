@@ -203,3 +203,11 @@ def test_means_and_direct_effects_under_a_distribution_of_alpha(people):
     assert effects.direct_under(mix).estimate == approx(effects.direct["estimate"] @ mix)
     means = effects.potential_outcomes.query("treatment == 1")["estimate"]
     assert effects.outcome_under(mix, 1).estimate == approx(means @ mix)
+
+
+def test_a_logistic_correction_does_not_call_its_imbalance_beyond_correction(people):
+    frame = people.assign(ill=1 * (people["y"] + 2 * people["a"] > 1))
+    design = mw.Cardinality([mw.MeanBalance(["a", "b"], 0.2)], prefer=None)
+    found = est.matching_effect(mw.solve(design, mw.Study(frame, "z")), "ill", contrast="ratio")
+    assert found.estimate != approx(found.details["uncorrected"], rel=0.05)
+    assert not any("too few of" in note for note in found.notes)
