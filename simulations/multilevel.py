@@ -40,15 +40,29 @@ def draw(rng: np.random.Generator, treated: int = 20, controls: int = 29) -> pd.
     return frame.assign(y=signal + EFFECT * frame["z"] + rng.normal(0, 0.7, n))
 
 
+def imbalance(pair) -> float:
+    """Unlike the default score, it goes on rising beyond 0.2 SD."""
+    return float((pair.smd**2).sum())
+
+
 def designs() -> dict[str, mw.Multilevel]:
     units = mw.OptimalSubset(mw.Mahalanobis(STUDENT), penalty=mw.Quantile(0.1), min_pairs=0.5)
+    whole = mw.OptimalSubset(mw.Mahalanobis(STUDENT))
     schools = mw.Mahalanobis(SCHOOL)
+    by_scores = mw.RefinedBalance(schools, [mw.Bins(name, 4) for name in SCHOOL[:2]])
     everyone, subset = mw.OptimalMatch(schools), mw.OptimalSubset(schools, n_pairs=18)
     return {
         "Design 1, myopic": mw.Multilevel(units, everyone, False, strategy="myopic"),
         "Design 1, dynamic": mw.Multilevel(units, everyone, False),
         "Design 1, dynamic, score=distance": mw.Multilevel(
             units, everyone, False, score="distance"
+        ),
+        "Design 1, dynamic, test scores first": mw.Multilevel(units, by_scores, False),
+        "Design 1, myopic, test scores first": mw.Multilevel(
+            units, by_scores, False, strategy="myopic"
+        ),
+        "Design 1, dynamic, score=imbalance": mw.Multilevel(
+            whole, mw.OptimalMatch(None), False, score=imbalance
         ),
         "Design 1, dynamic, 18 pairs": mw.Multilevel(units, subset, False),
         "Design 2, myopic": mw.Multilevel(units, everyone, strategy="myopic"),
@@ -81,4 +95,4 @@ def simulate(replications: int, seed: int = 0) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    print(simulate(int(sys.argv[1]) if sys.argv[1:] else 300).round(3).to_string())
+    print(simulate(int(sys.argv[1]) if sys.argv[1:] else 100).round(3).to_string())

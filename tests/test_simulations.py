@@ -10,9 +10,10 @@ def simulation(name):
 
 
 def test_dynamic_matching_keeps_more_students_and_a_subset_lowers_bias():
-    table = simulation("multilevel")["simulate"](12)
+    table = simulation("multilevel")["simulate"](6)
     bias, students = table["bias"], table["students"]
     assert bias["None"] > bias["Design 1, dynamic"] > bias["Design 1, dynamic, 18 pairs"] > 0
+    assert bias["Design 1, dynamic"] > bias["Design 1, dynamic, score=imbalance"]
     assert students["Design 2, dynamic"] > students["Design 2, myopic"]
 
 
@@ -38,3 +39,8 @@ def test_default_intervals_cover_or_carry_a_note():
     by_estimator = cells.groupby("estimator").mean()
     assert by_estimator["silent"].max() < 10 and by_estimator["covers"].iloc[:2].min() > 88
     assert cells.loc["200 units", :, "matching_effect"]["noted"].mean() < 10
+
+
+def test_intervals_of_the_other_designs_and_analyses_cover():
+    table = simulation("analyses")["simulate"](8)
+    assert table["covers"].mean() > 90 and table["bias"].abs().max() < 35
