@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -30,3 +31,8 @@ def reference_module(name):
     finally:
         sys.dont_write_bytecode = previous
     return module
+
+
+def blocks(page, language):
+    """The fenced examples of one language in a page of the manual."""
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
