@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test lint bench
+.PHONY: run test lint bench docs
 
 run: $(VENV)/.base
 	$(BIN)/matchwright solve hsb
@@ -19,7 +19,11 @@ lint: $(VENV)/.dev
 	cd $(VENV)/typed && ../bin/mypy --config-file "$(CURDIR)/pyproject.toml" -p matchwright
 
 bench: $(VENV)/.dev
+	$(BIN)/python benchmarks/everyday.py
 	$(BIN)/python benchmarks/targets.py
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -29,5 +33,5 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[all,test,lint]"
+	$(BIN)/python -m pip install -q -e ".[all,test,lint,docs]"
 	touch $@ $(VENV)/.base

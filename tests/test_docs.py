@@ -11,16 +11,17 @@ import pytest
 
 import matchwright as mw
 from matchwright.cli import main
-from support import ROOT
+from support import ROOT, blocks
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
-
-
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+# The page on other libraries runs in their environment, with tests/integrations.
+@pytest.mark.parametrize(
+    "page",
+    [p for p in PAGES if blocks(p, "python") and p.stem != "integrations"],
+    ids=lambda p: p.name,
+)
 def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "example"})
@@ -58,7 +59,7 @@ def test_links_lead_somewhere(page):
     for name, anchor in re.findall(
         r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text(encoding="utf-8")
     ):
-        text = (page.parent / name if name else page).read_text(encoding="utf-8")
+        text = (page.parent / name if name else page).read_text("utf-8", errors="replace")
         titles = re.findall(r"^#+ (.*)", text.lower(), re.M)
         assert not anchor or anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
 
@@ -69,3 +70,9 @@ def test_every_public_name_is_in_the_manual():
         name for module in (mw, mw.estimators, mw.instances, mw.solvers) for name in module.__all__
     ]
     assert [name for name in public if not re.search(rf"[`.]{name}\b", manual)] == []
+
+
+def test_every_page_is_listed_in_the_readme_and_the_site():
+    readme, site = ((ROOT / name).read_text("utf-8") for name in ("README.md", "mkdocs.yml"))
+    assert [p.name for p in PAGES[1:] if f" {p.name}" not in site] == []
+    assert [p.name for p in PAGES[1:] if f"docs/{p.name}" not in readme] == ["index.md"]
