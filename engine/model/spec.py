@@ -94,10 +94,11 @@ def from_data(data: Any, where: str, fetch: Callable[[Any], Any]) -> Any:
 
 
 def default_values(name: Any) -> dict[str, Any]:
-    """The defaults of the built-in class of that name, if there is one."""
+    """The defaults of the built-in class of that name, if there is one, as `to_data` gives them."""
     cls = _BUILT_IN.get(name) if isinstance(name, str) else None
     fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
-    return {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+    given = [f for f in fields if f.default is not dataclasses.MISSING]
+    return {f.name: to_data(f.default, repr) for f in given}
 
 
 def reject_unknown(data: Mapping[str, Any], known: list[str], where: str) -> None:
