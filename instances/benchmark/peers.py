@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Matched
@@ -114,6 +113,8 @@ def pymatchit_peer(design: Formulation, level: Level, limit: float) -> Row:
 def cohortmatch_peer(design: Formulation, level: Level, limit: float) -> Row:
     """Its greedy match, given our scores, so that its time leaves out the fit."""
     from importlib import import_module, metadata, util
+
+    from scipy.special import expit
 
     model = Model(design, level).applied()
     metric, barriers = model.own_metric, ruled(model).barriers

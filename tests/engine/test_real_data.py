@@ -135,7 +135,7 @@ def test_what_a_file_leaves_open_is_said(tmp_path):
         mw.read_table(path)
     assert mw.read_table(path, sheet="second")["second"].item() == 1.5
     for suffix in ("xlsx", "parquet", "dta", "sas7bdat"):
-        (path := tmp_path / f"bad.{suffix}").write_text("z,x\n1,2\n")
+        (path := tmp_path / f"bad.{suffix}").write_bytes(b"PK\3\4z,x\n1,2\n")
         with pytest.raises(mw.DataError, match="cannot be read as"):
             mw.read_table(path)
 
