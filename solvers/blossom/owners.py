@@ -4,7 +4,8 @@ If every case can be kept, that is a flow. Otherwise it is a matching of the own
 copies of them gives the bound and prices the pairs, and the blossom algorithm gives the match.
 """
 
-from dataclasses import replace
+import itertools
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,21 +25,35 @@ _ADDED, _MARGIN = 4, 0.05 / RESOLUTION
 _NEAR = 2
 # Pricing ends at the first gap. Under rows, the roles are settled anew until the second.
 _PRICED, _CLOSE, _ROUNDS = 5e-4, 3e-3, 3
-# What a pair earns while the most are sought, in typical distances.
-_REWARD = 10
+# What a pair earns while the most are sought, in typical distances, and by what that then rises.
+_REWARD, _RAISE = 10, 16
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """A line that lies under the least cost at every number of pairs."""
+
+    size: float
+    cost: float
+    slope: float
+
+    def at(self, count: int) -> float:
+        return self.cost + self.slope * (count - self.size)
 
 
 class Owners:
     """The pairs found so far, as edges between owners. Costs are in whole units."""
 
     def __init__(self, problem: PairProblem, owners: Ints, run: Run) -> None:
-        self.problem, self._run, self.unit = problem, run, problem.unit()
+        self._run, self.unit = run, problem.unit()
+        self.problem = problem = replace(problem, metric=problem.metric.snapped(self.unit))
         self._of = np.unique(owners[problem.items], return_inverse=True)[1]
         self.count = int(self._of.max()) + 1
         labels = np.unique(problem.strata[problem.items], return_inverse=True)[1]
         self._pricer, self._ends = Pricer(problem, labels, False), (labels[:0], labels[:0])
         self._costs, self.tolls = np.zeros(0), np.zeros(len(labels))
         self._duals, self._size = np.zeros(self.count), 0.0
+        self._relaxed = self._matched = labels[:0]
         self._price(None)
 
     def _price(self, duals: Floats | None) -> float:
@@ -61,8 +76,8 @@ class Owners:
         tails, heads = self._ends
         return self._of[tails], self._of[heads], self._costs + self.tolls[tails] + self.tolls[heads]
 
-    def relax(self, reward: float) -> tuple[float, float]:
-        """A bound on the cost less `reward` for each pair, and the fractional number of pairs."""
+    def relax(self, reward: float) -> Tangent:
+        """The best fractional match, if each pair earns `reward`."""
         m, x, duals = self.count, None, None
         own, supply = np.arange(m), np.repeat([1, -1], m)
         while True:
@@ -82,25 +97,29 @@ class Owners:
             gain = self._price(self._duals)
             self._run.report()
             value, size = dot(network.cost[m:], x[m:]) / 2, x[m:].sum() / 2
-            self._size = size
+            self._size, self._relaxed = size, np.flatnonzero(x[m:] > 0) // 2
             if (
                 gain <= _PRICED * dot(self._costs[: len(i)].repeat(2), x[m:]) / 2 + m
                 or self._run.stopped
             ):
-                return value - reward * size - gain, size
+                return Tangent(size, value - gain, reward)
 
     def match(self, most: int) -> tuple[Pairs, float]:
         """The cheapest of up to so many pairs among those found, and what the last one cost."""
         i, j, costs = self._edges()
         lift, reduced = costs.min(initial=0.0), costs - self._duals[i] - self._duals[j]
-        for near in (smallest(reduced, _NEAR * self.count), np.arange(len(i))):
+        # These edges fit together: so ties cost no search, and no match is smaller than the last.
+        reduced[self._relaxed] = reduced[self._matched] = -np.inf
+        for doubling in itertools.count():
+            near = smallest(reduced, _NEAR * self.count << doubling)
             whole = 2 * (costs[near] - lift).astype(np.int64)
             mates, _, duals, _ = sparse_matching(self.count, i[near], j[near], whole, most)
-            if (mates >= 0).sum() >= 2 * min(most, int(self._size)) or len(near) == len(i):
+            enough = (mates >= 0).sum() >= 2 * min(most, int(self._size))
+            if enough or len(near) == len(i) or self._run.stopped:
                 break
         used = np.flatnonzero(mates[i] == j)
         used = used[np.argsort(costs[used], kind="stable")]
-        used = used[np.unique(np.minimum(i, j)[used], return_index=True)[1]]
+        self._matched = used = used[np.unique(np.minimum(i, j)[used], return_index=True)[1]]
         items = self.problem.items
         return Pairs(items[self._ends[0][used]], items[self._ends[1][used]]), duals.max() + lift
 
@@ -138,17 +157,17 @@ def _by_roles(
     problem: PairProblem, owners: Ints, rows: Rows, wanted: int, run: Run
 ) -> Pairs | None:
     graph = Owners(problem, owners, replace(run.helper(), backend=None))
-    wanted, reward = (
-        min(wanted, graph.count // 2) if problem.fixed_size is None else wanted,
-        _REWARD / RESOLUTION,
-    )
-    value, size = graph.relax(reward)
+    wanted = limit = min(wanted, graph.count // 2) if problem.fixed_size is None else wanted
+    tangent = graph.relax(_REWARD / RESOLUTION)
     ceiling = np.rint(len(problem.cases) * problem.metric.ceiling / graph.unit) + 1
-    limit = wanted
-    if size < wanted:
-        # No distance is above the ceiling, so a bound under a vast reward limits the size.
-        vast = min(4 * ceiling, 2.0**56)
-        limit = min(wanted, int((ceiling - graph.relax(vast)[0]) / vast + 1e-6))
+    vast = min(4 * ceiling, 2.0**56)
+    smaller = -1.0
+    while tangent.size < limit and tangent.slope < vast:
+        reward = min(tangent.slope * _RAISE, vast) if tangent.size > smaller else vast
+        smaller, tangent = tangent.size, graph.relax(reward)
+        # No match costs more than the ceiling, so a steep tangent limits the size.
+        most = tangent.size + (ceiling - tangent.cost) / tangent.slope
+        limit = min(limit, int(most + 1e-6))
     pairs, price = graph.match(wanted)
     if (
         not (count := len(pairs.treated))
@@ -156,10 +175,10 @@ def _by_roles(
         or count < (problem.fixed_size or 0)
     ):
         return None
-    best, cost, bound, constant = None, np.inf, (value + reward * count) * graph.unit, 0.0
+    best, cost, bound, constant = None, np.inf, tangent.at(count) * graph.unit, 0.0
     for turn in range(_ROUNDS):
-        if turn or count != size:
-            bound = max(bound, (graph.relax(price)[0] + price * count) * graph.unit - constant)
+        if turn or count != tangent.size:
+            bound = max(bound, graph.relax(price).at(count) * graph.unit - constant)
             if best is not None and cost - bound <= _CLOSE * cost:
                 break
             pairs = graph.match(count)[0]

@@ -54,6 +54,10 @@ class Metric(ABC):
         """Its exceeding `width`, as the values and the width of a `Geometry`'s gate."""
         return None
 
+    def snapped(self, unit: float) -> "Metric":
+        """With one score moved to whole units, so that its many tied matches tie when rounded."""
+        return self
+
     @property
     def barriers(self) -> list[tuple[Floats, float]]:
         """The values and widths of those gates that forbid pairs."""
@@ -96,6 +100,11 @@ class Points(Metric):
     def gate(self, width: float) -> tuple[Floats, float] | None:
         line = self.coordinates.shape[1] == 1 and not self.squared
         return (self.coordinates[:, 0], width) if line else None
+
+    def snapped(self, unit: float) -> Metric:
+        if self.coordinates.shape[1] > 1 or self.squared:
+            return self
+        return Points(np.rint((self.coordinates - np.median(self.coordinates)) / unit) * unit)
 
     @cached_property
     def ceiling(self) -> float:
@@ -255,6 +264,9 @@ class Fined(Metric):
     def signature(self) -> list[np.ndarray] | None:
         ours, theirs = self._metric.signature, self._on.signature
         return None if ours is None or theirs is None else ours + theirs
+
+    def snapped(self, unit: float) -> Metric:
+        return Fined(self._metric.snapped(unit), self._on, self._width, self._fine)
 
     @property
     def barriers(self) -> list[tuple[Floats, float]]:

@@ -2,6 +2,7 @@
 
 import itertools
 
+import networkx
 import numpy as np
 import pandas as pd
 import pytest
@@ -272,3 +273,21 @@ def test_balance_over_the_whole_multilevel_match(seed, monkeypatch):
     except mw.SolverError:
         return
     assert rough.objective <= best <= rough.bound
+
+
+@pytest.mark.parametrize("seed", range(4 * SEEDS))
+def test_risk_sets_on_one_score_where_most_subjects_start(seed, monkeypatch):
+    rng, n = np.random.default_rng(seed), 150
+    x = rng.normal(size=(n, 1)) + rng.normal(0, 0.3, (n, 10)).cumsum(axis=1)
+    z = (rng.logistic(size=(n, 10)) < -2.5 + 0.8 * x).cumsum(axis=1) > 0
+    who, when = np.divmod(np.arange(10 * n), 10)
+    frame = pd.DataFrame({"who": who, "t": when, "z": z.ravel(), "x": x.ravel()})
+    start, graph = 10 - z.sum(axis=1), networkx.Graph()
+    for i, j in zip(*np.nonzero(start[:, None] < start), strict=True):
+        graph.add_edge(i, j, weight=abs(x[i, start[i]] - x[j, start[i]]))
+    best = networkx.min_weight_matching(graph)
+    least = sum(graph.edges[edge]["weight"] for edge in best)
+    monkeypatch.setattr(priced, "LISTED", 0)
+    match = mw.solve(mw.RiskSetMatch(NEAR), risk_sets(frame))
+    assert match.n_treated == len(best)
+    assert match.bound - 1e-7 <= least <= match.objective + 1e-7 <= 1.05 * least
