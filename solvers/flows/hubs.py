@@ -11,7 +11,7 @@ from matchwright.solvers.flows.paths import shortest_paths
 from matchwright.solvers.flows.problem import RESOLUTION
 from matchwright.solvers.problems.network import FlowNetwork
 
-_ROUNDS, _ARCS_SEEN = 20, 20
+_ROUNDS, _ARCS_SEEN = 20, 6
 # A price's step, in typical distances, grows while its category errs to one side, and then shrinks.
 _FIRST_STEP, _GROW, _SHRINK = 0.03 / RESOLUTION, 1.4, 0.5
 

@@ -64,6 +64,16 @@ class Line:
         metric = Fined(score, score, gates[0][1], np.inf)
         return Line.of(PairProblem(problem.cases, problem.controls, problem.strata, metric))
 
+    @staticmethod
+    def without_rules(problem: PairProblem) -> "tuple[PairProblem, Line] | None":
+        """The problem on one score and its line, less all but the strata and the sizes."""
+        geometry = problem.metric.geometry
+        if geometry is None or problem.degrees or problem.spare or problem.copies is not None:
+            return None
+        plain = Points(geometry.coordinates, geometry.squared)
+        problem = replace(problem, metric=plain, nested=(), quotas=None, agree=(), owners=None)
+        return None if (line := Line.of(problem)) is None else (problem, line)
+
     def most_pairs(self, ratio: int, seed: int) -> tuple[Ints, Ints]:
         """As many as the caliper allows, as items. With a ratio above 1, all cases or none."""
         reward = int(self.places.max()) + _LOTS

@@ -8,6 +8,9 @@ from matchwright.solvers.arrays import Floats, Ints, dot
 from matchwright.solvers.problems.network import FlowNetwork
 from matchwright.solvers.problems.solution import Solution
 
+# A node that receives over this share of the flow is a sink, and easily reached.
+_SINK = 0.001
+
 
 def shortest_paths(
     network: FlowNetwork,
@@ -37,7 +40,19 @@ def shortest_paths(
     # Within rounding of zero, an arc keeps the flow that it has.
     noise = 4e-16 * (np.abs(cost) + np.abs(potential[tails]) + np.abs(potential[heads]))
     flow[:] = np.where(reduced < -noise, capacity, np.where(reduced > noise, 0, flow))
-    status = kernels.augment(*state, network.excess(flow + network.lower), budget)
+    excess = network.excess(flow + network.lower)
+    total = excess[excess > 0].sum()
+    wants = np.where(-excess > _SINK * total, 0, -excess)
+    if start is None and 0 < 2 * wants[wants > 0].sum() < total:
+        # A search would cross the whole network to reach the few nodes that must receive. So
+        # these look for a sender first, on the reversed network.
+        potential *= -1
+        kernels.augment(
+            starts, slots ^ 1, heads, tails, cost, capacity, flow, potential, wants, budget // 2
+        )
+        potential *= -1
+        excess = network.excess(flow + network.lower)
+    status = kernels.augment(*state, excess, budget)
     if status != kernels.SOLVED:
         return Solution("infeasible" if status == kernels.INFEASIBLE else "unknown")
     x = (flow + network.lower).astype(np.float64)

@@ -10,7 +10,7 @@ from matchwright.solvers.arrays import Floats, Ints, distinct, first_twins
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.flows.even import covering_start, even_flow
 from matchwright.solvers.flows.hubs import priced_start
-from matchwright.solvers.flows.line import Line
+from matchwright.solvers.flows.line import Line, solve_line
 from matchwright.solvers.flows.pricing import Pricer
 from matchwright.solvers.flows.problem import RESOLUTION, Goal, PairProblem, Pairs, Skeleton
 from matchwright.solvers.memory import require
@@ -23,6 +23,7 @@ EXPLICIT = 5000
 _FIRST, _ADDED = 6, 6
 # Costs this many units apart are equal but for rounding.
 _TIED = 4
+_FAR, _RANKS = 1e30, (0, 1, -1, 8, -8, 64, -64)
 # Pairs within this share of a typical distance of a gain get an arc too, which saves rounds.
 _MARGIN = 0.02 / RESOLUTION
 # The other side looks for partners too, once more than one asker in so many has found one.
@@ -39,6 +40,7 @@ class StagedFlow:
     """
 
     def __init__(self, problem: PairProblem, unit: float, run: Run, explicit: bool = False) -> None:
+        problem = replace(problem, metric=problem.metric.snapped(unit))
         self.problem, self.unit, self.run = problem, unit, run
         arcs = len(problem.cases) * (_FIRST + _ADDED + problem.ratio)
         require(
@@ -68,6 +70,7 @@ class StagedFlow:
                 self.price(replace(self.goals[-1], codes=codes), None, _FIRST + problem.ratio - 1)
                 self._pricers = {key: own for key, own in self._pricers.items() if not key[2]}
             self._seed_along_caliper()
+            self._seed_along_score()
 
     def _seed_along_caliper(self) -> None:
         """Under a tight caliper, pricing alone takes many rounds to find room for everyone."""
@@ -82,6 +85,33 @@ class StagedFlow:
         self._short = len(ends[0]) < (problem.fixed_size or problem.least) * problem.fewest
         allowed = np.isfinite(problem.metric.paired(*ends))
         self._extend(*self._missing(place[ends[0][allowed]], place[ends[1][allowed]]))
+
+    def _seed_along_score(self) -> None:
+        """Where one group crowds a line, partners lie far apart, and near in rank."""
+        problem, relaxed = self.problem, Line.without_rules(self.problem)
+        if not isinstance(pairs := relaxed and solve_line(*relaxed, self.run.seed), Pairs):
+            return
+        place = np.zeros(len(problem.strata), np.int64)
+        place[problem.items] = np.arange(len(problem.items))
+        cases = np.tile(pairs.treated, len(_RANKS))
+        controls = np.concatenate([np.roll(pairs.control, k) for k in _RANKS])
+        allowed = np.isfinite(problem.metric.paired(cases, controls))
+        allowed &= problem.strata[cases] == problem.strata[controls]
+        self._extend(*self._missing(place[cases[allowed]], place[controls[allowed]]))
+
+    def _seed_forced(self) -> None:
+        """Controls that must be used look for partners, or every case would be drawn to them."""
+        t, nodes, network = len(self.problem.cases), len(self.problem.items), self.network
+        forced = t + np.flatnonzero(network.lower[: nodes - t] > 0)
+        if self.explicit or self.problem.degrees is not None or not len(forced):
+            return
+        duals = np.where(np.arange(nodes) < t, 0.0, _FAR)
+        duals[forced] = -_FAR
+        for pricer, fee in self._searches(self.goals[-1], True):
+            active = self.network.tails[self.own :], self.network.heads[self.own :]
+            found = pricer.best(1 / self.unit, fee, duals, 2 * _FIRST, active, 0, 0.0, self.run)
+            self._extend(*found[:2])
+        self._pricers = {key: own for key, own in self._pricers.items() if not key[1]}
 
     def _keys(self) -> Ints:
         return (
@@ -119,6 +149,7 @@ class StagedFlow:
             proven = proven and found[1] == 0
             assert found[0].duals is not None
             self._confine(goal, found[0].duals)
+        self._seed_forced()
         return proven if self.skeleton.possible else None
 
     def decode(self, x: Floats, slack: float | None = 0.0) -> Pairs:
