@@ -23,9 +23,7 @@ def closest_pairs(
 ) -> tuple[Pairs | None, float]:
     """As `closest_under`, for any requirements that `can_price`."""
     n = len(problem.strata)
-    blocks = [need for need in needs if isinstance(need, Rows)]
-    for gaps in (need for need in needs if isinstance(need, MeanGaps)):
-        blocks.append(gaps.around(problem.cases, problem.controls))
+    blocks = _listed(problem, needs)
     for _ in range(_LAZY_ROUNDS):
         found = closest_under(problem, stack(blocks, n), run, start)
         pairs, bound = found.pairs, found.bound
@@ -37,6 +35,21 @@ def closest_pairs(
             return pairs, bound
         blocks += [cut for cut in cuts if cut is not None]
     return None, bound
+
+
+def _listed(problem: PairProblem, needs: Sequence[Requirement]) -> list[Rows]:
+    blocks = [need for need in needs if isinstance(need, Rows)]
+    gaps = (need for need in needs if isinstance(need, MeanGaps))
+    return blocks + [own.around(problem.cases, problem.controls) for own in gaps]
+
+
+def keeps(problem: PairProblem, needs: Sequence[Requirement], pairs: Pairs) -> bool:
+    """Whether the items of `pairs` meet requirements that `can_price`."""
+    items, chosen = np.union1d(pairs.treated, pairs.control), np.zeros(len(problem.strata), bool)
+    chosen[items], size = True, len(np.unique(pairs.treated))
+    if not size or not all(rows.hold(chosen, size) for rows in _listed(problem, needs)):
+        return False
+    return not any(need(items) for need in needs if callable(need))
 
 
 def of_size(problem: PairProblem, size: int) -> PairProblem:

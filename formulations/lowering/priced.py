@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +12,7 @@ from matchwright.engine.execution.plan import Attempt, Plan
 from matchwright.engine.matched import Result
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
-from matchwright.formulations.lowering.balanced import can_price, closest_pairs, of_size
+from matchwright.formulations.lowering.balanced import can_price, closest_pairs, keeps, of_size
 from matchwright.formulations.lowering.flows import FlowPlan
 from matchwright.formulations.lowering.program import ProgramPlan
 from matchwright.formulations.lowering.samples import sample_problem
@@ -23,6 +24,7 @@ from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.blossom.owners import closest_owned
 from matchwright.solvers.cores.columns import closest_by_columns
 from matchwright.solvers.errors import NOT_FOUND, SolverError
+from matchwright.solvers.flows.line import Line
 from matchwright.solvers.flows.problem import PairProblem, Pairs
 from matchwright.solvers.flows.solve import solve_pairs, with_partners
 from matchwright.solvers.memory import TooLargeError
@@ -54,6 +56,8 @@ class PricedPlan(FlowPlan):
             return self._general.attempt(items, run)
         if problem.penalty is None and not problem.allows(len(problem.cases)):
             return None
+        if (swept := self._swept(problem, run)) is not None:
+            return self.judged(swept, items) if swept else None
         run.require(Kind.INTEGER)
         if self._by_columns(problem):
             blocks, n = [need for need in found.side if isinstance(need, Rows)], len(self.level)
@@ -100,6 +104,15 @@ class PricedPlan(FlowPlan):
             return None
         return self._in_general(items, run)
 
+    def _swept(self, problem: PairProblem, run: Run) -> Pairs | Literal[False] | None:
+        """On one score, the best match is nearly free, and it may keep the rows by itself."""
+        needs = self.found.side
+        if run.backend is not None or not _is_flow(problem) or Line.of(problem) is None:
+            return None
+        if (pairs := solve_pairs(problem, run.helper())) is None:
+            return False
+        return pairs if pairs.slack == 0 and keeps(problem, needs, pairs) else None
+
     def _by_columns(self, problem: PairProblem) -> bool:
         """Whether the rows are too many for multipliers, or the sets are no flow."""
         needs = self.found.side
@@ -110,6 +123,9 @@ class PricedPlan(FlowPlan):
         return once or not _is_flow(problem) or sum(map(len, blocks)) > DENSE_ROWS
 
     def _in_general(self, items: Ints, run: Run) -> Result | None:
+        problem = self.problem(items)
+        if _is_flow(problem) and solve_pairs(problem, replace(run.helper(), backend=None)) is None:
+            return None
         try:
             return self._general.attempt(items, run)
         except TooLargeError:

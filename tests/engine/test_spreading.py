@@ -162,8 +162,6 @@ before = psutil.Process().memory_info()
 resource.setrlimit(resource.RLIMIT_AS, (before.vms + 10**9,) * 2)
 for design, solver in [
     (mw.OptimalMatch(near), "scipy"),
-    (mw.OptimalMatch(near, [even]), "auto"),
-    (mw.Cardinality([even, mw.Caliper("x", 0.1)]), "auto"),
     (mw.Cardinality([mw.KSBalance("x", 0.1, 5000)]), "auto"),
 ]:
     try:
@@ -173,7 +171,7 @@ for design, solver in [
 assert psutil.Process().memory_info().rss < before.rss + 2e8
 """
     lines = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
-    assert len(lines) == 4 and all("would take about" in line for line in lines)
+    assert len(lines) == 2 and all("would take about" in line for line in lines)
 
 
 def test_a_sample_without_pairs():

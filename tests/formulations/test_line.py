@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import linear_sum_assignment
 
 import matchwright as mw
 from matchwright.solvers.flows import solve as routing
@@ -78,3 +79,32 @@ def test_a_propensity_caliper_on_claims(n, pairs, total):
         mw.OptimalSubset(score, [mw.Caliper(score, 0.2)]), mw.Study(claims.make(n, 0.35), "z")
     )
     assert (match.n_treated, match.objective) == (pairs, pytest.approx(total, rel=1e-5))
+
+
+@pytest.mark.parametrize("seed", range(6 * SEEDS))
+def test_other_rules_on_a_crowded_score(seed):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": rng.normal(size=900), "k": rng.integers(3, size=900)})
+    frame["z"] = rng.logistic(size=900) < frame["x"] - 0.5
+    ours, theirs = (frame[frame["z"] == side] for side in (True, False))
+    costs = np.abs(ours["x"].values[:, None] - theirs["x"].values)
+    rule, fines = [
+        (mw.Different("k"), 1e6 * (ours["k"].values[:, None] == theirs["k"].values)),
+        (mw.MeanBalance("k", 1), 0),
+    ][seed % 2]
+    design = mw.OptimalMatch(mw.Euclidean("x"), [rule])
+    match = mw.solve(design, mw.Study(frame, "z"), solver="native" if seed % 2 == 0 else "auto")
+    assert match.status == "optimal"
+    assert match.objective == pytest.approx(costs[linear_sum_assignment(costs + fines)].sum())
+
+
+@pytest.mark.parametrize("seed", range(4 * SEEDS))
+def test_fine_balance_that_needs_every_control_of_some_categories(seed):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.normal(size=(6000, 2)), columns=["x", "y"])
+    frame["z"], frame["k"] = np.arange(6000) < 1500, rng.integers(5, size=6000)
+    frame.loc[np.r_[:8, 1500:1503], "k"] = 9
+    design = mw.RefinedBalance(mw.Euclidean(["x", "y"][: 1 + seed % 2]), ["k"])
+    ours, theirs = (mw.solve(design, mw.Study(frame, "z"), solver=s) for s in ("auto", "ortools"))
+    assert {1500, 1501, 1502} <= set(ours.pairs["control"])
+    assert ours.objective == pytest.approx(theirs.objective)
