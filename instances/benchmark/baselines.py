@@ -28,7 +28,6 @@ from matchwright.formulations.designs.pairing import Pairing
 from matchwright.formulations.formulation import Formulation
 from matchwright.instances.benchmark.results import Row
 from matchwright.solvers.arrays import Floats, Ints
-from matchwright.solvers.backends.highs import loaded
 from matchwright.solvers.backends.protocol import Limits
 from matchwright.solvers.errors import SolverError, SpecError
 from matchwright.solvers.memory import require
@@ -126,6 +125,8 @@ def relaxation_peer(design: Formulation, level: Level, limit: float) -> Row:
 
     It runs with and without presolve, and the faster counts.
     """
+    from matchwright.solvers.backends.highs import loaded
+
     subsets, total = [np.arange(len(level))], 1
     if isinstance(design, Multilevel):
         pairs = _cluster_pairs(design, level)
