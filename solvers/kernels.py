@@ -6,6 +6,7 @@ they are given, so threads can run them in any order with the same results.
 
 import atexit
 import contextlib
+import gc
 import importlib
 import os
 import subprocess
@@ -28,16 +29,19 @@ MODULES = (
     "selection.simplex",
     "selection.swaps",
 )
-# While the simplex method compiles, other processes compile what the same search needs next.
-_LEADER, _FOLLOWERS = "selection.simplex", ("selection.swaps", "balancing.exchange")
+# While the simplex method compiles, another process compiles what the same search needs next.
+_LEADER = "selection.simplex"
+_FOLLOWERS = "selection.swaps:swap_search", "balancing.exchange:exchange"
 # It skips the package's own imports, which would take as long as the compiling.
 _HELPER = """
-import sys, types
+import gc, os, pkgutil, sys, types
+gc.disable()
 for name, folder in ("matchwright", sys.argv[1]), ("matchwright.solvers", sys.argv[1]):
     sys.modules[name] = types.ModuleType(name)
     sys.modules[name].__path__ = [folder]
-from matchwright.solvers.kernels import load_kernels
-load_kernels(*sys.argv[2:])
+for name in sys.argv[2:]:
+    pkgutil.resolve_name("matchwright.solvers." + name).load()
+os._exit(0)
 """
 
 watchers: list[Callable[[bool], None]] = []
@@ -75,9 +79,13 @@ class Kernel:
             if self._compiled is None:
                 left_out, since = _pause
                 _pause = left_out, since or (began := time.monotonic())
+                collecting = gc.isenabled()
+                gc.disable()  # it takes an eighth of the compiler's time
                 try:
                     self._compiled = self._built()
                 finally:
+                    if collecting:
+                        gc.enable()
                     if since is None:
                         _pause = left_out + time.monotonic() - began, None
         return self._compiled
@@ -88,8 +96,8 @@ class Kernel:
         options = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy", **self._options}
         if self.signature is None:
             return numba.njit(no_cpython_wrapper=True, **options)(self._function)
-        if self._module in _helpers:
-            _helpers[self._module].wait()
+        if helper := _helpers.get(f"{self._module}:{self._function.__name__}"):
+            helper.wait()
         compiled = _cached(partial(numba.njit, self._function, **options))
         with numba.core.event.install_listener("numba:compile", _listener(self._module)):
             compiled.compile(self.signature)
@@ -149,16 +157,14 @@ def _start_helpers() -> None:
     command = [sys.executable, "-P", "-c", _HELPER, str(Path(__file__).parent)]
     quiet = subprocess.DEVNULL
     with contextlib.suppress(OSError):
-        for name in _FOLLOWERS:
-            _helpers[name] = subprocess.Popen(
-                [*command, name], stdin=quiet, stdout=quiet, stderr=quiet
-            )
-            atexit.register(_helpers[name].terminate)
+        helper = subprocess.Popen([*command, *_FOLLOWERS], stdin=quiet, stdout=quiet, stderr=quiet)
+        _helpers.update(dict.fromkeys(_FOLLOWERS, helper))
+        atexit.register(helper.terminate)
 
 
-def load_kernels(*modules: str) -> None:
-    """Those of some modules, or all: so that a benchmark times none of this."""
-    for name in modules or MODULES:
+def load_kernels() -> None:
+    """All of them, so that a benchmark times none of this."""
+    for name in MODULES:
         for value in vars(importlib.import_module(f"{__package__}.{name}")).values():
             if isinstance(value, Kernel) and value.signature is not None:
                 value.load()

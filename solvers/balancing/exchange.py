@@ -57,7 +57,8 @@ def exchange(
             if taken[item]:
                 continue
             for r in range(p):
-                total += (without[r] + goals[item, r]) ** 2
+                gap = without[r] + goals[item, r]
+                total += gap * gap
             if total >= limit:
                 continue
             for r in range(m):

@@ -119,7 +119,7 @@ def standardize(
                 total += rows[r, j]
             for j in range(starts[cell], starts[cell + 1]):
                 rows[r, j] -= total / (starts[cell + 1] - starts[cell])
-                spread[r] += rows[r, j] ** 2 / n
+                spread[r] += rows[r, j] * rows[r, j] / n
         spread[r] = np.sqrt(spread[r])
         if spread[r] > 1e-12:
             count, mean_price = count + 1, mean_price + abs(duals[r]) * spread[r]
