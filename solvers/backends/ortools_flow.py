@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from matchwright.solvers.arrays import Ints
+from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.backends.protocol import Capabilities, Limits
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.flows.paths import solve_rounded
@@ -21,6 +21,13 @@ class OrToolsFlow:
         network = self.capabilities.network(self.name, problem)
         # It multiplies costs by the number of nodes, and its potentials add up along paths.
         return solve_rounded(network, _solve, min(2.0**52, 2.0**57 / (len(network.supply) + 1)))
+
+
+def rough_flow(network: FlowNetwork, step: float) -> Floats | None:
+    """The best flow once costs are rounded to multiples of `step`; None if there is no flow."""
+    step = max(step, np.abs(network.cost).max(initial=0.0) / 2.0**30)
+    flow = _solve(network.above_lower(), np.rint(network.cost / step).astype(np.int64))
+    return None if flow is None else flow + network.lower.astype(np.float64)
 
 
 def _solve(network: FlowNetwork, cost: Ints) -> np.ndarray | None:

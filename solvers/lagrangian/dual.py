@@ -7,11 +7,14 @@ from scipy import sparse
 from scipy.optimize import minimize
 
 from matchwright.solvers.arrays import Floats, Matrix, dot
-from matchwright.solvers.flows.problem import Goal
+from matchwright.solvers.backends.ortools_flow import OrToolsFlow, rough_flow
+from matchwright.solvers.flows.problem import RESOLUTION, Goal
 from matchwright.solvers.flows.staged import StagedFlow
 from matchwright.solvers.problems.rows import TOLERANCE, Rows
 
 _ADDED = 8
+# While the multipliers are sought, costs may be rounded to this share of a typical distance.
+_COARSE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,8 @@ class Dual:
         self._sides = sparse.vstack([signs, -signs], format="csr")[finite]
         self.limit, self._margin = np.r_[high, -low][finite], np.tile(margin, 2)[finite]
         self._duals = np.zeros(len(flow.network.supply))
+        self._crowded = False
+        """Whether shortest paths have proved too long, so that cost scaling takes over."""
         squares = abs(self._sides) @ ((rows.matrix * rows.matrix) @ problem.sizes)
         self.scale = np.sqrt(problem.sizes.sum() / np.maximum(squares, 1e-18))
         """The multiplier with which a row's tolls are about 1."""
@@ -69,20 +74,36 @@ class Dual:
         own = self._sides @ sparse.csr_array(self._matrix[:, nodes])
         return (own - sizes) @ sparse.diags_array(self._shares[nodes])
 
+    def _goal(self, multipliers: Floats, noise: Floats | float = 0.0) -> Goal:
+        tolls = (multipliers @ self._sides) @ self._matrix
+        tolls = (tolls - dot(multipliers, self._margin) * self._cases + noise) * self._shares
+        return replace(self.flow.goals[-1], tolls=np.rint(tolls / self.flow.unit))
+
+    def _roughly(self, multipliers: Floats) -> Point:
+        """As `at`, without duals. Coarse costs save most of the work of cost scaling."""
+        network = self.flow.costed(goal := self._goal(multipliers))
+        x = rough_flow(network, _COARSE / RESOLUTION)
+        assert x is not None, "prices forbid nothing"
+        excess = self.excess(x)
+        value = self.cost(x) + dot(multipliers, excess)
+        return Point(multipliers, x, value, excess, goal, self._duals)
+
     def at(self, multipliers: Floats, noise: Floats | float = 0.0) -> Point:
         """With `noise` on the tolls, the value is no bound."""
         flow, t, n = self.flow, len(self.flow.problem.cases), len(self._cases)
-        tolls = (multipliers @ self._sides) @ self._matrix
-        tolls = (tolls - dot(multipliers, self._margin) * self._cases + noise) * self._shares
-        tolls = np.rint(tolls / flow.unit)
-        goal = replace(flow.goals[-1], tolls=tolls)
+        goal = self._goal(multipliers, noise)
         network = flow.costed(goal)
         # The helper nodes keep their last duals, and no arc out of an item starts with a gain.
         duals, tails, heads = self._duals.copy(), network.tails, network.heads
         duals[t:n] = duals[heads[: n - t]]
         leaving = np.flatnonzero(tails < t)
         duals[:t] = (network.cost[leaving] + duals[heads[leaving]]).min(initial=0.0)
-        solution = flow.rounds_run.solve_flow(network, None, duals)
+        run = replace(flow.rounds_run, used=set())
+        if self._crowded:
+            run = replace(run, backend=OrToolsFlow())
+        solution = run.solve_flow(network, None, duals)
+        self._crowded = "ortools" in run.used
+        flow.run.used.update(run.used)
         assert solution.x is not None and solution.duals is not None, "prices forbid nothing"
         self._duals = (solution.duals - solution.duals[n]) * (flow.problem.owners is None)
         x, excess = np.rint(solution.x), self.excess(solution.x)
@@ -113,13 +134,16 @@ class Dual:
         def descent(move: Floats) -> tuple[float, Floats]:
             nonlocal best
             still = self.flow.run.stopped or not move.any()
-            point = first if still else self.at(np.maximum(start + move * stride, 0.0))
+            point = first if still else step(np.maximum(start + move * stride, 0.0))
             best = max(best, point, key=lambda own: own.value)
             return (first.value - point.value) / size, -point.excess * stride / size
+
+        def step(multipliers: Floats) -> Point:
+            return self._roughly(multipliers) if self._crowded else self.at(multipliers)
 
         first = best
         box = np.c_[np.maximum(-start / stride, -4), np.full(len(start), 4)]
         options = {"maxfun": steps, "maxcor": 30, "maxls": 4, "ftol": 1e-12, "gtol": 1e-9}
         if len(start):
             minimize(descent, 0 * start, jac=True, method="L-BFGS-B", bounds=box, options=options)
-        return best
+        return self.at(best.multipliers) if self._crowded and best is not first else best

@@ -93,7 +93,7 @@ def test_other_rules_on_a_crowded_score(seed):
         (mw.MeanBalance("k", 1), 0),
     ][seed % 2]
     design = mw.OptimalMatch(mw.Euclidean("x"), [rule])
-    match = mw.solve(design, mw.Study(frame, "z"), solver="native" if seed % 2 == 0 else "auto")
+    match = mw.solve(design, mw.Study(frame, "z"), solver="auto" if seed % 2 else "native")
     assert match.status == "optimal"
     assert match.objective == pytest.approx(costs[linear_sum_assignment(costs + fines)].sum())
 

@@ -7,7 +7,9 @@ import pytest
 import matchwright as mw
 from matchwright.formulations.lowering import priced, selection
 from matchwright.formulations.lowering import unlisted as unlisted_route
+from matchwright.solvers import run
 from matchwright.solvers.flows import hubs, staged
+from matchwright.solvers.problems.solution import Solution
 from support import SEEDS
 
 
@@ -130,3 +132,15 @@ def test_priced_columns_give_a_true_bound(seed, unlisted, monkeypatch):
     if best is not None and found.bound is not None:
         assert found.bound <= best.objective + 1e-6 <= found.objective + 2e-6
         assert found.objective <= 1.02 * best.objective + 1e-6
+
+
+@pytest.mark.parametrize("seed", range(6 * SEEDS))
+def test_multipliers_found_on_coarse_costs_give_the_same_optimum(seed, unlisted, monkeypatch):
+    rng = np.random.default_rng(seed)
+    frame, distance = random_frame(rng, 60), mw.Mahalanobis(list("abc")[: 1 + seed % 3])
+    design = mw.OptimalSubset(distance, [mw.MeanBalance(list("abc"), 0.03)], n_pairs=8)
+    best = outcome(design, frame, gap=0)
+    unlisted(explicit=0)
+    monkeypatch.setattr(run, "shortest_paths", lambda *_: Solution("unknown"))
+    found = outcome(design, frame, gap=0)
+    assert (found.status, found.objective) == ("optimal", pytest.approx(best.objective, rel=1e-6))
