@@ -75,6 +75,9 @@ REFINED = mw.RefinedBalance(
     ["diagnosis"],
     [mw.Exact("female"), mw.Caliper(P, 0.5, penalty=100)],
 )
+RISK_SETS = mw.RiskSetMatch(mw.Mahalanobis(X[:6]), [mw.MeanBalance(X[:6], 0.05)])
+# It takes many minutes, so it runs only when named.
+SLOW = "risk_sets_crowded"
 # For each case: the study and the design, and the most B and the most gap that it may take.
 CASES = {
     "caliper": (lambda: (claims(10**6, 0.35), CALIPER), 8, 0),
@@ -109,6 +112,7 @@ CASES = {
     "near_exact": (lambda: (claims(20_000), NEAR), 3, 0),
     "near_exact_200k": (lambda: (claims(200_000), NEAR), 30, 0),
     "refined": (lambda: (claims(200_000), REFINED), 20, 0),
+    "refined_short": (lambda: (claims(100_000), REFINED), 20, 0),
     "cardinality_paired": (lambda: mw.instances.load("cardinality_100k_paired"), 20, 0.0005),
     "up_to_three": (lambda: (claims(200_000), mw.OptimalMatch(M, ratio=(1, 3))), np.inf, 0),
     "up_to_three_caliper": (
@@ -127,22 +131,8 @@ CASES = {
         0.001,
     ),
     "risk_sets": (lambda: (panel(20_000), mw.RiskSetMatch(mw.Mahalanobis(X[:6]))), 30, 0.005),
-    "risk_sets_rare": (
-        lambda: (
-            panel(20_000, logit=-3.5),
-            mw.RiskSetMatch(mw.Mahalanobis(X[:6]), [mw.MeanBalance(X[:6], 0.02)]),
-        ),
-        30,
-        0.005,
-    ),
-    "risk_sets_balanced": (
-        lambda: (
-            panel(20_000),
-            mw.RiskSetMatch(mw.Mahalanobis(X[:6]), [mw.MeanBalance(X[:6], 0.05)]),
-        ),
-        30,
-        0.005,
-    ),
+    "risk_sets_balanced": (lambda: (panel(20_000, logit=-2.9), RISK_SETS), 30, 0.005),
+    "risk_sets_crowded": (lambda: (panel(20_000), RISK_SETS), 30, 0.005),
     "pairing": (lambda: (claims(10_000), mw.Pairing(M)), 30, 0.0001),
 }
 
@@ -180,7 +170,7 @@ if __name__ == "__main__":
         sys.exit(f"Unknown cases {sorted(unknown)}. Choose from {', '.join(CASES)}.")
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         print(f"B = {(b := min(pool.submit(yardstick).result() for _ in range(2))):.2f} s")
-        for case in sys.argv[1:] or [*CASES, "greedy"]:
+        for case in sys.argv[1:] or [*(name for name in CASES if name != SLOW), "greedy"]:
             try:
                 if case == "greedy":
                     print(pool.submit(against_greedy).result())

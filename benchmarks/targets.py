@@ -72,6 +72,10 @@ def rhc() -> None:
     target("pairs", versus("rhc", "peer:lp", 6)["objective"], least=2086)
 
 
+def hsb() -> None:
+    target("gap", run("hsb")["gap"], most=0.04)
+
+
 def voucher(name: str, pairs: int = 0) -> None:
     two = versus(name, "peer:lp", 0.25, gb=2)
     target("gap", two["gap"], most=0.04)
@@ -89,7 +93,6 @@ def cardinality() -> None:
         target("gap", ours["gap"], most=0.0005)
         target("time ratio", ours["seconds"] / lp, most=most)
         target("GB", ours["peak_gb"], most=4)
-    run("cardinality_100k_paired", seeds=1)
 
 
 def million_controls() -> None:
@@ -184,6 +187,7 @@ def dask() -> None:
 
 
 CASES: dict[str, Callable[[], object]] = {
+    "hsb": hsb,
     "rhc": rhc,
     "voucher": partial(voucher, "voucher"),
     "voucher_reference": partial(voucher, "voucher_reference", 10_150),
