@@ -12,7 +12,7 @@ from matchwright.solvers.selection.relaxation import Relaxation, Simplex
 from matchwright.solvers.selection.repair import repair
 
 BUDGET = 4
-_SWAPS, _NODES, _BRANCH_ENTRIES = 300, 25, 30_000
+_SWAPS, _SWAP_ROWS, _NODES, _BRANCH_ENTRIES = 300, 1000, 25, 30_000
 # Within this gap a first, small core seldom gains a unit, and takes longer than all the rest.
 _CLOSE = 0.002
 # The effort from which the backend is called: for the whole problem, and within a subproblem.
@@ -61,6 +61,12 @@ class ItemSearch(Search):
         named = run.top and run.backend is not None
         if named and effort == 1:
             self._call_backend(problem, relaxed, 0, run)
+        # A swap looks at every row, so under thousands of them the backend is the cheaper search.
+        if effort > 1 and run.top and len(problem.rows) > _SWAP_ROWS:
+            close = effort <= BUDGET and self.upper <= self.lower * (1 + _CLOSE)
+            self._call_backend(problem, relaxed, 0 if close else effort - 2, run)
+            if self.best is not None:
+                return
         self._swap(problem, relaxed, effort, run)
         if effort > 1 and not named:
             self._branch(problem, relaxed, effort, run)
