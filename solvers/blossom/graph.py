@@ -72,7 +72,7 @@ class OneGroup:
             return self.everything()
         metric = Fined(self.metric, Same(np.arange(len(self.strata))), 0.5, np.inf)
         problem = PairProblem(self.items, self.items, self.strata, metric)
-        labels = np.unique(self.strata[problem.items], return_inverse=True)[1]
+        labels = problem.labels()
         tails, heads, _ = Pricer(problem, labels, False).best(
             1 / problem.unit(), 0.0, None, _NEAREST, (labels[:0], labels[:0]), run.seed, 0.0, run
         )

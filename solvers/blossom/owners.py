@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from matchwright.solvers.arrays import Floats, Ints, dot, shuffled, smallest
+from matchwright.solvers.arrays import Floats, Ints, dot, smallest
 from matchwright.solvers.blossom.matching import sparse_matching
 from matchwright.solvers.flows.pricing import Pricer
 from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, Pairs
@@ -49,7 +49,7 @@ class Owners:
         self.problem = problem = replace(problem, metric=problem.metric.snapped(self.unit))
         self._of = np.unique(owners[problem.items], return_inverse=True)[1]
         self.count = int(self._of.max()) + 1
-        labels = np.unique(problem.strata[problem.items], return_inverse=True)[1]
+        labels = problem.labels()
         self._pricer, self._ends = Pricer(problem, labels, False), (labels[:0], labels[:0])
         self._costs, self.tolls = np.zeros(0), np.zeros(len(labels))
         self._duals, self._size = np.zeros(self.count), 0.0
@@ -132,9 +132,8 @@ def _largest(codes: Ints, values: Floats, count: int) -> Floats:
 
 def closest_owned(problem: PairProblem, owners: Ints, rows: Rows, run: Run) -> Pairs | None:
     """`problem` asks for the most pairs, or for a fixed number. None leaves it to another route."""
-    cases, controls = (shuffled(side, run.seed) for side in (problem.cases, problem.controls))
     metric = Fined(problem.metric, Same(owners), 0.5, np.inf)
-    problem = replace(problem, cases=cases, controls=controls, metric=metric)
+    problem = replace(problem.shuffled(run.seed), metric=metric)
     able = replace(problem, cases=with_partners(problem, problem.ratio, 0, run).cases)
     wanted = len(able.cases) if problem.fixed_size is None else problem.fixed_size
     if not 0 < wanted <= len(able.cases) or not problem.allows(wanted):

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from matchwright.solvers.arrays import Floats, Ints, distinct, dot, shuffled
+from matchwright.solvers.arrays import Floats, Ints, distinct, dot
 from matchwright.solvers.backends.highs import GrowingProgram
 from matchwright.solvers.flows.pricing import Pricer
 from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, Pairs
@@ -59,7 +59,7 @@ class PairProgram:
         self._matrix, self._cost = self._items[:, np.r_[:t, n]], np.zeros(t + 1)
         self._program.add_columns(self._cost[:t], self._matrix[:, :t], 1.0)
         self._program.add_columns(self._cost[t:], self._matrix[:, t:])
-        labels = np.unique(problem.strata[problem.items], return_inverse=True)[1]
+        labels = problem.labels()
         self._pricer, self._ends = Pricer(problem, labels, False), (labels[:0], labels[:0])
         self.x, self.bound = np.zeros(t + 1), -np.inf
         self._seen: list[Floats] = []
@@ -173,9 +173,8 @@ class PairProgram:
 
 def closest_by_columns(problem: PairProblem, rows: Rows, run: Run) -> Pairs | bool:
     """The best pairs found; else True if it is proven that there are none."""
-    cases, controls = (shuffled(side, run.seed) for side in (problem.cases, problem.controls))
-    problem = replace(problem, cases=cases, controls=controls)
-    program, t = PairProgram(problem, rows.take(problem.items), run), len(cases)
+    problem = problem.shuffled(run.seed)
+    program, t = PairProgram(problem, rows.take(problem.items), run), len(problem.cases)
     least = t if problem.penalty is None else problem.least
     most = min(program.reachable, t if problem.most is None else problem.most)
     largest, reward, proven = problem.penalty == np.inf, 0.0, True

@@ -137,7 +137,7 @@ class Pricer:
 
 def some_pairs(problem: PairProblem, count: int, run: Run) -> tuple[Ints, Ints]:
     """Up to `count` allowed partners for each item, at random; as `PairProblem.all_pairs`."""
-    labels = np.unique(problem.strata[problem.items], return_inverse=True)[1]
+    labels = problem.labels()
     none = labels[:0], labels[:0]
     found = [
         Pricer(problem, labels, flip).best(0.0, 0.0, None, count, none, run.seed, 0.0, run)

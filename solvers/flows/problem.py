@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from matchwright.solvers.arrays import Floats, Ints, groups
+from matchwright.solvers.arrays import Floats, Ints, groups, shuffled
 from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.memory import require
 from matchwright.solvers.problems.metrics import Metric
@@ -93,6 +93,21 @@ class PairProblem:
 
     def allows(self, size: int) -> bool:
         return self.least <= size and (self.most is None or size <= self.most)
+
+    def shuffled(self, seed: int) -> "PairProblem":
+        """With each side in an order drawn by the seed, so that ids settle no tie."""
+        cases, controls = shuffled(self.cases, seed), shuffled(self.controls, seed)
+        return replace(self, cases=cases, controls=controls)
+
+    def labels(self) -> Ints:
+        """The stratum of each of `items`, as a code from 0."""
+        return np.unique(self.strata[self.items], return_inverse=True)[1]
+
+    def nodes(self, items: Ints) -> Ints:
+        """The positions of some of its items."""
+        place = np.zeros(len(self.strata), np.int64)
+        place[self.items] = np.arange(len(self.items))
+        return place[items]
 
     def blocks(self) -> list[tuple[Ints, Ints]]:
         """For each stratum, the positions of its cases and of its controls."""

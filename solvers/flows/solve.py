@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from matchwright.solvers.arrays import Floats, Ints, distinct, shuffled
+from matchwright.solvers.arrays import Floats, Ints, distinct
 from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.backends.scipy_assignment import ScipyAssignment
 from matchwright.solvers.errors import SolverError
@@ -28,8 +28,7 @@ _WORTH_MERGING, _WORTH_A_SWEEP, _EVEN_BY_FLOW = 200_000, 200_000, 5000
 def solve_pairs(problem: PairProblem, run: Run) -> Pairs | None:
     """The best pairs, or None if it is proven that there are none."""
     run.require(problem.kind)
-    cases, controls = (shuffled(side, run.seed) for side in (problem.cases, problem.controls))
-    problem = replace(problem, cases=cases, controls=controls)
+    problem = problem.shuffled(run.seed)
     if (found_on_line := _on_a_line(problem, run)) is not True:
         return found_on_line or None
     parts = problem.split()

@@ -77,27 +77,25 @@ class StagedFlow:
         problem = self.problem
         if problem.copies is not None or problem.degrees or not (line := Line.of_caliper(problem)):
             return
-        place, ends = (
-            np.zeros(len(problem.strata), np.int64),
-            line.most_pairs(problem.fewest, self.run.seed),
-        )
-        place[problem.items] = np.arange(len(problem.items))
+        ends = line.most_pairs(problem.fewest, self.run.seed)
         self._short = len(ends[0]) < (problem.fixed_size or problem.least) * problem.fewest
-        allowed = np.isfinite(problem.metric.paired(*ends))
-        self._extend(*self._missing(place[ends[0][allowed]], place[ends[1][allowed]]))
+        self._seed(*ends)
 
     def _seed_along_score(self) -> None:
         """Where one group crowds a line, partners lie far apart, and near in rank."""
-        problem, relaxed = self.problem, Line.without_rules(self.problem)
+        relaxed = Line.without_rules(self.problem)
         if not isinstance(pairs := relaxed and solve_line(*relaxed, self.run.seed), Pairs):
             return
-        place = np.zeros(len(problem.strata), np.int64)
-        place[problem.items] = np.arange(len(problem.items))
-        cases = np.tile(pairs.treated, len(_RANKS))
         controls = np.concatenate([np.roll(pairs.control, k) for k in _RANKS])
+        self._seed(np.tile(pairs.treated, len(_RANKS)), controls)
+
+    def _seed(self, cases: Ints, controls: Ints) -> None:
+        """Give an arc to each of these pairs of items that is allowed."""
+        problem = self.problem
         allowed = np.isfinite(problem.metric.paired(cases, controls))
         allowed &= problem.strata[cases] == problem.strata[controls]
-        self._extend(*self._missing(place[cases[allowed]], place[controls[allowed]]))
+        tails, heads = problem.nodes(cases[allowed]), problem.nodes(controls[allowed])
+        self._extend(*self._missing(tails, heads))
 
     def _seed_forced(self) -> None:
         """Controls that must be used look for partners, or every case would be drawn to them."""

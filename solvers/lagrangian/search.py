@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from matchwright.solvers.arrays import Floats, shuffled
+from matchwright.solvers.arrays import Floats
 from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, Pairs
 from matchwright.solvers.flows.staged import StagedFlow
 from matchwright.solvers.flows.twins import Twins
@@ -197,8 +197,7 @@ def closest_under(problem: PairProblem, rows: Rows, run: Run, start: Start) -> F
     Goals before the distance are held at their optimum without the rows. `start` may give a match
     that keeps the rows.
     """
-    cases, controls = (shuffled(side, run.seed) for side in (problem.cases, problem.controls))
-    problem = replace(problem, cases=cases, controls=controls)
+    problem = problem.shuffled(run.seed)
     marks = np.random.default_rng(0).random(len(rows)) @ rows.matrix
     twins = Twins(problem, marks[problem.items].round(12))
     merged = twins.merged if 2 * len(twins.merged.items) <= len(problem.items) else problem
@@ -210,9 +209,10 @@ def closest_under(problem: PairProblem, rows: Rows, run: Run, start: Start) -> F
     def fallback() -> Floats | None:
         if (pairs := start()) is None:
             return None
-        place, ends = np.zeros(len(problem.strata), np.int64), (pairs.treated, pairs.control)
-        place[merged.items] = np.arange(len(merged.items))
-        return flow.flow_of(*(place[e if merged is problem else twins.kinds(e)] for e in ends))
+        ends = pairs.treated, pairs.control
+        return flow.flow_of(
+            *(merged.nodes(e if merged is problem else twins.kinds(e)) for e in ends)
+        )
 
     search.solve(fallback)
     if search.best is None:
