@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from matchwright.engine.diagnostics.balance import (
     size_rows,
 )
 from matchwright.engine.diagnostics.balance_plots import distribution_plot, love_plot
+from matchwright.engine.diagnostics.overlap import overlap_notes
 from matchwright.engine.execution.progress import relative_gap
 from matchwright.engine.io import storage
 from matchwright.engine.matched import Layers, Shared
@@ -123,8 +125,12 @@ class Match:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the user should know: strata left out, a search cut short."""
-        return tuple(self._record.notes)
+        """What the user should know: strata left out, a search cut short, poor overlap."""
+        return (*self._record.notes, *self._overlap_notes)
+
+    @cached_property
+    def _overlap_notes(self) -> list[str]:
+        return overlap_notes(self)
 
     @property
     def unmatched_strata(self) -> pd.DataFrame:

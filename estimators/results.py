@@ -49,6 +49,10 @@ class Estimate(_Shown):
     details: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        # A note of the match can reach an estimate by more than one path.
+        object.__setattr__(self, "notes", tuple(dict.fromkeys(self.notes)))
+
     def tidy(self) -> pd.DataFrame:
         """One row: the estimand, the five figures, the level, the method and the details."""
         figures = {name: getattr(self, name) for name in (*_COLUMNS, "level")}
