@@ -40,28 +40,30 @@ class Anatomy:
         return codes if len(np.unique(codes[codes >= 0])) < (codes >= 0).sum() else None
 
     def labels_and_weights(self, level: Level) -> tuple[Ints, Floats]:
+        """Each item's set, and its weight apart from any under which the units were balanced."""
+        labels, weights = self.matching(level)
+        return labels, weights if self.record.unit_weights else self.final_weights(level)
+
+    def matching(self, level: Level) -> tuple[Ints, Floats]:
+        """Each item's set and matching weight."""
         if level.depth not in self._sets:
-            sampling = None if level.depth else self.sampling
-            found = labels_and_weights(level, self.layers, self.record.estimand, sampling)
-            self._sets[level.depth] = found
+            self._sets[level.depth] = labels_and_weights(level, self.layers, self.record.estimand)
         return self._sets[level.depth]
 
     @property
-    def sampling(self) -> Floats | None:
-        """The sampling weights, if sets hand them on. Units balanced under any keep their own."""
-        if self.study.weights is None or self.record.unit_weights is not None:
-            return None
-        return self.study.level().weights(self.study.weights)
+    def sampling(self) -> str | None:
+        """The column of the units' own weights: those that were balanced, or else the study's."""
+        return self.record.unit_weights or self.study.weights
+
+    def final_weights(self, level: Level) -> Floats:
+        """Each item's matching weight times, for a unit, its own sampling weight."""
+        own = level.weights(None if level.depth else self.sampling)
+        return self.matching(level)[1] * own
 
     def before_and_after(self, level: Level, weights: str | None) -> tuple[Floats, Floats]:
         """The items' weights for judging balance: this column's, or else any sampling weights."""
-        name = weights or (None if level.depth else self.study.weights)
-        before, after = level.weights(name), self.labels_and_weights(level)[1]
-        if level.depth or self.sampling is None:
-            return before, after * before
-        if name == self.study.weights:
-            return before, after
-        return before, before * labels_and_weights(level, self.layers, self.record.estimand)[1]
+        before = level.weights(weights or (None if level.depth else self.study.weights))
+        return before, before * self.matching(level)[1]
 
     def between(self, a: int, b: int) -> tuple[Study, Layers]:
         """Two of several groups: a view of the study in which `a` is treated, and their match."""

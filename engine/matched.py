@@ -109,13 +109,11 @@ class Shared(Matched):
         seekers = self.seekers
         return self.sizes[seekers] * self.sizes[self.donors] / self.neighbours()[seekers]
 
-    def roles(self, weights: Floats | None = None) -> tuple[Floats, Floats]:
-        """For each of `items`, its own weight if it has neighbours, and its weight as one."""
-        weights = np.ones(len(self.items)) if weights is None else weights
-        means = np.bincount(self.twins, weights) / np.maximum(self.sizes, 1)
-        uses = np.bincount(self.donors, self.flows() * means[self.seekers], len(self.sizes))
+    def roles(self) -> tuple[Floats, Floats]:
+        """For each of `items`, 1 if it has neighbours, and its weight as a neighbour of others."""
+        uses = np.bincount(self.donors, self.flows(), len(self.sizes))
         seeks = self.neighbours()[self.twins] > 0
-        return seeks * weights, uses[self.twins] / self.sizes[self.twins]
+        return seeks.astype(np.float64), uses[self.twins] / self.sizes[self.twins]
 
     def among(self, keep: Bools) -> "Shared":
         """The match on some of `items`, less those that then have no partner."""

@@ -14,38 +14,45 @@ from matchwright.solvers.errors import DataError, listing
 ESTIMANDS = ("ATT", "ATC", "ATE")
 
 
-def labels_and_weights(
-    level: Level, layers: Layers, estimand: str = "ATT", sampling: Floats | None = None
-) -> tuple[Ints, Floats]:
-    """Each item's set (-1 for none) and weight (0 if unmatched).
+def labels_and_weights(level: Level, layers: Layers, estimand: str = "ATT") -> tuple[Ints, Floats]:
+    """Each item's set (-1 for none) and matching weight (0 if unmatched).
 
-    In a set, each group shares the count, or the `sampling` weights, of the members whom `estimand`
-    is about. Counts are then scaled to average 1 in each group. Items that are matched but not
-    paired take both from their cluster. With replacement there are no sets.
+    In a set, each group shares the count of the members whom `estimand` is about. The weights are
+    then scaled to average 1 in each group. Items that are matched but not paired take both from
+    their cluster. With replacement there are no sets. Sampling weights play no part here.
     """
     matched = layers[level.depth]
     labels, weights = np.full(len(level), -1), np.zeros(len(level))
     items = matched.items
-    given = np.ones(len(items)) if sampling is None else sampling[items]
     if isinstance(matched, Shared):
-        own, treated = np.add(*matched.roles(given)), level.treated[items]
+        own, treated = np.add(*matched.roles()), level.treated[items]
+    elif len(matched.treated) and level.groups:
+        labels[items] = sets = matched.sets()
+        weights[items] = _among_groups(sets, level.arms[items])
+        return labels, weights
     elif len(matched.treated):
-        sets, treated = matched.sets(), np.isin(items, matched.treated)
-        focal = np.where(treated, estimand != "ATC", estimand != "ATT") | bool(level.groups)
-        share, sides = np.where(focal, given, 1.0), 2 * sets + treated
-        own = share * np.bincount(sets, given * focal)[sets] / np.bincount(sides, share)[sides]
-        labels[items], own = sets, given if level.groups else own
+        labels[items] = sets = matched.sets()
+        treated = np.isin(items, matched.treated)
+        focal = np.where(treated, estimand != "ATC", estimand != "ATT")
+        sides = 2 * sets + treated
+        own = np.bincount(sets, focal)[sets] / np.bincount(sides)[sides]
     elif level.above is not None and level.above.depth < len(layers):
         outer_labels, outer_weights = labels_and_weights(level.above, layers, estimand)
         labels[items] = outer_labels[level.parent[items]]
-        weights[items] = outer_weights[level.parent[items]] * given
+        weights[items] = outer_weights[level.parent[items]]
         return labels, weights
     else:
-        weights[items] = given
+        weights[items] = 1.0
         return labels, weights
-    means = np.where(treated, own[treated].mean(), own[~treated].mean())
-    weights[items] = own / means if sampling is None else own
+    weights[items] = own / np.where(treated, own[treated].mean(), own[~treated].mean())
     return labels, weights
+
+
+def _among_groups(sets: Ints, arms: Ints) -> Floats:
+    """Weights under which each group's members in a set stand for the whole set."""
+    cells = sets * (arms.max() + 1) + arms
+    weights = np.bincount(sets)[sets] / np.bincount(cells)[cells]
+    return weights * np.bincount(arms)[arms] / np.bincount(arms, weights)[arms]
 
 
 def whole_clusters(level: Level, top: Matched) -> Layers:

@@ -32,7 +32,10 @@ class Contrast:
     people: Ints | None
     """Codes that are shared by one unit's, or cluster's, copies in several sets."""
     shared: Shared | None
+    """The neighbours of a match with replacement, if they give both groups one total weight."""
     notes: list[str]
+    sampling: Floats | None = None
+    """The units' own sampling weights, which `weights` and `focal` include; None without any."""
 
     @staticmethod
     def of(match: Match, names: list[str], drop: bool) -> "Contrast":
@@ -44,23 +47,19 @@ class Contrast:
             remedy = "Fill them in, or pass missing='drop' to leave those rows out."
             raise missing_error(study, units[~keep], names, remedy)
         gaps, shared, sets = int((~keep).sum()), None, None
-        named = record.unit_weights or study.weights
+        named = anatomy(match).sampling
         if isinstance(matched, Shared):
             shared = matched.among(keep)
             keep = np.isin(units, shared.items)
-            focal, uses = shared.roles(level.weights(study.weights)[shared.items])
+            focal, uses = shared.roles()
             weights = focal + uses
         else:
-            labels, weights = anatomy(match).labels_and_weights(level)
+            labels, weights = anatomy(match).matching(level)
             leading = treated != (record.estimand == "ATC")
             weights = _rebalanced(np.maximum(labels[units], 0), leading, weights[units], keep)
             keep = weights > 0
-            weights = weights[keep] * level.weights(record.unit_weights)[units[keep]]
-            focal = (
-                level.weights(named)[units[keep]]
-                if record.estimand == "ATE"
-                else weights * leading[keep]
-            )
+            weights = weights[keep]
+            focal = np.ones(len(weights)) if record.estimand == "ATE" else weights * leading[keep]
             if len(layers[-1].treated):
                 sets = _dense(anatomy(match).labels_and_weights(top)[0][top.owner[units[keep]]])
         if not keep.any():
@@ -70,6 +69,10 @@ class Contrast:
             f"{(~keep).sum() - gaps:,} partners."
         ]
         units, treated, people = units[keep], treated[keep], anatomy(match).people(top)
+        sampling = None if named is None else level.weights(named)[units]
+        if sampling is not None:
+            weights, focal = weights * sampling, focal * sampling
+            shared = None
         weights = weights / np.where(treated, weights[treated].sum(), -weights[~treated].sum())
         focal, estimand = focal / focal.sum(), _words(treated[focal > 0])
         if record.target is not None:
@@ -83,7 +86,7 @@ class Contrast:
             units, treated, weights, focal, estimand, sets,
             _dense(study.level("cluster").owner[units]) if study.cluster else None,
             None if people is None else _dense(people[top.owner[units]]),
-            shared, notes * (gaps > 0) + record.unused_weights,
+            shared, notes * (gaps > 0) + record.unused_weights, sampling,
         )  # fmt: skip
 
     def where(self, keep: Bools, words: str) -> "Contrast":
@@ -99,7 +102,7 @@ class Contrast:
         whom = self.estimand[0], f"those {words} among {self.estimand[1]}"
         return Contrast(
             self.units[keep], treated, weights, focal / focal.sum(), whom, sets, clusters, people,
-            None, self.notes,
+            None, self.notes, None if self.sampling is None else self.sampling[keep],
         )  # fmt: skip
 
     def imbalances(self) -> list[tuple[Bools, Floats]]:

@@ -24,7 +24,7 @@ def two_groups(match: Match, names: Any) -> Match:
     a, b = (known.index(str(name).removesuffix(".0")) for name in names)
     items, target = inside.layers[0].items, inside.record.target
     if target is None:
-        shares = level.weights(inside.record.unit_weights or level.sampling)[items]
+        shares = inside.final_weights(level)[items]
         columns = inside.covariates(level)
         means = {
             c: (level.variables(c)[1][:, items] @ shares / shares.sum()).tolist() for c in columns

@@ -83,10 +83,8 @@ def test_sampling_weights(people, tmp_path):
     mw.solve(mw.FullMatch(NEAR), study).save(tmp_path / "m.zip")
     match = mw.load(tmp_path / "m.zip")
     data = match.matched_data()
-    totals = data.pivot_table("weights", "subclass", "z", "sum")
-    assert np.allclose(totals[0], totals[1]) and np.allclose(
-        *data.query("z == 1")[["w", "weights"]].T.values
-    )
+    plain = mw.solve(mw.FullMatch(NEAR), mw.Study(people, "z")).matched_data()
+    assert np.allclose(data["weights"], plain["weights"] * plain["w"])
     fit = by_set(smf.wls("y ~ z", data, weights=data["weights"]), data)
     found = est.matching_effect(match, "y", None)
     assert (found.estimate, found.std_error) == approx((fit.params["z"], fit.bse["z"]), rel=2e-3)
@@ -94,8 +92,8 @@ def test_sampling_weights(people, tmp_path):
     assert match.balance().loc["b", "smd_after"] == approx(gap / match.balance().loc["b", "sd"])
     assert "sampling weights" in str(est.randomization_test(match, "y"))
     reused = mw.solve(mw.NearestNeighbors(NEAR, 2), study)
-    gaps = people["y"][reused.pairs["treated"]].values - people["y"][reused.pairs["control"]].values
-    expected = np.average(gaps, weights=people["w"][reused.pairs["treated"]])
+    sides = [people.loc[reused.pairs[side]] for side in ("treated", "control")]
+    expected = np.subtract(*(np.average(side["y"], weights=side["w"]) for side in sides))
     assert est.matching_effect(reused, "y", None).estimate == approx(expected)
     balanced = mw.solve(mw.OptimalMatch(NEAR, [mw.MeanBalance(["a", "b"], 0.01)]), study)
     data = balanced.matched_data()
