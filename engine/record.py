@@ -8,6 +8,7 @@ import numpy as np
 
 from matchwright.engine.data.columns import combine
 from matchwright.engine.data.level import Level
+from matchwright.engine.look_ahead import look_ahead_notes
 from matchwright.engine.matched import Matched, Result
 from matchwright.engine.model.model import Model
 from matchwright.solvers.arrays import Ints
@@ -36,7 +37,7 @@ class Record:
     sets_column: str | None = None
     """The column that labelled the sets of a match made elsewhere."""
     unit_column: str | None = None
-    """The column that tells who is in several of those sets."""
+    """The column that tells who is in several sets."""
     estimand: str = "ATT"
     """Whom the sets are weighted to represent."""
     target: dict[str, Any] | None = None
@@ -82,8 +83,8 @@ class Record:
                 )
         notes += [*design.remarks(level.real, top), *_pairs_within_clusters(model, top)]
         if run.stopped and result.objective != result.bound:
-            cause = "interrupted" if run.interrupted.is_set() else "stopped by its time limit"
-            notes.append(f"The search was {cause}; this is the best match found until then.")
+            notes.append(_stop_note(run, design.sequential))
+        notes += look_ahead_notes(model)
         unmatched, imbalance = stages[0].level.depth, design.imbalance(level, top)
         record = Record(
             repr(design),
@@ -96,6 +97,7 @@ class Record:
             imbalance and [_plain(value) for value in imbalance],
             strata,
             notes,
+            unit_column=design.reused(level),
             estimand=model.estimand,
             target=target_of(model),
         )
@@ -115,6 +117,16 @@ def _without_sampling(stages: list[Model], used: str | None) -> Iterator[str]:
         yield f"{names} cannot use the sampling weights {name!r}, and holds without them."
     if used not in (None, name):
         yield f"The weights {used!r} of the design take the place of the sampling weights {name!r}."
+
+
+def _stop_note(run: Run, sequential: bool) -> str:
+    cause = "interrupted" if run.interrupted.is_set() else "stopped by its time limit"
+    if sequential:
+        return (
+            f"The search was {cause}. Times are matched in order, so the later ones may have no "
+            "sets; unmatched_strata lists them."
+        )
+    return f"The search was {cause}; this is the best match found until then."
 
 
 def _pairs_within_clusters(model: Model, matched: Matched) -> Iterator[str]:

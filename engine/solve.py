@@ -104,7 +104,8 @@ def solve(
 def compile(formulation: Design, study: Study) -> Compiled:
     """The design as one `LinearProgram` or `FlowNetwork`, to inspect or export, with its decoder.
 
-    Goals that come before the objective are solved, and held at their optimum.
+    Goals that come before the objective are solved, and held at their optimum. For a
+    `RiskSetMatch`, that includes who is matched at each time; only the pairing is left.
     """
     model = described(formulation, study)[1]
     compiled = formulation.compile(model.level.real)
@@ -126,10 +127,10 @@ def described(formulation: Design, study: Study) -> tuple[Study, Model]:
     model = Model(formulation, level)
     if level.groups and model.shape.kind != "groups":
         level.treated  # noqa: B018
-    if study.subject and not (study.time in model.exact and study.subject in model.identifiers):
+    by_time = study.time in model.exact and study.subject in model.identifiers
+    if study.subject and not (formulation.sequential or by_time):
         raise SpecError(
-            f"{model.name} would match subjects across times, and more than once. Use "
-            f"RiskSetMatch, or add Exact({study.time!r}) and AtMostOnce({study.subject!r})."
+            f"{model.name} would match subjects across times, and more than once. Use RiskSetMatch."
         )
     if study.missing == "error" and (gaps := study._gaps(_columns(model))):
         raise DataError(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -101,8 +102,23 @@ def group_codes(values: pd.Series, groups: Any) -> tuple[Ints, tuple[Any, ...]]:
     return np.argsort(places)[codes], tuple(found[k] for k in places)
 
 
-def at_risk(frame: pd.DataFrame, treated: Bools, subject: str, time: str) -> Bools:
-    """The rows that a risk-set match may read: each start, and the untreated at such a time."""
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """For each row: its subject's code, its time's rank, and its number of earlier rows."""
+
+    subjects: Ints
+    times: Ints
+    earlier_rows: Ints
+
+    def take(self, rows: Ints | Bools) -> "Panel":
+        return Panel(self.subjects[rows], self.times[rows], self.earlier_rows[rows])
+
+
+def at_risk(frame: pd.DataFrame, treated: Bools, subject: str, time: str) -> tuple[Bools, Panel]:
+    """The rows that a risk-set match may read, and their places in the panel.
+
+    They are each start, and the untreated rows at such a time.
+    """
     who, names = as_codes(column(frame, subject, "subject column"))
     times = column(frame, time, "time column")
     ordered = isinstance(times.dtype, pd.CategoricalDtype) and times.dtype.ordered
@@ -137,4 +153,7 @@ def at_risk(frame: pd.DataFrame, treated: Bools, subject: str, time: str) -> Boo
         raise DataError(
             f"No subject is untreated at a {time!r} when another starts. Use coarser times."
         )
-    return np.asarray(kept)
+    earlier_rows = np.empty(len(who), np.int64)
+    earlier_rows[order] = np.arange(len(who)) - np.searchsorted(who[order], who[order])
+    ranks = np.unique(when[kept], return_inverse=True)[1]
+    return np.asarray(kept), Panel(who[kept], ranks, earlier_rows[kept])

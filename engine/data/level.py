@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from matchwright.engine.data.arms import Panel
 from matchwright.engine.data.columns import (
     MISSING,
     as_codes,
@@ -63,6 +64,7 @@ class Level:
         self.subject: str | None = None
         self.time: str | None = None
         """With `subject`, the columns of a study of risk sets."""
+        self.panel: Panel | None = None
         self.sampling: str | None = None
         """The column of sampling weights."""
         self.real = self

@@ -91,8 +91,9 @@ class Study:
             arm, self.groups = group_codes(column(frame, str(treatment)), groups)
         elif treatment is not None:
             arm = two_arms(column(frame, treatment), treated) * 1
+        panel = None
         if arm is not None and subject is not None and time is not None:
-            kept = at_risk(frame, arm > 0, subject, time)
+            kept, panel = at_risk(frame, arm > 0, subject, time)
             frame, ids, arm = plain(frame[kept]), ids[kept], arm[kept]
         # Everything is computed in the order of the ids, so the order of the rows cannot matter.
         rows = np.argsort(as_codes(ids)[0])
@@ -110,6 +111,7 @@ class Study:
             time,
             weights,
         )
+        units.panel = None if panel is None else panel.take(rows)
         units.weights(weights)
         self._levels = [units]
         codes = []

@@ -11,6 +11,7 @@ import numpy as np
 
 from matchwright.engine.data.study import Study
 from matchwright.engine.io.codec import Decoder, Encoder
+from matchwright.engine.look_ahead import old_risk_set_notes
 from matchwright.engine.matched import Layers, Matched, Shared
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Design
@@ -105,6 +106,7 @@ def _restore(
         if ends.dtype.kind != "i" or ends.min() < 0 or ends.max() >= len(level):
             raise ValueError("its match names rows that its table lacks")
     record, old = Record(**document["record"]), document["version"] == 1
+    record.notes.extend(old_risk_set_notes(record.design, record.notes))
     if design is None:
         return study, layers, record, None
     formulation = from_data(_raw_calipers(design) if old else design, "design", decoder.matrix)

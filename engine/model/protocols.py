@@ -38,6 +38,11 @@ class Constraint(Spec):
         return ()
 
     @property
+    def once(self) -> tuple[str, ...]:
+        """The columns of which no value may be matched twice."""
+        return ()
+
+    @property
     def exact(self) -> tuple[str, ...]:
         """The columns on which paired items must agree."""
         return ()
@@ -119,6 +124,8 @@ class Design(Spec, ABC):
 
     two_groups: ClassVar[bool] = True
     """False if it pairs the outermost level before any treatment is assigned."""
+    sequential: ClassVar[bool] = False
+    """True if it matches the times of a panel in order, each without sight of the later ones."""
 
     @property
     def depth(self) -> int:
@@ -153,6 +160,10 @@ class Design(Spec, ABC):
     def remarks(self, level: Level, matched: Matched) -> Iterable[str]:
         """What the user should know about the match."""
         return ()
+
+    def reused(self, level: Level) -> str | None:
+        """The column that identifies whoever may be in several sets, if anyone may."""
+        return None
 
     def imbalance(self, level: Level, matched: Matched) -> list[float] | None:
         """The values of goals of balance that come before its objective."""

@@ -28,6 +28,10 @@ class AtMostOnce(Constraint):
     def identifiers(self) -> tuple[str, ...]:
         return (self.column,)
 
+    @property
+    def once(self) -> tuple[str, ...]:
+        return (self.column,)
+
     def apply(self, model: Model) -> None:
         level = model.level
         codes = level.labels(self.column)

@@ -76,6 +76,27 @@ class Metric(ABC):
     def paired(self, treated: Ints, control: Ints) -> Floats:
         """The distance from `treated[k]` to `control[k]`, for each k."""
 
+    def among(self, items: Ints) -> "Metric":
+        """The same distances, by position in `items`."""
+        return _Among(self, items)
+
+
+class _Among(Metric):
+    def __init__(self, whole: Metric, items: Ints) -> None:
+        self._whole = whole
+        self._items = items
+        self.forbids = whole.forbids
+
+    @property
+    def ceiling(self) -> float:
+        return self._whole.ceiling
+
+    def between(self, treated: Ints, control: Ints) -> Floats:
+        return self._whole.between(self._items[treated], self._items[control])
+
+    def paired(self, treated: Ints, control: Ints) -> Floats:
+        return self._whole.paired(self._items[treated], self._items[control])
+
 
 @dataclass(eq=False)
 class Points(Metric):
@@ -121,6 +142,9 @@ class Points(Metric):
         squares = ((self.coordinates[treated] - self.coordinates[control]) ** 2).sum(axis=1)
         return squares if self.squared else np.sqrt(squares)
 
+    def among(self, items: Ints) -> Metric:
+        return Points(self.coordinates[items], self.squared)
+
 
 class Same(Metric):
     """1 between items of the same category, otherwise 0."""
@@ -142,6 +166,9 @@ class Same(Metric):
 
     def paired(self, treated: Ints, control: Ints) -> Floats:
         return (self._codes[treated] == self._codes[control]).astype(np.float64)
+
+    def among(self, items: Ints) -> Metric:
+        return Same(self._codes[items].astype(np.int64))
 
 
 class Computed(Metric):

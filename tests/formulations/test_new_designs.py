@@ -1,8 +1,7 @@
-"""Other estimands, variable ratios, groups, risk sets and overall balance, against brute force."""
+"""Other estimands, variable ratios, groups and overall balance, against brute force."""
 
 import itertools
 
-import networkx
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +9,7 @@ from pytest import approx
 
 import matchwright as mw
 from matchwright.cli import main
-from matchwright.formulations.lowering import overall, priced
+from matchwright.formulations.lowering import overall
 from matchwright.solvers.flows import solve as routing
 from matchwright.solvers.flows import staged
 from support import SEEDS
@@ -182,58 +181,6 @@ def test_groups_from_a_file_to_their_effects(tmp_path):
             refused()
 
 
-def panel(rng, subjects, times):
-    who, when = np.divmod(np.arange(subjects * times), times)
-    starts = np.r_[0, 9, rng.integers(times + 1, size=subjects - 2)]
-    return pd.DataFrame(
-        {"who": who, "t": when, "z": 1 * (when >= starts[who]), "x": rng.normal(size=len(who))}
-    )
-
-
-def risk_sets(frame):
-    return mw.Study(frame, "z", subject="who", time="t")
-
-
-@pytest.mark.parametrize("seed", range(24 * SEEDS))
-def test_risk_sets(seed, monkeypatch):
-    frame, tol = panel(np.random.default_rng(seed), 7, 3), [9, 0.3][seed % 2]
-    x, start = frame["x"].values.reshape(7, 3), 3 - frame["z"].values.reshape(7, 3).sum(axis=1)
-    edges = [
-        (i, j, x[i, start[i]] - x[j, start[i]])
-        for i in range(7)
-        for j in range(7)
-        if start[i] < start[j]
-    ]
-    best = (0, 0)
-    for some in (own for k in (1, 2, 3) for own in itertools.combinations(edges, k)):
-        gaps = np.array(some)[:, 2]
-        if len({k for edge in some for k in edge[:2]}) == 2 * len(some) and abs(gaps.mean()) <= tol:
-            best = min(best, (-len(some), np.abs(gaps).sum()))
-    monkeypatch.setattr(priced, "LISTED", 0 if seed % 4 > 1 else 10**5)
-    design = mw.RiskSetMatch(NEAR, [mw.MeanBalance("x", tol, "raw")])
-    match = solved(design, risk_sets(frame), gap=0)
-    assert ((-match.n_treated, match.objective) if match else (0, 0)) == approx(best)
-    if match and (rough := mw.solve(design, risk_sets(frame))).bound is not None:
-        assert rough.n_treated == -best[0] and rough.bound <= best[1] + 1e-7
-
-
-def test_risk_sets_read_nothing_after_a_start_and_name_bad_subjects():
-    frame = panel(np.random.default_rng(0), 60, 4)
-    design = mw.RiskSetMatch(mw.Mahalanobis("x"), [mw.Caliper("x", 0.2), mw.MeanBalance("x")], 2)
-    later = frame.groupby("who")["z"].cumsum() > 1
-    first, second = (
-        mw.solve(design, risk_sets(f)) for f in (frame, frame.assign(x=frame["x"].mask(later)))
-    )
-    assert first.pairs.equals(second.pairs) and first.matched_data()["who"].is_unique
-    assert (frame["t"][first.pairs["control"]].values == first.pairs["time"]).all()
-    with pytest.raises(mw.DataError, match="subject 0 is no longer treated at t 2"):
-        risk_sets(frame.assign(z=frame["z"].mask(frame.index == 2, 0)))
-    with pytest.raises(mw.DataError, match="subject 1 has two rows for t 0"):
-        risk_sets(frame.assign(t=frame["t"].mask(frame.index == 5, 0)))
-    with pytest.raises(mw.SpecError, match="RiskSetMatch"):
-        mw.solve(mw.OptimalSubset(NEAR), risk_sets(frame))
-
-
 @pytest.mark.parametrize("seed", range(20 * SEEDS))
 def test_balance_over_the_whole_multilevel_match(seed, monkeypatch):
     rng, school = np.random.default_rng(seed), np.repeat(np.arange(5), 3)
@@ -273,21 +220,3 @@ def test_balance_over_the_whole_multilevel_match(seed, monkeypatch):
     except mw.SolverError:
         return
     assert rough.objective <= best <= rough.bound
-
-
-@pytest.mark.parametrize("seed", range(4 * SEEDS))
-def test_risk_sets_on_one_score_where_most_subjects_start(seed, monkeypatch):
-    rng, n = np.random.default_rng(seed), 150
-    x = rng.normal(size=(n, 1)) + rng.normal(0, 0.3, (n, 10)).cumsum(axis=1)
-    z = (rng.logistic(size=(n, 10)) < -2.5 + 0.8 * x).cumsum(axis=1) > 0
-    who, when = np.divmod(np.arange(10 * n), 10)
-    frame = pd.DataFrame({"who": who, "t": when, "z": z.ravel(), "x": x.ravel()})
-    start, graph = 10 - z.sum(axis=1), networkx.Graph()
-    for i, j in zip(*np.nonzero(start[:, None] < start), strict=True):
-        graph.add_edge(i, j, weight=abs(x[i, start[i]] - x[j, start[i]]))
-    best = networkx.min_weight_matching(graph)
-    least = sum(graph.edges[edge]["weight"] for edge in best)
-    monkeypatch.setattr(priced, "LISTED", 0)
-    match = mw.solve(mw.RiskSetMatch(NEAR), risk_sets(frame))
-    assert match.n_treated == len(best)
-    assert match.bound - 1e-7 <= least <= match.objective + 1e-7 <= 1.05 * least

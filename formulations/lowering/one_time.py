@@ -1,0 +1,113 @@
+"""One risk set as a matching problem of its own: the most sets, then the least distance.
+
+Its rows are copied to a small level, in the order of their subjects. Solvers settle ties by
+position, so nothing outside the risk set, such as a later row, can change which match they return.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from matchwright.engine.data.level import Level
+from matchwright.engine.execution.plan import Plan
+from matchwright.engine.matched import Matched
+from matchwright.engine.model.distances import Distance
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Compiled
+from matchwright.formulations.constraints.exact import Exact
+from matchwright.formulations.formulation import Formulation
+from matchwright.solvers.arrays import Ints
+from matchwright.solvers.problems.metrics import Metric
+from matchwright.solvers.problems.rows import Rows
+from matchwright.solvers.run import Run
+
+
+@dataclass(frozen=True, eq=False)
+class Sets:
+    """Matched sets, and by how much their cost may exceed the least (None: unknown)."""
+
+    matched: Matched
+    slack: float | None = 0.0
+
+    @staticmethod
+    def none(slack: float | None = 0.0) -> "Sets":
+        return Sets(Matched.unpaired(np.zeros(0, np.int64)), slack)
+
+    @staticmethod
+    def union(parts: Sequence["Sets"]) -> "Sets":
+        slacks = [part.slack for part in parts if part.slack is not None]
+        matched = Matched.union([part.matched for part in [Sets.none(), *parts]])
+        return Sets(matched, sum(slacks) if len(slacks) == len(parts) else None)
+
+    def __len__(self) -> int:
+        return len(np.unique(self.matched.treated))
+
+
+@dataclass(frozen=True, eq=False)
+class PairRules:
+    """What a model says about pairs. `agree` holds the codes of its near-exact columns."""
+
+    model: Model
+    strata: Ints
+    agree: Sequence[Ints]
+
+
+class _Bound(Distance):
+    """A distance that is already bound to its items."""
+
+    def __init__(self, metric: Metric) -> None:
+        self._metric = metric
+
+    def bind(self, level: Level) -> Metric:
+        return self._metric
+
+
+class Subproblem(Formulation):
+    """The match among `items`, under `rows` with a column for each: `size` sets, or the most."""
+
+    def __init__(
+        self, rules: PairRules, items: Ints, rows: Sequence[Rows] = (), size: int | None = None
+    ) -> None:
+        self._rules = rules
+        self._items = items
+        self._rows = rows
+        self._size = size
+        self._agree = {f"agree {k}": codes[items] for k, codes in enumerate(rules.agree)}
+
+    def build(self, model: Model) -> None:
+        whole, items = self._rules.model, self._items
+        pairs = model.pairs(_Bound(whole.own_metric.among(items)), ratio=whole.ratio or 1)
+        model.add(Exact("stratum"), *self._rows)
+        for rule in whole.rules:
+            penalty = rule.fine if rule.fine < np.inf else None
+            model.forbid(rule.gauge.among(items), rule.width, penalty)
+        if self._size is None:
+            model.maximize(model.treated.count)
+        else:
+            model.add(model.treated.count == self._size)
+        for name in self._agree:
+            model.minimize(pairs.differing([name]))
+        model.minimize(pairs.distance)
+
+    def best(self, run: Run) -> Sets:
+        """Return the best sets, as positions in the whole level; none if no match exists."""
+        result = self._plan(run).attempt(np.arange(len(self._items)), run)
+        if result is None:
+            return Sets.none()
+        slack = None if result.bound is None else result.objective - result.bound
+        return Sets(self._placed(result.layers[0]), slack)
+
+    def written_out(self, run: Run) -> Compiled:
+        compiled = self._plan(run).written_out(run)
+        return Compiled(compiled.problem, lambda x: self._placed(compiled.decode(x)))
+
+    def _plan(self, run: Run) -> Plan:
+        frame = pd.DataFrame({"stratum": self._rules.strata[self._items], **self._agree})
+        treated = self._rules.model.level.treated[self._items]
+        return self._routed(Level(frame, np.arange(len(frame)), frame.index, None, treated), run)
+
+    def _placed(self, local: Matched) -> Matched:
+        items = self._items
+        return Matched.of_pairs(items[local.treated], items[local.control], local.distance)

@@ -1,0 +1,111 @@
+"""Balance constraints on a match that grows time by time.
+
+A constraint on the whole match has the form
+
+    lower - margin * n  <=  A x  <=  upper + margin * n
+
+for the 0/1 vector x of matched rows and the number of sets n. Each time must keep it for the sets
+formed so far, so the earlier sets only shift the limits of the present choice, and later ones play
+no part. A handful of sets cannot balance several means, so until there are `allowance` sets, n
+counts as that number.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from matchwright.engine.matched import Matched
+from matchwright.solvers.arrays import Bools, Ints
+from matchwright.solvers.problems.rows import MeanGaps, Requirement, Rows
+
+
+class RunningBalance:
+    """The requirements `needs`, given the sets that have been added so far."""
+
+    def __init__(self, needs: Sequence[Requirement], treated: Bools, allowance: int = 0) -> None:
+        self._rows = [need for need in needs if isinstance(need, Rows)]
+        self._gaps = [need for need in needs if isinstance(need, MeanGaps)]
+        self._separators = [need for need in needs if callable(need)]
+        self._treated = treated
+        self._allowance = allowance
+        self._earlier = np.zeros(0, np.int64)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether `rows` rule out only what the requirements do, so that bounds stay true."""
+        return not self._gaps
+
+    def add(self, matched: Matched) -> None:
+        self._earlier = np.r_[self._earlier, matched.items]
+
+    def admits(self, matched: Matched) -> bool:
+        """Return whether these sets may be added. Lazy rows that they break are kept for `rows`."""
+        cuts = (separate(np.sort(self._with(matched.items))) for separate in self._separators)
+        self._rows += [cut for cut in cuts if cut and not self._keeps([cut], matched)]
+        return self._keeps(self._rows, matched) and all(
+            self._holds(self._linearized(gaps, matched.items, matched), matched)
+            for gaps in self._gaps
+        )
+
+    def rows(self, items: Ints, near: Matched, caution: float) -> list[Rows]:
+        """Return rows on `items` for sets to add, which are expected to resemble `near`.
+
+        Weighted means are linearized there, with their tolerance cut by the share `caution`.
+        """
+        blocks = [rows.take(self._with(items)) for rows in self._rows]
+        blocks += [self._linearized(gaps, items, near, caution) for gaps in self._gaps]
+        return [self._shifted(rows, self._count(near.items)) for rows in blocks if len(rows)]
+
+    def _with(self, items: Ints) -> Ints:
+        return np.r_[self._earlier, items]
+
+    def _count(self, items: Ints) -> int:
+        return int(self._treated[items].sum())
+
+    def _keeps(self, blocks: Sequence[Rows], matched: Matched) -> bool:
+        return all(self._holds(rows.take(self._with(matched.items)), matched) for rows in blocks)
+
+    def _holds(self, rows: Rows, matched: Matched) -> bool:
+        size = self._count(matched.items)
+        return self._shifted(rows, size).hold(np.ones(len(matched.items), bool), size)
+
+    def _shifted(self, rows: Rows, expected: int) -> Rows:
+        """Turn rows on the earlier items and some more into rows on the latter alone."""
+        count, size = len(self._earlier), self._count(self._earlier)
+        spent = rows.matrix[:, :count] @ np.ones(count)
+        early = size + expected <= self._allowance
+        room = rows.margin * (self._allowance if early else size)
+        # A least total, such as ten women, is reached only in the end, and is checked then.
+        lower = np.where(rows.lower > 0, -np.inf, rows.lower - room - spent)
+        upper = np.where(rows.upper < 0, np.inf, rows.upper + room - spent)
+        return Rows(rows.matrix[:, count:], lower, upper, 0.0 if early else rows.margin, rows.step)
+
+    def _linearized(self, gaps: MeanGaps, items: Ints, near: Matched, caution: float = 0) -> Rows:
+        """Return rows on the earlier items and `items` that are exact if `near` is chosen."""
+        chosen, scope = self._with(near.items), self._with(items)
+        cases, controls = chosen[self._treated[chosen]], chosen[~self._treated[chosen]]
+        centre = np.average(gaps.values[:, cases], axis=1, weights=gaps.weights[cases])
+        totals = np.where(
+            self._treated[scope], gaps.weights[cases].sum(), -gaps.weights[controls].sum()
+        )
+        shares = len(cases) * gaps.weights[scope] / totals
+        matrix = (gaps.values[:, scope] - centre[:, None]) * shares
+        return Rows(matrix, 0, 0, gaps.tolerance * (1 - caution))
+
+
+def is_balanced(needs: Sequence[Requirement], treated: Bools, matched: Matched) -> bool:
+    """Return whether a finished match meets every requirement."""
+    chosen = np.zeros(len(treated), bool)
+    chosen[matched.items] = True
+    cases, controls = matched.sides(treated)
+
+    def verdicts() -> Iterator[bool]:
+        for need in needs:
+            if isinstance(need, Rows):
+                yield need.hold(chosen, len(cases))
+            elif isinstance(need, MeanGaps):
+                yield need.hold(cases, controls)
+            else:
+                yield need(matched.items) is None
+
+    return len(cases) > 0 and all(verdicts())

@@ -1,0 +1,217 @@
+"""The route for risk sets: sequential matching.
+
+For each time t in order, the subjects who start then are matched to those who are untreated and
+free at t: as many sets as possible, then the least distance. One optimization over all times would
+do better on both counts, but only by looking ahead: it would save later starters for the treated
+role, and leave as controls those who recover or die first.
+
+So the bound is conditional. It is the sum, over the times, of the least cost that each could have
+had given the sets before it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from matchwright.engine.matched import Matched, Result
+from matchwright.engine.model.model import Model
+from matchwright.engine.model.protocols import Compiled
+from matchwright.engine.model.values import ruled
+from matchwright.formulations.lowering import structure
+from matchwright.formulations.lowering.one_time import PairRules, Sets, Subproblem
+from matchwright.formulations.lowering.running_balance import RunningBalance, is_balanced
+from matchwright.solvers.arrays import Ints, groups
+from matchwright.solvers.errors import NOT_FOUND, InfeasibleError, SolverError, SpecError
+from matchwright.solvers.memory import TooLargeError
+from matchwright.solvers.problems.rows import Requirement
+from matchwright.solvers.run import Run
+
+# A time is solved at most so often for lazy rows and weighted means, each time more cautiously.
+_ROUNDS, _CAUTION = 12, 0.02
+# The early times may use the tolerance of this share of the sets that the last pass formed. If a
+# pass ends with fewer, and out of balance, the next share is tried.
+_ALLOWANCES = (0.9, 0.8, 0.5, 0.0)
+
+
+@dataclass(frozen=True)
+class Eligibility:
+    """Who may be matched, as in `RiskSetMatch`."""
+
+    reuse: bool
+    washout: int
+
+
+class SequentialMatcher:
+    """Matches the risk sets of a model whose constraints have been applied."""
+
+    def __init__(self, model: Model, eligibility: Eligibility) -> None:
+        level = model.level
+        assert level.panel is not None
+        agree, self._needs = _read(model)
+        self._rules = PairRules(model, level.strata(model.exact), agree)
+        self._metric = ruled(model)
+        self._treated = level.treated
+        self._subjects = level.panel.subjects
+        self._eligibility = eligibility
+        eligible = ~level.treated | (level.panel.earlier_rows >= eligibility.washout)
+        if not (eligible & level.treated).any():
+            raise InfeasibleError(
+                f"No subject has {eligibility.washout} untreated row(s) before its start. "
+                "Lower washout."
+            )
+        items = np.flatnonzero(eligible)
+        items = items[np.argsort(self._subjects[items], kind="stable")]
+        times = level.panel.times[items]
+        self._risk_sets = [items[at] for at in groups(times, int(times.max()) + 1)]
+
+    def solve(self, n_sets: int | None, run: Run) -> Result:
+        """Return the match: `n_sets` sets, or all that can be formed."""
+        run.start_clock()
+        sets = self._all_sets(run)
+        if n_sets is not None:
+            sets = self._closest(sets, n_sets, run)
+        cost = float(self._metric.paired(sets.matched.treated, sets.matched.control).sum())
+        return Result(
+            (sets.matched,), cost, None if sets.slack is None else max(cost - sets.slack, 0.0)
+        )
+
+    def written_out(self, n_sets: int | None, run: Run) -> Compiled:
+        """Return the problem of pairing the rows that `solve` chooses, all of which are held."""
+        items = self.solve(n_sets, run).layers[0].items
+        return Subproblem(self._rules, items, size=int(self._treated[items].sum())).written_out(run)
+
+    def _is_balanced(self, sets: Sets) -> bool:
+        return is_balanced(self._needs, self._treated, sets.matched)
+
+    def _all_sets(self, run: Run) -> Sets:
+        """Match without the balance constraints first, since they may hold anyway."""
+        parts = list(self._in_turn(None, run))
+        allowance = len(sets := Sets.union(parts))
+        if not allowance and not run.stopped:
+            raise InfeasibleError(
+                "At no time does a subject who starts treatment have enough allowed controls. "
+                "Widen the calipers, drop exact columns, lower the ratio, or use coarser times."
+            )
+        for share in _ALLOWANCES:
+            if not allowance or run.stopped or self._is_balanced(sets):
+                break
+            allowance = int(share * min(allowance, len(sets)))
+            parts = list(self._in_turn(RunningBalance(self._needs, self._treated, allowance), run))
+            sets = Sets.union(parts)
+        if run.stopped and len(parts) < len(self._risk_sets):
+            return self._cut_short(parts)
+        if self._is_balanced(sets):
+            return sets
+        if sets.slack is None or run.stopped:
+            raise SolverError(NOT_FOUND)
+        raise InfeasibleError(
+            "Matching time by time gives no sets that keep the balance constraints. Loosen them, "
+            "or use coarser times; explain(design, study) says which conflict."
+        )
+
+    def _cut_short(self, parts: list[Sets]) -> Sets:
+        """Return the sets up to the last time at which they were balanced."""
+        for count in range(len(parts), 0, -1):
+            if self._is_balanced(sets := Sets.union(parts[:count])):
+                return replace(sets, slack=None)
+        raise SolverError(NOT_FOUND)
+
+    def _in_turn(self, balance: RunningBalance | None, run: Run) -> Iterator[Sets]:
+        """Yield the sets of each time, until the run is stopped."""
+        used = np.zeros(self._subjects.max() + 1, bool)
+        for time, items in enumerate(self._risk_sets):
+            if run.stopped and used.any():
+                return
+            if not self._eligibility.reuse:
+                items = items[~used[self._subjects[items]]]
+            # A time limit must not let the first time search until it is spent.
+            own = replace(run.helper(), seed=run.seed_for(time), gap=run.gap)
+            try:
+                sets = self._at_one_time(items, balance, own)
+            except SolverError:
+                if run.stopped:
+                    return
+                raise
+            used[self._subjects[sets.matched.items]] = True
+            run.report()
+            yield sets
+
+    def _at_one_time(self, items: Ints, balance: RunningBalance | None, run: Run) -> Sets:
+        starters = int(self._treated[items].sum())
+        if not starters or len(items) - starters < (self._rules.model.ratio or 1):
+            return Sets.none()
+        sets = Subproblem(self._rules, items).best(run)
+        if balance is not None:
+            sets = self._balanced(items, sets, balance, run)
+            balance.add(sets.matched)
+        return sets
+
+    def _balanced(
+        self, items: Ints, sets: Sets, balance: RunningBalance, run: Run, size: int | None = None
+    ) -> Sets:
+        """Return `sets` if `balance` admits them, or else the best among `items` that it does."""
+        for attempt in range(_ROUNDS):
+            if not len(sets) or balance.admits(sets.matched):
+                return sets
+            rows = balance.rows(items, sets.matched, _CAUTION * (attempt + 1))
+            try:
+                sets = Subproblem(self._rules, items, rows, size).best(run)
+            except TooLargeError:
+                raise
+            except SolverError:
+                if run.stopped:
+                    raise
+                break
+            if not balance.is_linear:
+                sets = replace(sets, slack=None)
+        return Sets.none(slack=None)
+
+    def _closest(self, formed: Sets, n_sets: int, run: Run) -> Sets:
+        """Return the closest `n_sets` sets. Roles are settled, so no later row has a say."""
+        if len(formed) < n_sets:
+            if run.stopped:
+                raise SolverError(NOT_FOUND)
+            raise InfeasibleError(
+                f"Matching time by time forms {len(formed):,} sets, fewer than n_pairs={n_sets:,}. "
+                "Lower n_pairs, loosen the constraints, or set reuse=True."
+            )
+        pool = formed.matched
+        sets = Sets(self._trimmed(pool, n_sets, run.seed), formed.slack)
+        if self._is_balanced(sets):
+            return sets
+        sets = self._balanced(
+            pool.items, sets, RunningBalance(self._needs, self._treated), run, n_sets
+        )
+        if self._is_balanced(sets):
+            return sets if formed.slack == 0 else replace(sets, slack=None)
+        if sets.slack is None:
+            raise SolverError(NOT_FOUND)
+        raise InfeasibleError(
+            f"No {n_sets:,} of the {len(formed):,} sets that are formed time by time keep the "
+            "balance constraints. Loosen those, or leave n_pairs out."
+        )
+
+    def _trimmed(self, pool: Matched, n_sets: int, seed: int) -> Matched:
+        """Return the sets with the fewest near-exact mismatches, then the least cost."""
+        labels = np.unique(pool.treated, return_inverse=True)[1]
+        goals = [codes[pool.treated] != codes[pool.control] for codes in self._rules.agree]
+        goals.append(self._metric.paired(pool.treated, pool.control))
+        totals = [np.bincount(labels, goal) for goal in reversed(goals)]
+        lots = np.random.default_rng(seed).random(len(totals[0]))
+        kept = np.isin(labels, np.lexsort([lots, *totals])[:n_sets])
+        return Matched.of_pairs(pool.treated[kept], pool.control[kept], pool.distance[kept])
+
+
+def _read(model: Model) -> tuple[list[Ints], list[Requirement]]:
+    """Return the codes of the near-exact columns, and the requirements on the matched rows."""
+    if model.distance is None:
+        raise SpecError(f"{model.name} needs a distance, such as Mahalanobis([...]).")
+    found = structure.closest(model)
+    rows = [structure.as_rows(model, inequality) for inequality in model.inequalities]
+    if found is None or found.nested or any(own is None for own in rows):
+        raise SpecError(
+            f"{model.name} matches one time after another, so a constraint of your own must be "
+            "linear in the matched rows, or forbid pairs. It cannot add variables or goals."
+        )
+    return found.agree, [*model.requirements, *(own for own in rows if own is not None)]
