@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -88,6 +89,12 @@ class Term:
         """Names and values, a row each. `values` holds floats or a Categorical for each column."""
         import formulaic
 
+        if _is_bare_sum(self.text):
+            warnings.warn(
+                f"{self.text!r} is taken as one variable, the arithmetic sum. For several "
+                f"covariates, list them separately; if the sum is meant, write 'I({self.text})'.",
+                stacklevel=2,
+            )
         widths = (len(getattr(own, "categories", "")) + 1 for own in values.values())
         rows = len(next(iter(values.values())))
         require(8 * rows * math.prod(widths), f"The term {self.text!r}", "Use fewer categories.")
@@ -120,6 +127,23 @@ class Term:
 
     def _column(self, alias: re.Match[str]) -> str:
         return self.columns[int(alias[1])] if int(alias[1]) < len(self.columns) else alias[0]
+
+
+def _is_bare_sum(text: str) -> bool:
+    """Whether the term adds columns outside any parentheses, as an R formula lists them."""
+    has_column, depth = [False], 0
+    for token in _TOKEN.finditer(text):
+        if token["sign"] == "(":
+            depth += 1
+        elif token["sign"] == ")":
+            depth -= 1
+        elif depth == 0 and token["sign"] in ("<", ">", "<=", ">=", "==", "!="):
+            return False
+        elif depth == 0 and token["sign"] == "+":
+            has_column.append(False)
+        elif token["name"] or token["quoted"] or token["coded"]:
+            has_column[-1] = True
+    return sum(has_column) > 1
 
 
 def source_columns(frame: pd.DataFrame, names: Collection[str]) -> list[str]:
