@@ -12,13 +12,14 @@ from matchwright.engine.arguments import Columns, choice, column_names, flag
 from matchwright.engine.data.level import Level
 from matchwright.engine.model.scores import (
     SEED,
+    Logits,
     crossed_logits,
     logistic_logits,
     own_classifier,
     whiten,
 )
 from matchwright.engine.model.spec import Spec
-from matchwright.solvers.arrays import Bools, Floats, Ints
+from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError, listing
 from matchwright.solvers.problems.metrics import Computed, Lookup, Metric, Points
 
@@ -156,9 +157,9 @@ class Propensity(Distance):
             self._set(model=own_classifier(self.model))
 
     def bind(self, level: Level) -> Metric:
-        return Points(self.logits(level)[0][:, None])
+        return Points(self.logits(level).values[:, None])
 
-    def logits(self, level: Level) -> tuple[Floats, Bools]:
+    def logits(self, level: Level) -> Logits:
         """The logits, and which are finite: in a category with one group only, they run away."""
         level = level.real
         if self.model is None:

@@ -1,20 +1,21 @@
 """Coordinates for distances: whitened covariates, and the logits of propensity scores."""
 
+import warnings
 from collections.abc import Sequence
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from matchwright.engine.data.level import Level
 from matchwright.engine.extras import optional
+from matchwright.engine.model.logistic import CERTAIN, fit_logistic, gross_outliers
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError, listing
 
 SEED = ContextVar("seed", default=0)
 """That of the solve in progress."""
-# Beyond this logit, on the side of its own group, a unit may be separated from the other group.
-_CERTAIN, _FOLDS = 8, 5
+_FOLDS, _FAR = 5, 100
 
 
 def _weights(level: Level) -> Floats:
@@ -22,37 +23,65 @@ def _weights(level: Level) -> Floats:
     return weights / weights.mean()
 
 
-def logistic_logits(level: Level, columns: Sequence[str]) -> tuple[Floats, Bools]:
-    from scipy.optimize import minimize
-    from scipy.special import expit
+class Logits(NamedTuple):
+    """The logits of a propensity score."""
 
-    z, weights = level.treated, _weights(level)
-    x = np.c_[np.ones(len(z)), whiten(level.matrix(columns))]
+    values: Floats
+    finite: Bools
+    """False for units that are separated from the other group, or are gross outliers."""
+    notes: tuple[str, ...] = ()
 
-    def loss(beta: Floats) -> tuple[float, Floats]:
-        logit = x @ beta
-        return np.mean(weights * (np.logaddexp(0, logit) - z * logit)), x.T @ (
-            weights * (expit(logit) - z)
-        ) / len(z)
 
-    def curvature(beta: Floats) -> Floats:
-        p = expit(x @ beta)
-        return (x.T * (weights * p * (1 - p))) @ x / len(z)
-
-    start = np.zeros(x.shape[1])
-    fit = minimize(loss, start, jac=True, hess=curvature, method="trust-exact", tol=1e-10)
-    logit = x @ fit.x
-    if logit[z].min() > logit[~z].max() + 1 or np.abs(fit.jac).max() > 1e-6:
+def logistic_logits(level: Level, columns: Sequence[str]) -> Logits:
+    """Fit a logistic regression of the treatment, and warn of whatever makes it doubtful."""
+    z, values = level.treated, level.matrix(columns)
+    fit = fit_logistic(values, z, _weights(level))
+    if fit.logits[z].min() > fit.logits[~z].max() + 1:
         raise DataError(
             f"The columns {listing(columns)} separate the groups, so no propensity "
             "score can be fitted. Drop the one that predicts the treatment, or use Mahalanobis."
         )
-    finite = np.where(z, logit, -logit) < _CERTAIN
-    if not finite.all():
-        # A merely extreme logit is one that the other units' covariates determine.
-        sizes, axes = np.linalg.eigh(x[finite].T @ x[finite])
-        finite = np.abs(x @ axes[:, sizes < 1e-10 * sizes[-1]]).sum(axis=1) < 1e-4
-    return logit, finite
+    outliers, notes = _outliers(level, columns)
+    if not fit.converged:
+        remedy = " ".join(notes) or "Look for extreme values or nearly redundant columns."
+        raise DataError(f"The propensity score on {listing(columns)} did not converge. {remedy}")
+    if fit.separated.any():
+        notes.append(_separation_note(level, fit.separated))
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    # An outlier's logit may be in the millions, and would swamp every SD and total distance.
+    runaway = outliers & (np.abs(fit.logits) > CERTAIN)
+    limit = np.abs(fit.logits[~runaway]).max(initial=0.0) + _FAR
+    return Logits(np.clip(fit.logits, -limit, limit), ~(fit.separated | runaway), tuple(notes))
+
+
+def _outliers(level: Level, columns: Sequence[str]) -> tuple[Bools, list[str]]:
+    """The items that are gross outliers on any of the columns, and a note on the first such."""
+    found = {
+        label: (values, outlying)
+        for column in columns
+        if not level.is_text(column)
+        for label, values in zip(*level.variables(column), strict=True)
+        if (outlying := gross_outliers(values)).any()
+    }
+    if not found:
+        return np.zeros(len(level), dtype=bool), []
+    values, outlying = next(iter(found.values()))
+    note = (
+        f"Gross outliers in {listing(found)} can dominate the propensity score, such as "
+        f"{values[outlying][0]:.10g} (id {level.ids[outlying][0]}). If those are codes for missing "
+        "values, mark them as missing; otherwise transform the column, as with log1p."
+    )
+    return np.any([outlying for _, outlying in found.values()], axis=0), [note]
+
+
+def _separation_note(level: Level, separated: Bools) -> str:
+    return (
+        f"The propensity score is 0 or 1 for {(separated & level.treated).sum():,} treated and "
+        f"{(separated & ~level.treated).sum():,} control {level.noun}, whose covariates occur in "
+        f"one group only (ids {listing(level.ids[separated].tolist())}). Their distances are large "
+        "but arbitrary. Merge rare categories, or leave them out with CommonSupport."
+    )
 
 
 def own_classifier(model: Any) -> Any:
@@ -65,9 +94,7 @@ def own_classifier(model: Any) -> Any:
     return optional("sklearn.base").clone(model)
 
 
-def crossed_logits(
-    level: Level, columns: Sequence[str], model: Any, seed: int
-) -> tuple[Floats, Bools]:
+def crossed_logits(level: Level, columns: Sequence[str], model: Any, seed: int) -> Logits:
     """Each item's from a fit to the other folds. Both groups are spread evenly over those."""
     z, x, n = level.treated, level.matrix(columns), len(level)
     if (fewest := min(z.sum(), (~z).sum())) < 2:
@@ -99,7 +126,7 @@ def crossed_logits(
         chances[~rest] = learner.fit(x[rest], z[rest], **options).predict_proba(x[~rest])[:, 1]
     # Trees give chances of exactly 0 and 1.
     chances = np.clip(chances, 0.5 / n, 1 - 0.5 / n)
-    return np.log(chances / (1 - chances)), np.ones(n, dtype=bool)
+    return Logits(np.log(chances / (1 - chances)), np.ones(n, dtype=bool))
 
 
 def whiten(values: Floats, groups: Ints | None = None, unit_diagonal: bool = False) -> Floats:
