@@ -124,7 +124,7 @@ class _Trial:
                     "Assignment barely moves receipt (F < 10): the interval is unreliable."
                 )
         if m == 1:
-            notes.append("One pair gives no variance, so the interval is unbounded.")
+            notes.append("One pair gives no variance, so the interval rules out no effect.")
             figures: dict[str, Any] = {"estimate": float(estimate), "std_error": np.inf}
             figures |= {"ci_low": -np.inf, "ci_high": np.inf, "p_value": 1.0, "level": level}
         elif groups is None or (isinstance(groups, str) and groups != "auto"):
@@ -143,6 +143,8 @@ class _Trial:
             estimate, variance, count = mixture_effect(differences, self.precisions, weights, count)
             figures = wald(estimate, variance, m - 1, level)
             method, details["groups"] = "normal mixture of pairs, jackknife variance", count
+        if np.isin(self.sample.numbers(outcome), (0, 1)).all():
+            figures = _as_risk_difference(figures, notes)
         if figures["std_error"] == 0:
             notes.append("The pairs do not vary at all, so the standard error is 0.")
         if self.kind == "harmonic":
@@ -161,6 +163,17 @@ class _Trial:
         if not np.isin(self.sample.numbers(received), (0, 1)).all():
             raise DataError(f"received={received!r} must be 0 or 1 in every row. Recode it.")
         return self.differences(received)
+
+
+def _as_risk_difference(figures: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+    """Cut the figures to the possible values, from -1 to 1, which loses no coverage."""
+    if abs(figures["estimate"]) > 1 + 1e-12:
+        notes.append(
+            f"The estimate, {figures['estimate']:.3g}, is impossible for a risk difference, and is "
+            "cut to the nearest possible value."
+        )
+    names = ("estimate", "ci_low", "ci_high")
+    return figures | {name: float(np.clip(figures[name], -1, 1)) for name in names}
 
 
 def _sample(match: Match, missing: str, *names: str | None) -> Sample:

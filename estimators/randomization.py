@@ -55,7 +55,7 @@ def randomization_test(
         method=statistic.description,
         p_value=p_value,
         details={"statistic": null.observed, "gamma": gamma},
-        notes=(*statistic.notes, *_bounded(gamma)),
+        notes=(*statistic.notes, *statistic.wrong_side(effect, alternative), *_bounded(gamma)),
     )
 
 
@@ -72,7 +72,8 @@ def hodges_lehmann(
 
     With `gamma` above 1 the interval allows for that bias, and `details` has the range of
     estimates. An outcome of few values, such as 0/1, has no constant effect, and gets the average
-    effect on the treated instead. The other options are those of `randomization_test`.
+    effect instead, on those whom the design's estimand is about. The other options are those of
+    `randomization_test`.
     """
     level, gamma = share("level", level), bias(gamma)
     sides = SIDES[choice("alternative", alternative, SIDES)]
@@ -106,6 +107,7 @@ def hodges_lehmann(
         for side in (1, -1)
     )
     notes, details = [*statistic.notes, *_bounded(gamma)], dict[str, Any](gamma=gamma)
+    notes += statistic.estimand_notes()
     if not statistic.of_means and gamma == 1 and len(sides) == 2:
         error = (high - low) / (2 * NormalDist().inv_cdf((1 + level) / 2))
         notes += statistic.adjustment.varying(estimate, error)
@@ -115,20 +117,18 @@ def hodges_lehmann(
             f"effect at the level {level:g}. Lower the level{' or gamma' * (gamma > 1)}."
         )
     if gamma > 1:
-        details |= {"estimate_low": balanced(1, gamma), "estimate_high": balanced(-1, gamma)}
+        details["estimate_low"] = statistic.possible(balanced(1, gamma))
+        details["estimate_high"] = statistic.possible(balanced(-1, gamma))
     estimand = f"Constant additive effect on {outcome!r} among the matched units"
     if statistic.of_means:
-        whom = "units" if options.get("weights", "equal") != "equal" else "treated units"
         name = statistic.effect_words.split(" ", 1)[1].capitalize()
-        estimand = f"{name} on {outcome!r} for the matched {whom}"
-    if statistic.binary:
-        low, high = max(low, -statistic.span), min(high, statistic.span)
+        estimand = f"{name} on {outcome!r} for the matched {statistic.whom}"
     return Estimate(
         estimand=estimand,
         method="Hodges-Lehmann: " * (not statistic.of_means) + statistic.description,
-        estimate=estimate,
-        ci_low=low,
-        ci_high=high,
+        estimate=statistic.possible(estimate),
+        ci_low=statistic.possible(low),
+        ci_high=statistic.possible(high),
         p_value=statistic.tested(0.0, alternative, gamma) if p_value is None else p_value,
         level=level,
         details=details,

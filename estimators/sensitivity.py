@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from matchwright.engine.arguments import number, share
+from matchwright.engine.arguments import choice, number, share
 from matchwright.engine.diagnostics.plotting import axes
 from matchwright.engine.match import Match
 from matchwright.estimators.inversion import boundary
@@ -15,8 +15,17 @@ from matchwright.estimators.results import Estimate, Parts, Value, shown
 from matchwright.estimators.statistic import Options, Statistic
 from matchwright.solvers.errors import SpecError
 
+_RELATIONS = {"greater": "above", "less": "below", "two-sided": "other than"}
+_DIRECTIONS = {"greater": "raises", "less": "lowers"}
+
 
 class SensitivityValue(Value):
+    """A Gamma. `alternative` is the side that was tested, or None for an equivalence."""
+
+    alternative: str | None = None
+    _finding = "the finding"
+    _test: str | None = None
+
     @property
     def gamma(self) -> float:
         return float(self)
@@ -24,16 +33,20 @@ class SensitivityValue(Value):
     @property
     def meaning(self) -> str:
         """In one plain sentence."""
+        finding = self._finding
         if self <= 1:
-            return "The finding is not significant even if the match removed all bias."
+            return f"Even if the match removed all bias, {finding} is not significant."
         return (
-            "To explain the finding away, something unmeasured would have to give one of two "
+            f"To explain away {finding}, something unmeasured would have to give one of two "
             f"matched units over {float(self):.3g} times the other's odds of treatment."
         )
 
     def parts_shown(self) -> Parts:
         title, figures, notes = super().parts_shown()
-        return title, [*figures, ("meaning", self.meaning)], notes
+        figures = [*figures, ("meaning", self.meaning)]
+        if self._test is not None:
+            figures.append(("test", self._test))
+        return title, figures, notes
 
 
 class _Claim:
@@ -47,18 +60,21 @@ class _Claim:
         margin: float | None,
         scale: str,
         effect: float,
-        alternative: str,
+        alternative: str | None,
     ) -> None:
-        self.statistic, effect = statistic, number("effect", effect, -np.inf)
+        self.statistic, self.effect = statistic, number("effect", effect, -np.inf)
+        self.alternative: str | None = None
+        self.follows_data = margin is None and alternative is None
         if margin is None and scale != "raw":
             raise SpecError("scale is the unit of margin. Give a margin, or leave scale out.")
         if margin is None:
-            if effect:
+            if self.effect:
                 statistic.admit_shifts()
-            relation = {"greater": "above", "less": "below"}.get(alternative, "other than")
-            self.words = f"an effect {relation} {effect:g}"
-            self.p_value = lambda gamma: statistic.tested(effect, alternative, gamma)
-        elif effect or alternative != "greater":
+            side = statistic.favoured_side(self.effect) if alternative is None else alternative
+            self.alternative = choice("alternative", side, _RELATIONS)
+            self.words = f"an effect {_RELATIONS[side]} {self.effect:g}"
+            self.p_value = lambda gamma: statistic.tested(self.effect, side, gamma)
+        elif self.effect or alternative not in (None, "greater"):
             raise SpecError(
                 "A margin is tested on both sides of 0. Leave effect and alternative out."
             )
@@ -66,6 +82,24 @@ class _Claim:
             width = raw_margin(statistic, margin, scale)
             self.words = f"an effect within {shown(width)} of 0"
             self.p_value = lambda gamma: statistic.equivalence(width, gamma)
+
+    @property
+    def notes(self) -> list[str]:
+        if self.alternative is None or self.follows_data:
+            return self.statistic.notes
+        return [*self.statistic.notes, *self.statistic.wrong_side(self.effect, self.alternative)]
+
+    def test_words(self, alpha: float) -> str:
+        if self.alternative is None:
+            return f"two one-sided tests at level {alpha:g}"
+        if self.alternative == "two-sided":
+            return f"two-sided at level {alpha:g}"
+        if self.follows_data:
+            return (
+                f"one-sided at level {alpha:g}, on the side that the data favour; that is "
+                f"two-sided at {min(2 * alpha, 1):g}"
+            )
+        return f"one-sided at level {alpha:g}"
 
     def tipping_point(self, alpha: float) -> float:
         if self.p_value(1.0) > alpha:
@@ -81,22 +115,36 @@ def sensitivity_value(
     *,
     scale: str = "raw",
     effect: float = 0,
-    alternative: str = "greater",
+    alternative: str | None = None,
     **options: Unpack[Options],
 ) -> SensitivityValue:
     """The Gamma at which the p-value can first exceed `alpha`; 1 if it does so with no bias.
 
     With `margin`, it is the p-value of `equivalence_test`; otherwise that of `randomization_test`.
+    By default that test is one-sided, in the direction of the observed effect, which the result
+    states. Unless that direction was predicted, the level is then twice `alpha`. `alternative` may
+    be "greater", "less" or "two-sided" instead.
     """
     alpha = share("alpha", alpha)
     claim = _Claim(Statistic(match, outcome, **options), margin, scale, effect, alternative)
-    notes = claim.statistic.notes
+    notes = claim.notes
     if (unbiased := claim.p_value(1.0)) > alpha:
         notes.append(
             f"The p-value is {shown(unbiased)}, above {alpha:g}, even with no hidden bias."
         )
+    elif claim.follows_data and 2 * unbiased > alpha:
+        notes.append(
+            f"The two-sided p-value is {shown(min(2 * unbiased, 1.0))} even with no hidden bias, "
+            f"so the finding is significant at {alpha:g} only if its direction was predicted."
+        )
     description = f"Hidden bias that could explain the finding of {claim.words} on {outcome!r}"
-    return SensitivityValue(claim.tipping_point(alpha), "gamma", description, notes)
+    found = SensitivityValue(claim.tipping_point(alpha), "gamma", description, notes)
+    found.alternative = claim.alternative
+    found._test = claim.test_words(alpha)
+    if claim.alternative in _DIRECTIONS and not claim.effect:
+        verb = _DIRECTIONS[claim.alternative]
+        found._finding = f"the finding that the treatment {verb} {outcome!r}"
+    return found
 
 
 def sensitivity_table(
@@ -107,10 +155,13 @@ def sensitivity_table(
     *,
     scale: str = "raw",
     effect: float = 0,
-    alternative: str = "greater",
+    alternative: str | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
-    """`gamma` and the largest `p_value` under it; by default until the p-value passes 0.2."""
+    """`gamma` and the largest `p_value` under it; by default until the p-value passes 0.2.
+
+    The side is chosen as in `sensitivity_value`, and kept in `attrs["alternative"]`.
+    """
     claim = _Claim(Statistic(match, outcome, **options), margin, scale, effect, alternative)
     if gammas is None:
         span = min(max(claim.tipping_point(0.2) - 1, 0.5), 1e6)
@@ -119,10 +170,18 @@ def sensitivity_table(
         gammas = (1 + step * np.arange(np.ceil(span / step) + 1)).round(2).tolist()
     values = [bias(gamma) for gamma in (gammas if isinstance(gammas, Iterable) else [gammas])]
     table = pd.DataFrame({"gamma": values, "p_value": [claim.p_value(gamma) for gamma in values]})
-    table.attrs["notes"] = tuple(claim.statistic.notes)
-    table.attrs["meaning"] = (
-        "Each p-value is the largest possible if something unmeasured gave one of two matched "
-        "units up to gamma times the other's odds of treatment."
+    meaning = (
+        f"Each p-value is for the finding of {claim.words}, and is the largest possible if "
+        "something unmeasured gave one of two matched units up to gamma times the other's odds of "
+        "treatment."
+    )
+    if claim.follows_data:
+        meaning += " The data chose the side, so double it unless that side was predicted."
+    table.attrs.update(
+        notes=tuple(claim.notes),
+        meaning=meaning,
+        finding=claim.words,
+        alternative=claim.alternative,
     )
     return table
 
@@ -188,5 +247,7 @@ def plot_sensitivity(table: pd.DataFrame, alpha: float = 0.05, ax: Any = None) -
     ax.plot(table["gamma"], table["p_value"], marker="o", markersize=3)
     ax.axhline(share("alpha", alpha), color="grey", linestyle="--", label=f"Level {alpha:g}")
     ax.set(xlabel="Hidden bias Γ", ylabel="Largest p-value", ylim=(0, None))
+    if finding := table.attrs.get("finding"):
+        ax.set_title(f"Sensitivity of the finding of {finding}")
     ax.legend(frameon=False)
     return ax

@@ -4,13 +4,14 @@ from typing import TypedDict
 
 import numpy as np
 
+from matchwright.engine.anatomy import anatomy
 from matchwright.engine.arguments import Columns, choice, column_names, number, whole
 from matchwright.engine.match import Match
 from matchwright.estimators.adjustment import Adjustment
 from matchwright.estimators.null import Null, larger_of_two
 from matchwright.estimators.sample import Sample, analysable, unimputed
 from matchwright.estimators.scores import huber_residuals, m_scores, ranks, signed_ranks
-from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError
 
 SIDES = {"greater": (1,), "less": (-1,), "two-sided": (1, -1)}
@@ -69,6 +70,7 @@ class Statistic:
         )
         self._basis, self._outcome = self.adjustment.basis, outcome
         self._given = scores, weights, method
+        self._estimand = anatomy(match).record.estimand
         ends = self.y.min(), self.y.max()
         self.binary = bool(np.isin(self.y, ends if ends[0] < ends[1] else (0, 1)).all())
         """Whether the outcome has two values."""
@@ -112,6 +114,38 @@ class Statistic:
     def effect_words(self) -> str:
         average = "a risk difference" if self.binary and self.span == 1 else "an average effect"
         return average if self.of_means else "an effect"
+
+    @property
+    def _focal(self) -> Bools:
+        """The members whom the design's estimand is about."""
+        return np.where(self.sample.treated, self._estimand != "ATC", self._estimand != "ATT")
+
+    @property
+    def whom(self) -> str:
+        """Whom an average effect is about."""
+        estimand = self._estimand if self._given[1] == "equal" else "ATE"
+        return {"ATT": "treated units", "ATC": "control units", "ATE": "units"}[estimand]
+
+    def possible(self, effect: float) -> float:
+        """The nearest effect that the outcome allows: a risk difference is from -1 to 1."""
+        return float(np.clip(effect, -self.span, self.span)) if self.binary else effect
+
+    def estimand_notes(self) -> list[str]:
+        """A note if the sets are not weighted as the design's ATC or ATE would weight them."""
+        sample = self.sample
+        counts = np.bincount(sample.sets, sample.sizes * self._focal)
+        if self._estimand == "ATT" or not np.ptp(counts):
+            return []
+        weights = self._given[1]
+        if weights == "equal" and self.of_means:
+            return []
+        if weights == "size" and self._estimand == "ATE":
+            return []
+        return [
+            "This method does not weight the sets for the design's estimand, the "
+            f"{self._estimand}. The two agree only if the effect is the same in every set; "
+            "otherwise use matching_effect."
+        ]
 
     @property
     def notes(self) -> list[str]:
@@ -167,8 +201,8 @@ class Statistic:
         self._scores, self._known = "means", {}
         self._method = "normal" if self._given[2] == "auto" else self._method
         if self._given[1] == "equal":
-            cases = sample.sizes * sample.treated
-            self._weightings = [[cases[b].sum(axis=1, keepdims=True) for b in self._blocks]]
+            focal = sample.sizes * self._focal
+            self._weightings = [[focal[b].sum(axis=1, keepdims=True) for b in self._blocks]]
 
     def _least_variance(self, effect: float) -> float:
         """Of T: rare events may show no spread at all, but a risk difference implies some."""
@@ -206,6 +240,22 @@ class Statistic:
     def tested(self, effect: float, alternative: str, gamma: float) -> float:
         sides = SIDES[choice("alternative", alternative, SIDES)]
         return min(len(sides) * min(self.p_value(effect, side, gamma) for side in sides), 1.0)
+
+    def favoured_side(self, effect: float) -> str:
+        """The one-sided alternative to `effect` that the data point to."""
+        deviate = sum(null.deviate for null in self.nulls(effect, 1, 1.0))
+        return "less" if deviate < 0 else "greater"
+
+    def wrong_side(self, effect: float, alternative: str) -> list[str]:
+        """A note if a one-sided test looks away from a clear effect."""
+        favoured = self.favoured_side(effect)
+        if alternative in (favoured, "two-sided") or 2 * self.tested(effect, favoured, 1.0) > 0.05:
+            return []
+        return [
+            f"The effect appears to be {'below' if favoured == 'less' else 'above'} {effect:g}, "
+            f"which alternative={alternative!r} cannot detect. Use alternative={favoured!r} or "
+            "'two-sided'."
+        ]
 
     def equivalence(self, margin: float, gamma: float) -> float:
         return max(self.p_value(-margin, 1, gamma), self.p_value(margin, -1, gamma))

@@ -4,6 +4,7 @@ import argparse
 import inspect
 import zipfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,8 @@ from matchwright.engine.diagnostics.plotting import detached, figure_kind, save_
 from matchwright.engine.io.writing import table_kind, write_table
 from matchwright.engine.match import Match, load
 from matchwright.engine.sets import ESTIMANDS
+from matchwright.estimators.results import Estimate
+from matchwright.estimators.sensitivity import SensitivityValue
 from matchwright.estimators.statistic import Options
 from matchwright.instances.design_file import open_study
 from matchwright.reporting import report
@@ -39,7 +42,7 @@ _METHODS: dict[str, Callable[..., Any]] = {
 _OPTIONS: dict[str, dict[str, Any]] = {
     "level": {"type": float, "help": "of the interval (default: 0.95)"},
     "gamma": {"type": float, "help": "the hidden bias to allow for"},
-    "alternative": {"help": "greater, less or two-sided"},
+    "alternative": {"help": "greater, less or two-sided; sensitivity follows the estimate's sign"},
     "effect": {"type": float, "help": "the hypothesized effect"},
     "margin": {"type": float, "help": "for equivalence, in the outcome's units"},
     "adjust": {"nargs": "*", "metavar": "COLUMN", "help": "covariates; alone, the design's"},
@@ -161,9 +164,30 @@ def _results(match: Match, arguments: argparse.Namespace, adjust: bool = False) 
             "choose another."
         )
     missing = "drop" if arguments.drop_missing else "error"
-    return [
-        method(match, arguments.outcome, **options, missing=missing) for method, options in calls
+    runs = [
+        partial(method, match, arguments.outcome, **options, missing=missing)
+        for method, options in calls
     ]
+    results = [run() for run in runs]
+    if {"alternative", "margin", "effect"} & set(given) or (side := _side(results)) is None:
+        return results
+    # Ranks can point the other way from a mean, and the Gamma must be that of the estimate shown.
+    return [
+        run(alternative=side)
+        if isinstance(result, SensitivityValue) and result.alternative != side
+        else result
+        for run, result in zip(runs, results, strict=True)
+    ]
+
+
+def _side(results: list[Any]) -> str | None:
+    """The one-sided alternative that the first estimate points to, if there is one."""
+    for result in results:
+        if isinstance(result, Estimate) and result.estimate is not None:
+            no_effect = 1 if "contrast" in result.details else 0
+            if result.estimate != no_effect:
+                return "greater" if result.estimate > no_effect else "less"
+    return None
 
 
 def _estimate(arguments: argparse.Namespace) -> None:
