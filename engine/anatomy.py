@@ -40,11 +40,6 @@ class Anatomy:
         return codes if len(np.unique(codes[codes >= 0])) < (codes >= 0).sum() else None
 
     def labels_and_weights(self, level: Level) -> tuple[Ints, Floats]:
-        """Each item's set, and its weight apart from any under which the units were balanced."""
-        labels, weights = self.matching(level)
-        return labels, weights if self.record.unit_weights else self.final_weights(level)
-
-    def matching(self, level: Level) -> tuple[Ints, Floats]:
         """Each item's set and matching weight."""
         if level.depth not in self._sets:
             self._sets[level.depth] = labels_and_weights(level, self.layers, self.record.estimand)
@@ -58,18 +53,26 @@ class Anatomy:
     def final_weights(self, level: Level) -> Floats:
         """Each item's matching weight times, for a unit, its own sampling weight."""
         own = level.weights(None if level.depth else self.sampling)
-        return self.matching(level)[1] * own
+        return self.labels_and_weights(level)[1] * own
 
     def before_and_after(self, level: Level, weights: str | None) -> tuple[Floats, Floats]:
         """The items' weights for judging balance: this column's, or else any sampling weights."""
         before = level.weights(weights or (None if level.depth else self.study.weights))
-        return before, before * self.matching(level)[1]
+        return before, before * self.labels_and_weights(level)[1]
 
     def between(self, a: int, b: int) -> tuple[Study, Layers]:
         """Two of several groups: a view of the study in which `a` is treated, and their match."""
         arms = self.study.level().arms
         two = between(self.layers[0], np.isin(arms, (a, b)), arms == a)
         return self.study._with_treated(arms == a), (two,)
+
+    def keep_weights_of(self, whole: "Anatomy") -> None:
+        """Weight two of several groups as the `whole` match does, whatever the sets' sizes."""
+        labels, weights = self.labels_and_weights(self.study.level())
+        self._sets[0] = (
+            labels,
+            np.where(weights > 0, whole.labels_and_weights(whole.study.level())[1], 0.0),
+        )
 
     def covariates(self, level: Level) -> tuple[str, ...]:
         """Those that the design used at `level` or, if there are none, at any."""

@@ -23,6 +23,7 @@ from matchwright.engine.diagnostics.balance import (
 )
 from matchwright.engine.diagnostics.balance_plots import distribution_plot, love_plot
 from matchwright.engine.diagnostics.overlap import overlap_notes
+from matchwright.engine.diagnostics.weighting import weighted_imbalance
 from matchwright.engine.execution.progress import relative_gap
 from matchwright.engine.io import storage
 from matchwright.engine.matched import Layers, Shared
@@ -53,12 +54,15 @@ class Match:
 
         A row with no label is unmatched. The column `unit` identifies someone who has a row in
         each of several sets, as after matching with replacement. `estimand` is "ATT", "ATC" or
-        "ATE", and sets the weights. The match has no objective, bound or distances.
+        "ATE", and sets the weights. Among several groups, a set needs a member of each, and the
+        effects are for all matched units. The match has no objective, bound or distances.
         """
         frame, level = study.level().frame, study.level("cluster" if study.cluster else "unit")
         for name in (column, *[unit] * (unit is not None)):
             if not isinstance(name, str) or name not in frame.columns:
                 raise DataError(f"The data have no column {name!r}. {suggest(name, frame.columns)}")
+        if level.groups and estimand == "ATC":
+            raise SpecError("Several groups have no controls, and so no ATC. Leave estimand out.")
         layers, notes = read_sets(level, frame[column])
         roles, units = (
             {column, unit, study.treatment, study.id, study.weights, *study.cluster},
@@ -126,11 +130,11 @@ class Match:
     @property
     def notes(self) -> tuple[str, ...]:
         """What the user should know: strata left out, a search cut short, poor overlap."""
-        return (*self._record.notes, *self._overlap_notes)
+        return (*self._record.notes, *self._balance_notes)
 
     @cached_property
-    def _overlap_notes(self) -> list[str]:
-        return overlap_notes(self)
+    def _balance_notes(self) -> list[str]:
+        return [*overlap_notes(self), *weighted_imbalance(self._anatomy)]
 
     @property
     def unmatched_strata(self) -> pd.DataFrame:
@@ -222,14 +226,13 @@ class Match:
     def matched_data(self, *, prefix: str = "") -> pd.DataFrame:
         """The matched rows in their own order, with `subclass`, `weights` and `cluster_pair`.
 
-        `weights` include those under which the units were balanced. Inner levels of clusters add
-        `<column>_pair`. `prefix` goes before each added name.
+        `weights` is each unit's matching weight times its own sampling weight. Inner levels of
+        clusters add `<column>_pair`. `prefix` goes before each added name.
         """
         units, *clusters = self._anatomy.levels()
         items = self._layers[0].items[np.argsort(units.rows[self._layers[0].items])]
-        labels, weights = self._anatomy.labels_and_weights(units)
-        weights = weights * units.weights(self._record.unit_weights)
-        numbers = labels[items] + 1
+        weights = self._anatomy.final_weights(units)
+        numbers = self._anatomy.labels_and_weights(units)[0][items] + 1
         added = {
             "subclass": numbers if numbers.all() else pd.array([None] * len(items), dtype="Int64"),
             "weights": weights[items],
@@ -280,8 +283,7 @@ class Match:
         """For each level and group: `all`, `matched`, `unmatched` and the `effective` size."""
         rows: dict[tuple[str, str], list[float]] = {}
         for level in self._anatomy.levels():
-            weights = self._stage(level.name, None)[2]
-            weights = weights * level.weights(None if level.depth else self._record.unit_weights)
+            weights = self._anatomy.final_weights(self._stage(level.name, None)[0])
             rows |= size_rows(level, weights, self._anatomy.people(level))
         index = pd.MultiIndex.from_tuples(list(rows), names=["level", "group"])
         return pd.DataFrame(

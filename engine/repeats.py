@@ -41,7 +41,7 @@ def repeats_note(level: Level, units: Ints, names: list[str], labels: Ints) -> l
     hashes = np.zeros(len(level), np.uint64)
     np.add.at(hashes, owner, pd.util.hash_pandas_object(rows[kept], index=False).to_numpy())
     items = np.unique(owner)
-    kinds, treated = pd.factorize(hashes[items])[0], level.treated[items]
+    kinds, treated = pd.factorize(hashes[items])[0], level.arms[items] > 0
     once = np.unique((kinds * len(level) + labels[items]) * 2 + treated, return_index=True)[1]
     kinds, treated = kinds[once], treated[once]  # a person is in a set only once
     counts = [np.bincount(kinds, side) for side in (treated, ~treated)]

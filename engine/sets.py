@@ -8,7 +8,7 @@ import pandas as pd
 from matchwright.engine.data.columns import as_codes
 from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Layers, Matched, Shared
-from matchwright.solvers.arrays import Floats, Ints, groups
+from matchwright.solvers.arrays import Bools, Floats, Ints, groups
 from matchwright.solvers.errors import DataError, listing
 
 ESTIMANDS = ("ATT", "ATC", "ATE")
@@ -66,6 +66,10 @@ def whole_clusters(level: Level, top: Matched) -> Layers:
 
 def read_sets(level: Level, column: pd.Series) -> tuple[Layers, list[str]]:
     """The match that a column of set labels describes, and notes on the sets left out."""
+    if level.groups and level.depth:
+        raise DataError(
+            "Among several groups, only sets of units can be read. Leave cluster= out of the study."
+        )
     column = column.iloc[level.rows]
     known = column.notna().to_numpy()
     codes, labels = as_codes(column[known])
@@ -77,17 +81,17 @@ def read_sets(level: Level, column: pd.Series) -> tuple[Layers, list[str]]:
             f"Column {column.name!r} varies within the clusters {listing(level.ids[split])}."
             " It must label sets of clusters; for sets of units, leave cluster= out of the study."
         )
-    members = pd.DataFrame({"item": np.arange(len(level)), "set": sets})
-    pairs = members[level.treated & (sets >= 0)].merge(members[~level.treated], on="set")
-    cases, controls = pairs["item_x"].to_numpy(), pairs["item_y"].to_numpy()
-    if not len(cases):
-        raise DataError(
-            f"No set in column {column.name!r} has both a treated and a control member."
-        )
+    complete = _complete_sets(level, sets, len(labels))
+    whom = "a member of every group" if level.groups else "both a treated and a control member"
+    if not complete.any():
+        raise DataError(f"No set in column {column.name!r} has {whom}.")
+    members = np.flatnonzero((sets >= 0) & complete[sets])
+    cases, controls = pairs_in_sets(members, sets[members], level.arms[members] > 0)
     notes = []
     if len(lopsided := np.setdiff1d(codes, sets[cases])):
+        lacking = "a member of some group" if level.groups else "a treated or a control member"
         notes.append(
-            f"Left out for lack of a treated or a control member: {len(lopsided):,} set(s) of "
+            f"Left out for lack of {lacking}: {len(lopsided):,} set(s) of "
             f"{column.name!r}, {listing(labels[lopsided].tolist(), 20)}, with the {level.noun} "
             f"{listing(level.ids[np.isin(sets, lopsided)].tolist(), 20)}."
         )
@@ -97,6 +101,20 @@ def read_sets(level: Level, column: pd.Series) -> tuple[Layers, list[str]]:
     # A unit with no label is unmatched, even within a matched cluster.
     everyone, *above = whole_clusters(level, top)
     return (Matched.unpaired(everyone.items[known[everyone.items]]), *above), notes
+
+
+def _complete_sets(level: Level, sets: Ints, count: int) -> Bools:
+    """Which of the `count` sets have a member of every group. Unlabelled items are in set -1."""
+    present = np.zeros((count, max(len(level.groups), 2)), dtype=bool)
+    present[sets[sets >= 0], level.arms[sets >= 0]] = True
+    return np.asarray(present.all(axis=1))
+
+
+def pairs_in_sets(items: Ints, sets: Ints, treated: Bools) -> tuple[Ints, Ints]:
+    """The two ends of every pair of a treated item and a control that share a set."""
+    members = pd.DataFrame({"item": items, "set": sets})
+    pairs = members[treated].merge(members[~treated], on="set")
+    return pairs["item_x"].to_numpy(), pairs["item_y"].to_numpy()
 
 
 def pair_labels(level: Level, top: Matched) -> Ints:

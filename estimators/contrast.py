@@ -54,7 +54,7 @@ class Contrast:
             focal, uses = shared.roles()
             weights = focal + uses
         else:
-            labels, weights = anatomy(match).matching(level)
+            labels, weights = anatomy(match).labels_and_weights(level)
             leading = treated != (record.estimand == "ATC")
             weights = _rebalanced(np.maximum(labels[units], 0), leading, weights[units], keep)
             keep = weights > 0

@@ -25,11 +25,14 @@ def two_groups(match: Match, names: Any) -> Match:
     items, target = inside.layers[0].items, inside.record.target
     if target is None:
         shares = inside.final_weights(level)[items]
-        columns = inside.covariates(level)
+        # The columns of a match made elsewhere are not known to be covariates.
+        columns = inside.covariates(level) if inside.record.sets_column is None else ()
         means = {
             c: (level.variables(c)[1][:, items] @ shares / shares.sum()).tolist() for c in columns
         }
         target = {"whose": "groups", "means": means}
     target = target | {"contrast": f"{level.groups[a]!r} against {level.groups[b]!r}"}
     record = replace(inside.record, estimand="ATE", target=target)
-    return Match(*inside.between(a, b), record, match.formulation)
+    two = Match(*inside.between(a, b), record, match.formulation)
+    anatomy(two).keep_weights_of(inside)
+    return two

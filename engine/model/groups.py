@@ -3,13 +3,15 @@
 import hashlib
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Matched
+from matchwright.engine.sets import pairs_in_sets
 from matchwright.solvers.arrays import Bools, Ints
-from matchwright.solvers.problems.rows import Requirement, Rows
+from matchwright.solvers.problems.rows import MeanGaps, Requirement, Rows
 
 
 def two_at_a_time(level: Level) -> Iterator[tuple[Bools, Level]]:
@@ -23,11 +25,11 @@ def between(matched: Matched, among: Bools, treated: Bools) -> Matched:
     kept = among[matched.items]
     if not len(matched.treated):
         return Matched.unpaired(matched.items[kept])
-    items = matched.items[kept][np.argsort(matched.sets()[kept], kind="stable")]
-    return Matched.of_pairs(items[treated[items]], items[~treated[items]])
+    items = matched.items[kept]
+    return Matched.of_pairs(*pairs_in_sets(items, matched.sets()[kept], treated[items]))
 
 
-def confined(need: Requirement, among: Bools, seen: set[bytes]) -> Requirement:
+def confined(need: Requirement, among: Bools, treated: Bools, seen: set[bytes]) -> Requirement:
     """The requirement on some items alone. A target's rows recur, and are kept only once."""
     if callable(need):
 
@@ -36,7 +38,8 @@ def confined(need: Requirement, among: Bools, seen: set[bytes]) -> Requirement:
             return None if rows is None else _masked(rows, among)
 
         return separate
-    assert isinstance(need, Rows)
+    if isinstance(need, MeanGaps):
+        return replace(need, weights=need.weights * among, treated=treated)
     rows = _masked(need, among)
     if not isinstance(rows.matrix, np.ndarray):
         return rows

@@ -54,6 +54,8 @@ class Model:
         """The items to match."""
         self.nested = nested
         """Whether the model is solved within each pair of the clusters above."""
+        self.spans_pairs = False
+        """Whether it holds constraints on the members of all pairs of clusters together."""
         self.design, self.name, self.scores = design, type(design).__name__, scores
         self.distance: Distance | None = None
         self.chosen = Atom("chosen", len(level))
@@ -289,6 +291,7 @@ class Model:
         self.within, self.inner = within, Model(within.units, self.level.below, nested=True)
         if within.overall:
             self.overall = self.inner.blank()
+            self.overall.spans_pairs = True
             self.overall.add(*within.overall)
         return self.inner
 
@@ -312,18 +315,14 @@ class Model:
             two = self.blank()
             two.level = view
             constraint.apply(two)
-            if (
-                two.inequalities
-                or two.goals
-                or two.constraints
-                or any(isinstance(need, MeanGaps) for need in two.requirements)
-            ):
+            if two.inequalities or two.goals or two.constraints:
                 raise SpecError(
                     f"{self._speaker} is not a set of rows here, so it cannot hold between every "
-                    "two groups. Give weighted means a target, and a constraint of your own a "
-                    "compile."
+                    "two groups. Give a constraint of your own a compile."
                 )
-            self.requirements += [confined(need, among, seen) for need in two.requirements]
+            self.requirements += [
+                confined(need, among, view.treated, seen) for need in two.requirements
+            ]
             if among[self.level.arms == 0].all():
                 self.means += [replace(own, weights=own.weights * among) for own in two.means]
 

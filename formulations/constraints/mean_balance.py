@@ -12,6 +12,7 @@ from matchwright.engine.data.level import SCALES, Level
 from matchwright.engine.matched import Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint
+from matchwright.formulations.constraints.neutrality import neutral_rows
 from matchwright.solvers.arrays import Floats
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest
 from matchwright.solvers.memory import require
@@ -26,7 +27,8 @@ class MeanBalance(Constraint):
     categorical column counts as an indicator for each category. With `target` ("treated", "all" or
     a dict of means) each group is within `tol` of the target instead. `weights` is a column or,
     for clusters, "size", their number of units; it weights the means and the target, not the SD.
-    For units it defaults to the study's sampling weights.
+    For units it defaults to the study's sampling weights. Units are not chosen for their weights:
+    in each group, the matched ones must have the weights that are usual for their covariates.
     """
 
     columns: Columns
@@ -103,6 +105,9 @@ class MeanBalance(Constraint):
             super().apply(model)
         else:
             model.add(*self._requirements(level, ratio))
+        if not level.depth and (name := self.weighting(level)) is not None:
+            balanced, target = level.matrix(self.covariates), self._limits(level)[2]
+            model.add(*neutral_rows(model, level.weights(name), balanced, target))
         if model.prefers_balance and (means := self._preference(level)) is not None:
             model.means.append(means)
 

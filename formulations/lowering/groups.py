@@ -15,6 +15,7 @@ from matchwright.solvers.balancing.balancer import Balancer
 from matchwright.solvers.errors import SolverError, SpecError
 from matchwright.solvers.flows.problem import PairProblem
 from matchwright.solvers.flows.solve import solve_pairs
+from matchwright.solvers.problems.rows import MeanGaps
 from matchwright.solvers.run import Run
 from matchwright.solvers.selection.problem import Selection
 
@@ -30,6 +31,9 @@ class GroupsPlan(SelectionPlan):
                 "rows on the chosen units and with no pair forbidden."
             )
         super().__init__(model, found, run)
+        if any(isinstance(need, MeanGaps) for need in found.requirements):
+            # The last step would call the backend for each of many boxes, and seldom gain a set.
+            self.budget -= 1
 
     @cached_property
     def _selection(self) -> Selection:

@@ -135,7 +135,8 @@ class Balancer:
         found = []
         for gap in self._gaps:
             tolerance = gap.tolerance + TOLERANCE
-            now = Imbalance([Means(gap.values, gap.weights, tolerance)], self.treated, part.items)
+            treated = self.treated if gap.treated is None else gap.treated
+            now = Imbalance([Means(gap.values, gap.weights, tolerance)], treated, part.items)
             reach = np.maximum(1 - 0.1 * attempt, np.abs(now.gaps))
             found.append((now.columns(part.members[core]), -reach - now.gaps, reach - now.gaps))
         return list(found)

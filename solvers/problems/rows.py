@@ -157,12 +157,14 @@ def indicators(codes: Ints, values: Any, count: int | None = None) -> Matrix:
 class MeanGaps:
     """For each row of `values`, the two groups' weighted means differ by at most `tolerance`.
 
-    This is not linear, because each mean divides by its own group's total weight.
+    This is not linear, because each mean divides by its own group's total weight. For two of
+    several groups, `treated` marks one of the two, and the items of the others have no weight.
     """
 
     values: Floats
     weights: Floats
     tolerance: Floats
+    treated: Bools | None = None
 
     def around(self, treated: Ints, control: Ints) -> Rows:
         """As rows on the items `control`, given that exactly these `treated` are matched."""
@@ -174,6 +176,9 @@ class MeanGaps:
         return Rows(np.vstack(sides), upper=0)
 
     def hold(self, treated: Ints, control: Ints) -> bool:
+        if self.treated is not None:
+            items = np.r_[treated, control]
+            treated, control = items[self.treated[items]], items[~self.treated[items]]
         means = [
             self.values[:, s] @ self.weights[s] / self.weights[s].sum() for s in (treated, control)
         ]

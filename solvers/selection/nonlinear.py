@@ -18,6 +18,8 @@ _MOST_INNER_EFFORT = 3
 # At effort 0, boxes wider than this log ratio are split, so many times. Each step of effort halves
 # the one and doubles the other, for so many steps.
 _NARROW, _NARROWINGS, _SPLITS, _DOUBLINGS = 0.2, 4, 16, 2
+# Among several groups: the rounds that find the ratios, and the factors around them that are tried.
+_LINEARIZATIONS, _BOX_WIDTHS = 4, (1.03, 1.15)
 
 Start = Callable[[Rows | None], Search]
 """Opens the linear search with these extra rows on its items."""
@@ -99,10 +101,9 @@ class RatioSearch(Search):
         for same in merged.values():
             values = np.vstack([gap.values[:, items] for gap in same])
             weights = same[0].weights[items] / same[0].weights[items].mean()
-            values -= (values @ weights / weights.sum())[:, None]
-            self._gaps.append(
-                MeanGaps(values, weights, np.concatenate([g.tolerance for g in same]))
-            )
+            tolerance = np.concatenate([gap.tolerance for gap in same])
+            own = None if same[0].treated is None else same[0].treated[items]
+            self._gaps.append(_centred(MeanGaps(values, weights, tolerance, own), weights))
         self.upper = start(None).upper
         self._boxes: list[_Box] = []
 
@@ -115,9 +116,11 @@ class RatioSearch(Search):
             return
         quiet = run.helper()
         if not self._boxes:
-            if run.anytime:
+            if any(gap.treated is not None for gap in self._gaps):
+                self._choice_among_groups(quiet)
+            elif run.anytime:
                 self._first_choice(replace(quiet, anytime=True))
-            sides = [(g.weights[self._treated], g.weights[~self._treated]) for g in self._gaps]
+            sides = [[own[own > 0] for own in self._sides(gap)] for gap in self._gaps]
             low = np.array([t.min() / c.sum() for t, c in sides])
             high = np.array([t.sum() / c.min() for t, c in sides])
             first = 2 if len(self._items) <= _SMALL else 1
@@ -152,6 +155,43 @@ class RatioSearch(Search):
         inner.improve(0, run)
         if inner.best is not None and self._holds(inner.best.items):
             self.adopt(inner)
+
+    def _choice_among_groups(self, run: Run) -> None:
+        """Every two groups have a ratio, which is too many to find by splitting boxes.
+
+        So the mean gaps are linearized around each relaxed choice in turn, until the ratios settle.
+        The inner rows of a box around those ratios then give a match.
+        """
+        ratios = np.array(
+            [t[t > 0].mean() / c[c > 0].mean() for t, c in map(self._sides, self._gaps)]
+        )
+        for _ in range(_LINEARIZATIONS):
+            rows = [
+                block
+                for gap, ratio in zip(self._gaps, ratios, strict=True)
+                for block in self._gap_rows(gap, ratio, ratio, inner=False)
+            ]
+            linear = self._start(stack(rows, len(self._items)))
+            linear.improve(0, run)
+            if (shares := linear.relaxed()) is None:
+                break
+            totals = np.array([self._sides(gap) for gap in self._gaps]) @ shares
+            if totals.min() <= EPSILON:
+                break
+            ratios = totals[:, 0] / totals[:, 1]
+            self._gaps = [_centred(gap, gap.weights * shares) for gap in self._gaps]
+        for width in _BOX_WIDTHS:
+            inner = self._start(self._rows(ratios / width, ratios * width, inner=True))
+            for effort in range(_MOST_INNER_EFFORT + 1):
+                if inner.upper > self.lower + EPSILON:
+                    inner.improve(effort, run)
+            if inner.best is not None and self._holds(inner.best.items):
+                self.adopt(inner)
+
+    def _sides(self, gap: MeanGaps) -> tuple[Floats, Floats]:
+        """The items' weights in the two means that `gap` compares."""
+        treated = self._treated if gap.treated is None else gap.treated
+        return gap.weights * treated, gap.weights * ~treated
 
     def _tighten(self, run: Run) -> None:
         self.upper = max(self.lower, *(box.upper for box in self._boxes))
@@ -200,11 +240,23 @@ class RatioSearch(Search):
     def _rows(self, low: Floats, high: Floats, inner: bool) -> Rows:
         blocks = []
         for gap, a, b in zip(self._gaps, low, high, strict=True):
-            t, c = gap.weights * self._treated, gap.weights * ~self._treated
+            t, c = self._sides(gap)
             blocks += [Rows(t / a - c, lower=0), Rows(t / b - c, upper=0)]
-            for values in (gap.values, -gap.values):
-                excess = (values - gap.tolerance[:, None]) * t
-                ends = [a * values * c, b * values * c]
-                for control in ends if inner else [np.maximum(*ends)]:
-                    blocks.append(Rows(excess - control, upper=0))
+            blocks += self._gap_rows(gap, a, b, inner)
         return stack(blocks, len(self._items))
+
+    def _gap_rows(self, gap: MeanGaps, low: float, high: float, inner: bool) -> list[Rows]:
+        """The rows on the means, given that the ratio of the total weights is in this range."""
+        t, c = self._sides(gap)
+        blocks = []
+        for values in (gap.values, -gap.values):
+            excess = (values - gap.tolerance[:, None]) * t
+            ends = [low * values * c, high * values * c]
+            for control in ends if inner else [np.maximum(*ends)]:
+                blocks.append(Rows(excess - control, upper=0))
+        return blocks
+
+
+def _centred(gap: MeanGaps, weights: Floats) -> MeanGaps:
+    """The same requirement, measured from these weights' means. Rows are tightest near those."""
+    return replace(gap, values=gap.values - (gap.values @ weights / weights.sum())[:, None])
