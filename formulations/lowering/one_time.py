@@ -4,7 +4,7 @@ Its rows are copied to a small level, in the order of their subjects. Solvers se
 position, so nothing outside the risk set, such as a later row, can change which match they return.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +22,10 @@ from matchwright.solvers.arrays import Ints
 from matchwright.solvers.problems.metrics import Metric
 from matchwright.solvers.problems.rows import Rows
 from matchwright.solvers.run import Run
+
+# Shortlists hold so many controls for each place in a set. They pay only for a few starters, since
+# many are matched by priced flows, and only if the whole problem has some thousands of pairs.
+_SHORTLISTS, _FEW_STARTERS, _FEW_PAIRS = (6, 40), 60, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +51,33 @@ class Sets:
 
 @dataclass(frozen=True, eq=False)
 class PairRules:
-    """What a model says about pairs. `agree` holds the codes of its near-exact columns."""
+    """What a model says about pairs.
+
+    `metric` includes the calipers, and `agree` holds the codes of the near-exact columns.
+    """
 
     model: Model
+    metric: Metric
     strata: Ints
     agree: Sequence[Ints]
+
+    def cost(self, matched: Matched) -> float:
+        return float(self.metric.paired(matched.treated, matched.control).sum())
+
+    def shortlists(self, items: Ints) -> Iterator[Ints]:
+        """Yield growing parts of a risk set: the starters, and the controls nearest to each."""
+        treated = self.model.level.treated[items]
+        starters, controls = items[treated], items[~treated]
+        is_small = len(starters) * len(controls) <= _FEW_PAIRS
+        if is_small or len(starters) > _FEW_STARTERS or self.agree:
+            return
+        costs = self.metric.between(starters, controls)
+        costs = np.where(self.strata[starters, None] == self.strata[controls], costs, np.inf)
+        order = np.argsort(costs, axis=1, kind="stable")
+        for count in _SHORTLISTS:
+            nearest = np.unique(order[:, : count * (self.model.ratio or 1)])
+            if 2 * len(nearest) <= len(controls):
+                yield np.r_[starters, controls[nearest]]
 
 
 class _Bound(Distance):

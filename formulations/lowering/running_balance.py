@@ -95,14 +95,12 @@ class RunningBalance:
 
 def is_balanced(needs: Sequence[Requirement], treated: Bools, matched: Matched) -> bool:
     """Return whether a finished match meets every requirement."""
-    chosen = np.zeros(len(treated), bool)
-    chosen[matched.items] = True
     cases, controls = matched.sides(treated)
 
     def verdicts() -> Iterator[bool]:
         for need in needs:
             if isinstance(need, Rows):
-                yield need.hold(chosen, len(cases))
+                yield need.take(matched.items).hold(np.ones(len(matched.items), bool), len(cases))
             elif isinstance(need, MeanGaps):
                 yield need.hold(cases, controls)
             else:

@@ -49,8 +49,7 @@ class SequentialMatcher:
         level = model.level
         assert level.panel is not None
         agree, self._needs = _read(model)
-        self._rules = PairRules(model, level.strata(model.exact), agree)
-        self._metric = ruled(model)
+        self._rules = PairRules(model, ruled(model), level.strata(model.exact), agree)
         self._treated = level.treated
         self._subjects = level.panel.subjects
         self._eligibility = eligibility
@@ -71,7 +70,7 @@ class SequentialMatcher:
         sets = self._all_sets(run)
         if n_sets is not None:
             sets = self._closest(sets, n_sets, run)
-        cost = float(self._metric.paired(sets.matched.treated, sets.matched.control).sum())
+        cost = self._rules.cost(sets.matched)
         return Result(
             (sets.matched,), cost, None if sets.slack is None else max(cost - sets.slack, 0.0)
         )
@@ -143,9 +142,25 @@ class SequentialMatcher:
             return Sets.none()
         sets = Subproblem(self._rules, items).best(run)
         if balance is not None:
-            sets = self._balanced(items, sets, balance, run)
+            sets = self._rebalanced(items, sets, balance, run)
             balance.add(sets.matched)
         return sets
+
+    def _rebalanced(self, items: Ints, free: Sets, balance: RunningBalance, run: Run) -> Sets:
+        """Return the best sets that `balance` admits, given the best ones without it, `free`.
+
+        The starters' nearest controls are usually enough to keep as many sets, and far quicker.
+        """
+        if not len(free) or balance.admits(free.matched):
+            return free
+        for shortlist in self._rules.shortlists(items):
+            sets = self._balanced(shortlist, free, balance, run)
+            if len(sets) == len(free):
+                extra = max(self._rules.cost(sets.matched) - self._rules.cost(free.matched), 0.0)
+                slack = None if free.slack is None else free.slack + extra
+                if run.gap is None or run.near(self._rules.cost(sets.matched), slack or 0.0):
+                    return replace(sets, slack=slack)
+        return self._balanced(items, free, balance, run)
 
     def _balanced(
         self, items: Ints, sets: Sets, balance: RunningBalance, run: Run, size: int | None = None
@@ -196,7 +211,7 @@ class SequentialMatcher:
         """Return the sets with the fewest near-exact mismatches, then the least cost."""
         labels = np.unique(pool.treated, return_inverse=True)[1]
         goals = [codes[pool.treated] != codes[pool.control] for codes in self._rules.agree]
-        goals.append(self._metric.paired(pool.treated, pool.control))
+        goals.append(self._rules.metric.paired(pool.treated, pool.control))
         totals = [np.bincount(labels, goal) for goal in reversed(goals)]
         lots = np.random.default_rng(seed).random(len(totals[0]))
         kept = np.isin(labels, np.lexsort([lots, *totals])[:n_sets])
