@@ -75,9 +75,8 @@ REFINED = mw.RefinedBalance(
     ["diagnosis"],
     [mw.Exact("female"), mw.Caliper(P, 0.5, penalty=100)],
 )
-RISK_SETS = mw.RiskSetMatch(mw.Mahalanobis(X[:6]), [mw.MeanBalance(X[:6], 0.05)])
-# It takes many minutes, so it runs only when named.
-SLOW = "risk_sets_crowded"
+RISK_SETS = mw.RiskSetMatch(mw.Mahalanobis(X[:6]))
+RISK_SETS_BALANCED = mw.RiskSetMatch(mw.Mahalanobis(X[:6]), [mw.MeanBalance(X[:6], 0.01)])
 # For each case: the study and the design, and the most B and the most gap that it may take.
 CASES = {
     "caliper": (lambda: (claims(10**6, 0.35), CALIPER), 8, 0),
@@ -130,9 +129,10 @@ CASES = {
         15,
         0.001,
     ),
-    "risk_sets": (lambda: (panel(20_000), mw.RiskSetMatch(mw.Mahalanobis(X[:6]))), 30, 0.005),
-    "risk_sets_balanced": (lambda: (panel(20_000, logit=-2.9), RISK_SETS), 30, 0.005),
-    "risk_sets_crowded": (lambda: (panel(20_000), RISK_SETS), 30, 0.005),
+    "risk_sets": (lambda: (panel(20_000), RISK_SETS), 5, 0),
+    "risk_sets_balanced": (lambda: (panel(20_000, logit=-2.9), RISK_SETS_BALANCED), 30, 0.005),
+    "risk_sets_crowded": (lambda: (panel(20_000), RISK_SETS_BALANCED), 30, 0.005),
+    "risk_sets_daily": (lambda: (panel(5_000, 300, logit=-8), RISK_SETS), 10, 0),
     "pairing": (lambda: (claims(10_000), mw.Pairing(M)), 30, 0.0001),
 }
 
@@ -170,7 +170,7 @@ if __name__ == "__main__":
         sys.exit(f"Unknown cases {sorted(unknown)}. Choose from {', '.join(CASES)}.")
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         print(f"B = {(b := min(pool.submit(yardstick).result() for _ in range(2))):.2f} s")
-        for case in sys.argv[1:] or [*(name for name in CASES if name != SLOW), "greedy"]:
+        for case in sys.argv[1:] or [*CASES, "greedy"]:
             try:
                 if case == "greedy":
                     print(pool.submit(against_greedy).result())

@@ -105,7 +105,10 @@ class Match:
 
     @property
     def bound(self) -> float | None:
-        """No match that satisfies the design has a better objective than this."""
+        """No match that satisfies the design has a better objective than this.
+
+        For risk sets, it is the sum of each time's bound given the sets before it.
+        """
         return self._record.bound
 
     @property
@@ -155,7 +158,7 @@ class Match:
         if not units.has_treatment:
             return 0
         items = items[(units.arms[items] > 0) == treated]
-        codes = self._anatomy.people(units)
+        codes = self._anatomy.people(units) if units.subject is None else None
         return len(items if codes is None else np.unique(codes[items]))
 
     @property

@@ -69,6 +69,8 @@ class Contrast:
             f"{(~keep).sum() - gaps:,} partners."
         ]
         units, treated, people = units[keep], treated[keep], anatomy(match).people(top)
+        if study.cluster and top is level:
+            people = None  # a reused subject's rows lie in one cluster, which is the coarser block
         sampling = None if named is None else level.weights(named)[units]
         if sampling is not None:
             weights, focal = weights * sampling, focal * sampling

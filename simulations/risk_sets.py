@@ -22,7 +22,7 @@ X = ["symptom", "age", "site"]
 NOISE = [f"noise{k}" for k in range(20)]
 NEAR, SCORE = mw.Mahalanobis(X), mw.Propensity(X + NOISE)
 TREES = mw.Propensity(X + NOISE[:5], ExtraTreesClassifier(20, min_samples_leaf=3))
-BALANCE = [mw.MeanBalance(X, 0.02)]
+BALANCE = [mw.MeanBalance(X, 0.03)]
 DESIGNS = {
     "plain": mw.RiskSetMatch(NEAR),
     "fixed_scale": mw.RiskSetMatch(mw.Euclidean(X)),

@@ -44,3 +44,10 @@ def test_default_intervals_cover_or_carry_a_note():
 def test_intervals_of_the_other_designs_and_analyses_cover():
     table = simulation("analyses")["simulate"](8)
     assert table["covers"].mean() > 90 and table["bias"].abs().max() < 35
+
+
+def test_risk_sets_find_no_effect_where_looking_ahead_finds_one():
+    table = simulation("risk_sets")["simulate"](10, ["plain", "n_pairs", "reuse", "at_most_once"])
+    sequential, ahead = table.iloc[:-1], table.iloc[-1]
+    assert sequential["symptom"].abs().max() < 0.1 < ahead["symptom"]
+    assert sequential["controls who start later, %"].min() > 15

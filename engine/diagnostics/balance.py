@@ -105,7 +105,7 @@ def size_rows(
     rows = {}
     for group, side in sides(level).items():
         own = weights[side]
-        if people is not None:
+        if people is not None and level.subject is None:  # a panel is counted in rows
             totals = np.bincount(people[side][own > 0], own[own > 0])
             own = np.r_[totals[totals > 0], own[own == 0]]
         matched = int((own > 0).sum())

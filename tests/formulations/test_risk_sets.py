@@ -133,6 +133,14 @@ def test_balance_keeps_the_starters_when_each_time_has_only_one_or_two():
     assert match.n_treated >= 0.85 * free.n_treated
 
 
+def test_the_bound_of_a_shortlist_lies_below_the_proven_optimum():
+    frame = panel(0, subjects=600, times=2, logit=-3.8).query("t == 0")
+    design = mw.RiskSetMatch(NEAR, mw.MeanBalance("u", 0.01))
+    quick, proven = solve(design, frame), solve(design, frame, gap=0)
+    assert quick.n_treated == proven.n_treated and proven.status == "optimal"
+    assert quick.bound < proven.objective <= quick.objective + 1e-9
+
+
 def test_n_pairs_keeps_the_closest_sets_that_are_balanced():
     frame = panel(2)
     free = solve(mw.RiskSetMatch(NEAR), frame)
@@ -150,9 +158,16 @@ def test_reuse_keeps_every_starter_and_clusters_on_the_subject(tmp_path):
     solve(mw.RiskSetMatch(NEAR, reuse=True), frame).save(tmp_path / "match.zip")
     match = mw.load(tmp_path / "match.zip")
     assert match.n_treated == frame.groupby("who")["z"].max().sum()
+    assert match.n_control == match.sizes()["matched"].min() == match.n_treated
     assert set(match.pairs["treated_subject"]) & set(match.pairs["control_subject"])
     assert "variance by set and" in mw.estimators.matching_effect(match, "u").method
     assert not any("future" in note for note in match.notes)
+
+
+def test_with_reuse_the_variance_follows_clusters_of_subjects():
+    study = mw.Study(panel(0), "z", subject="who", time="t", cluster="family")
+    match = mw.solve(mw.RiskSetMatch(NEAR, reuse=True), study)
+    assert "variance by set and cluster" in mw.estimators.matching_effect(match, "u").method
 
 
 def test_subjects_treated_in_their_first_row_are_noted_or_washed_out():
