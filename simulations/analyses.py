@@ -94,11 +94,18 @@ def contrasts(rng):
 
 
 def sampled(rng):
+    """Rural people are oversampled and score lower, and no design sees who they are."""
     population = draw(rng, 4000)
-    chance = 0.1 + 0.25 * (population["a"] > 0)
+    rural = rng.random(4000) < 0.5
+    population["y"] -= 2 * rural
+    chance = 0.05 + 0.1 * (population["a"] > 0) + 0.25 * rural
     frame = population.assign(w=1 / chance)[rng.random(4000) < chance]
     truth = population.query("z")["effect"].mean()
-    for name, design in [("pairs", mw.OptimalMatch(NEAR)), ("full", mw.FullMatch(SCORE))]:
+    for name, design in [
+        ("pairs", mw.OptimalMatch(NEAR)),
+        ("full", mw.FullMatch(SCORE)),
+        ("cardinality", mw.Cardinality([mw.MeanBalance(X)])),
+    ]:
         match = solved(design, frame, weights="w")
         yield f"Sampling weights, {name}", est.matching_effect(match, "y"), truth
 

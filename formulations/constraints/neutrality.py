@@ -25,8 +25,9 @@ from matchwright.solvers.problems.rows import Rows
 
 # In a smaller group, what the covariates predict cannot be told from the rest.
 _FEWEST_UNITS = 30
-# A row may be off by this share of its standard deviation in a random sample.
-_SHARE_OF_CHANCE = 1 / 3
+# A row may be off by this share of its standard deviation in a random sample. Within pairs of
+# clusters it is less, because their errors may all lie on one side.
+_SHARE_OF_CHANCE, _SHARE_WITHIN_PAIRS = 1 / 3, 1 / 6
 # Rows for single covariates, beside the one for the direction in which the group must move.
 _MOST_COVARIATES = 5
 # What is left of a row may be mere misfit. As shares of its SD before anything was taken out: below
@@ -43,6 +44,7 @@ def neutral_rows(
     level = model.level
     pools = level.parent if _within_pairs(model) else np.zeros(len(level), dtype=np.int64)
     cells = combine([level.strata(model.exact), pools], len(level))
+    share = _SHARE_WITHIN_PAIRS if _within_pairs(model) else _SHARE_OF_CHANCE
     numbers, categories = _predictors(model)
     for arm in np.unique(level.arms):
         own = level.arms == arm
@@ -61,7 +63,7 @@ def neutral_rows(
         matrix = np.zeros((columns.shape[1], len(level)))
         matrix[:, own] = columns.T
         if len(matrix):
-            slack = np.maximum(_SHARE_OF_CHANCE * np.sqrt(_most_chosen(model, pools, arm)), 1.0)
+            slack = np.maximum(share * np.sqrt(_most_chosen(model, pools, arm)), 1.0)
             yield Rows(matrix / slack, -1.0, 1.0)
 
 
