@@ -24,6 +24,7 @@ from matchwright.formulations.analysis.conflicts import explain
 from matchwright.formulations.analysis.tradeoffs import constraint_costs, frontier, plot_frontier
 from matchwright.formulations.constraints.at_most_once import AtMostOnce
 from matchwright.formulations.constraints.caliper import Caliper
+from matchwright.formulations.constraints.common_support import CommonSupport
 from matchwright.formulations.constraints.different import Different
 from matchwright.formulations.constraints.exact import Exact
 from matchwright.formulations.constraints.fine_balance import FineBalance, StrengthK
@@ -59,6 +60,7 @@ __all__ = [
     "Bins",
     "Caliper",
     "Cardinality",
+    "CommonSupport",
     "Compiled",
     "Constraint",
     "DataError",

@@ -8,12 +8,13 @@ import numpy as np
 
 from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Layers, Matched, Result, Shared
+from matchwright.engine.model.eligibility import eligible
 from matchwright.engine.model.groups import between, two_at_a_time
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint
 from matchwright.engine.model.values import ruled, satisfies
 from matchwright.engine.sets import by_cluster_pair, pair_labels
-from matchwright.solvers.arrays import Ints
+from matchwright.solvers.arrays import Bools, Ints
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.problems.rows import MeanGaps, Rows
 
@@ -73,8 +74,15 @@ class _Audit:
             found.append((constraint, alone))
         return found
 
+    @cached_property
+    def _eligible(self) -> Bools:
+        return eligible((constraint for constraint, _ in self._said), self.model.level)
+
     def faults(self, layers: Layers, scope: Ints) -> Iterator[str]:
         model, level, matched = self.model, self.model.level, layers[-1]
+        scope = scope[self._eligible[scope]]
+        if not self._eligible[matched.items].all():
+            yield f"some matched {level.noun} should have been left out beforehand"
         if level.has_treatment and not all(len(side) for side in matched.sides(level.treated)):
             yield f"one group has no matched {level.noun}"
             return

@@ -10,6 +10,7 @@ from matchwright.engine.data.columns import combine
 from matchwright.engine.data.level import Level
 from matchwright.engine.look_ahead import look_ahead_notes
 from matchwright.engine.matched import Matched, Result
+from matchwright.engine.model.distances import Propensity
 from matchwright.engine.model.model import Model
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import listing
@@ -73,8 +74,7 @@ class Record:
                     "weights='size' is each cluster's number of units, not the column 'size'. "
                     "To weight by that column, give it another name."
                 )
-            rules = () if own.groups else stage.constraints
-            notes += [note for rule in rules for note in rule.remarks(stage.level, matched)]
+            notes += _remarks(stage, matched)
             if empty := _unmatched_strata(own, stage.exact, matched):
                 strata += empty
                 notes.append(
@@ -103,6 +103,17 @@ class Record:
         )
         notes += [*record.unused_weights, *_without_sampling(stages, record.unit_weights)]
         return record
+
+
+def _remarks(stage: Model, matched: Matched) -> list[str]:
+    """The notes of one level's propensity scores and constraints."""
+    level, rules = stage.level, stage.constraints
+    distances = [stage.distance, *(getattr(rule, "on", None) for rule in rules)]
+    scores = [own for own in distances if isinstance(own, Propensity) and own.model is None]
+    notes = list(dict.fromkeys(note for score in scores for note in score.logits(level).notes))
+    if level.groups:  # other constraints word their remarks for two groups
+        rules = [rule for rule in rules if rule.needs == "groups"]
+    return notes + [note for rule in rules for note in rule.remarks(level, matched)]
 
 
 def _without_sampling(stages: list[Model], used: str | None) -> Iterator[str]:

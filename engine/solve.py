@@ -90,9 +90,10 @@ def solve(
             ) from None
         run.announce("checking")
         verify(model, result)
+        # Notes may read a cross-fitted propensity score, so the seed must still be set.
+        record = Record.of(model, result, run, clock() - began)
     layers = formulation.finish(level, result.layers)
     layers = (layers[0].swapped(),) if model.estimand == "ATC" else layers
-    record = Record.of(model, result, run, clock() - began)
     record.notes.extend(kept.notes if kept else ())
     if gaps := study.missing == "impute" and study._gaps(_columns(model)):
         record.notes.append(f"Missing values were imputed, with indicators: {gaps}.")

@@ -13,6 +13,7 @@ from matchwright.engine.arguments import choice
 from matchwright.engine.data.level import Level
 from matchwright.engine.data.study import Study
 from matchwright.engine.data.terms import source_columns
+from matchwright.engine.diagnostics.overlap import overlap_notes
 from matchwright.engine.match import Match
 from matchwright.engine.sets import labels_and_weights
 from matchwright.solvers.arrays import Bools, Floats, Ints, dot
@@ -98,7 +99,7 @@ class Sample:
             units
         ]
         # A match made elsewhere notes the sets that it could not use.
-        notes = match.notes if match.solver is None else ()
+        notes = match.notes if match.solver is None else tuple(overlap_notes(match))
         if weighted := sorted(
             {name for own in anatomy(match).record.weights for name in own.values()} - {"size"}
         ):

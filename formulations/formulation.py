@@ -4,8 +4,6 @@ import copy
 import dataclasses
 from collections.abc import Sequence
 
-import numpy as np
-
 from matchwright.engine.data.level import Level
 from matchwright.engine.execution.plan import Plan
 from matchwright.engine.matched import Result
@@ -103,7 +101,8 @@ class Formulation(Design):
     def solve(self, level: Level, run: Run) -> Result:
         if self.writes_program:
             return solve_compiled(self, level, run)
-        plan, items = self._routed(level, run), np.arange(len(level))
+        plan = self._routed(level, run)
+        items = plan.candidates()
         run.start_clock()
         if (result := plan.attempt(items, run)) is None:
             raise InfeasibleError(plan.obstacle(items, run))

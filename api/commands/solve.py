@@ -18,6 +18,7 @@ from matchwright.engine.io.writing import as_typed, table_kind, write_table
 from matchwright.engine.match import Match
 from matchwright.engine.solve import solve
 from matchwright.formulations.analysis.conflicts import explain
+from matchwright.formulations.constraints.common_support import CommonSupport
 from matchwright.formulations.constraints.mean_balance import MeanBalance
 from matchwright.formulations.designs.cardinality import Cardinality
 from matchwright.instances import catalog
@@ -54,6 +55,12 @@ def add_commands(commands: Any) -> None:
         help="or the largest sample with these means balanced",
     )
     add("--tol", type=float, help="for --balance, in SDs (default: 0.1)")
+    add(
+        "--common-support",
+        nargs="+",
+        metavar="COLUMN",
+        help="first leave out the units outside the other group's range of these",
+    )
     add_study_flags(add)
     add(
         "--explain", action="store_true", help="if there is no match, find the constraints at fault"
@@ -144,12 +151,22 @@ def _design(arguments: argparse.Namespace) -> DesignFile:
         )
     else:
         file = own
+    if arguments.common_support:
+        trimmed = _with_constraint(file.formulation, CommonSupport(arguments.common_support))
+        file = replace(file, formulation=trimmed)
     data, generator, inputs = (
         (own.data, own.generator, own.inputs) if own else (Path(source), None, [Path(source)])
     )
     return replace(
         file, roles=file.roles | roles, data=data, generator=generator, inputs=file.inputs + inputs
     )
+
+
+def _with_constraint(design: Any, constraint: CommonSupport) -> Any:
+    """The design with one more constraint on its units."""
+    if design.depth:
+        return replace(design, units=_with_constraint(design.units, constraint))
+    return design.with_constraints([*design.listed_constraints, constraint])
 
 
 def _summary(match: Match, file: DesignFile) -> str:

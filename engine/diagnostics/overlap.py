@@ -37,7 +37,8 @@ def overlap_notes(match: Any, columns: Sequence[str] | None = None) -> list[str]
     `Match.notes` includes the default notes.
     """
     inside = anatomy(match)
-    if inside.study.treatment is None:
+    randomized = inside.design is not None and not inside.design.two_groups
+    if inside.study.treatment is None or randomized:
         return []
     variables = [
         variable
@@ -228,11 +229,15 @@ def _remedy(inside: Anatomy, finding: _Finding) -> str:
     if inside.record.solver is None:
         action = "within the range that the groups share" if no_counterparts else "more closely"
         return f"If {column!r} is a covariate, match again on it, {action}."
-    if no_counterparts:
+    if level.above and not getattr(inside.design, "pair_units", True):
+        return "Balance it between the clusters, or match their members too with pair_units=True."
+    if no_counterparts and level.subject is None:
         return f"Add CommonSupport({column!r}) to leave out the {level.noun} with no counterpart."
     is_category = level.is_text(column) or len(np.unique(finding.variable.values)) <= 2
     if _takes_balance_constraints(inside, level):
-        rule = f"MeanBalance({column!r})" if is_category else f"KSBalance({column!r}, 0.1)"
+        grid = "None" if len(inside.layers[level.depth].treated) else "19"
+        rule = f"KSBalance({column!r}, 0.1, grid={grid})"
+        rule = f"MeanBalance({column!r})" if is_category else rule
     else:
         rule = f"Exact({column!r})" if is_category else f"Caliper({column!r}, 0.2)"
     return f"Add {rule}, in a design that may leave treated {level.noun} out if need be."
@@ -247,8 +252,8 @@ def _lacks_counterparts(finding: _Finding) -> bool:
 
 
 def _takes_balance_constraints(inside: Anatomy, level: Level) -> bool:
-    """Designs with replacement, or with sets of several sizes, do not."""
-    if inside.with_replacement:
+    """Designs with replacement or with sets of several sizes do not; risk sets do so poorly."""
+    if inside.with_replacement or level.subject is not None:
         return False
     sets = inside.layers[level.depth].sets()
     return bool(sets.min() < 0 or np.ptp(np.bincount(sets)) == 0)

@@ -6,14 +6,16 @@ finished `attempt`. Each kind of plan is built for one and derives the other.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from matchwright.engine.matched import Layers, Matched, Result
+from matchwright.engine.model.eligibility import eligible
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.solvers.anytime import EPSILON, Choice, Search, drive
-from matchwright.solvers.arrays import Ints
+from matchwright.solvers.arrays import Bools, Ints
 from matchwright.solvers.errors import NOT_FOUND, SolverError
 from matchwright.solvers.memory import TooLargeError
 from matchwright.solvers.run import Run
@@ -26,6 +28,7 @@ Attempt = Result | SolverError | None
 class Plan(ABC):
     """Subsets are sorted positions in the level."""
 
+    model: Model
     grain: float = 1.0
     """Every size is a multiple of this; 0 if there is no such number."""
 
@@ -33,6 +36,15 @@ class Plan(ABC):
     """Whether its objective is the more the better."""
     counts_size: bool = False
     """Whether its objective is its size."""
+
+    @cached_property
+    def eligible(self) -> Bools:
+        """The items of the level that no constraint leaves out beforehand."""
+        return eligible(self.model.constraints, self.model.level)
+
+    def candidates(self, items: Ints | None = None) -> Ints:
+        """The eligible ones among `items`, or in the whole level. Only these may be solved on."""
+        return np.flatnonzero(self.eligible) if items is None else items[self.eligible[items]]
 
     @abstractmethod
     def start(self, items: Ints) -> Search: ...

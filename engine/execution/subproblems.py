@@ -109,6 +109,7 @@ class _Units:
     design: Design
     level: Level
     _plan: Plan | None = None
+    _members: list[Ints] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Units, (self.design, self.level)
@@ -119,6 +120,12 @@ class _Units:
             self._plan = self.design.plan(self.level.below, run)
         return self._plan
 
+    def members(self, run: Run) -> list[Ints]:
+        """Each cluster's members that may be matched."""
+        if self._members is None:
+            self._members = [self.plan(run).candidates(own) for own in self.level.children]
+        return self._members
+
     def history(self, pair: Pair, run: Run) -> History:
         plan = self.plan(run)
 
@@ -127,7 +134,7 @@ class _Units:
                 return search.best
             return Choice(search.best.items, payload=plan.decode(search, run))
 
-        members = np.sort(np.concatenate([self.level.children[end] for end in pair]))
+        members = np.sort(np.concatenate([self.members(run)[end] for end in pair]))
         return History(partial(plan.start, members), freeze)
 
 
@@ -137,6 +144,7 @@ class Subproblems:
     def __init__(self, design: Design, level: Level, run: Run) -> None:
         self._units = _Units(design, level)
         self.plan = self._units.plan(run)
+        self.members = self._units.members(run)
         self._histories, self._attempts = (
             _memory(design, level, run).setdefault(kind, {}) for kind in ("searches", "attempts")
         )
@@ -238,7 +246,7 @@ def _advance(units: _Units, task: tuple[Pair, list[State], int], run: Run) -> li
 
 def _attempts(units: _Units, pairs: Sequence[Pair], run: Run) -> list[Attempt]:
     ends = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
-    return units.plan(run).attempts(units.level.children, ends[0], ends[1], run)
+    return units.plan(run).attempts(units.members(run), ends[0], ends[1], run)
 
 
 def _key(kind: str, pair: Pair) -> str:

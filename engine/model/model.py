@@ -11,6 +11,7 @@ import numpy as np
 from matchwright.engine.arguments import choice, flag, number, whole
 from matchwright.engine.data.level import Level
 from matchwright.engine.model.distances import Distance
+from matchwright.engine.model.eligibility import eligible
 from matchwright.engine.model.expressions import (
     ALL_CONTROLS,
     ALL_TREATED,
@@ -358,5 +359,5 @@ class Model:
 
     def _typical(self) -> tuple[Metric, Ints, float]:
         if (scores := self.scores) is None:
-            return self.own_metric, np.arange(len(self.level)), 0.0
+            return self.own_metric, np.flatnonzero(eligible(self.constraints, self.level)), 0.0
         return Sum(scores.typical or scores.metric, self.own_metric), scores.among, scores.offset

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Layers, Matched, Result
 from matchwright.engine.model.spec import Spec
-from matchwright.solvers.arrays import Floats
+from matchwright.solvers.arrays import Bools, Floats
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.problems.network import Problem
 from matchwright.solvers.problems.rows import Rows
@@ -22,7 +22,7 @@ class Constraint(Spec):
     """
 
     needs: ClassVar[str | None] = None
-    """What it has no meaning without: "balance" (groups of equal weights), "strata" or "pairs"."""
+    """What it cannot do without: "groups", "balance" (equal weights), "strata" or "pairs"."""
     knob: ClassVar[str | None] = None
     """The argument that loosens it as it grows."""
 
@@ -75,6 +75,10 @@ class Constraint(Spec):
             f"{type(self).__name__} is not a fixed set of rows. Give the formulation a build "
             "method, and pass the constraint to model.add."
         )
+
+    def excluded(self, level: Level) -> Bools | None:
+        """The items that it leaves out before matching, if it is a constraint of that kind."""
+        return None
 
     def check(self, level: Level, matched: Matched, ratio: int | None) -> Iterable[str]:
         """A sentence for each violation. Override it to recompute the condition from the data.

@@ -10,6 +10,7 @@ import pandas as pd
 from matchwright.engine.arguments import number
 from matchwright.engine.data.study import Study
 from matchwright.engine.diagnostics.plotting import axes
+from matchwright.engine.model.eligibility import eligible
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.values import ruled
 from matchwright.engine.solve import described, solve
@@ -39,7 +40,8 @@ def constraint_costs(design: Formulation, study: Study) -> pd.DataFrame:
 
     def bound(kept: list[Part]) -> float:
         run = Run(anytime=False)
-        search = with_parts(design, kept).plan(level, run).start(np.arange(len(level)))
+        plan = with_parts(design, kept).plan(level, run)
+        search = plan.start(plan.candidates())
         search.improve(0, run)
         return search.upper
 
@@ -73,9 +75,12 @@ def _slopes(model: Model, parts: list[Part]) -> dict[Part, float]:
     def program(blocks: list[Rows]) -> LinearProgram:
         plain = stack(blocks, len(level))
         plain.step = 0 * plain.step  # rounded ranges have no slope
-        return Selection.of(
+        whole = Selection.of(
             level.treated, level.strata(model.exact), model.ratio, [plain]
         ).program()
+        upper = whole.upper.copy()
+        upper[np.flatnonzero(~eligible(model.constraints, level))] = 0
+        return whole.replace(upper=upper)
 
     blocks = {part: compiled(part) for part in parts}
     linear = all(isinstance(rows, Rows) for own in blocks.values() for rows in own)

@@ -9,6 +9,7 @@ from matchwright.engine.arguments import choice, flag, number
 from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Matched
 from matchwright.engine.model.distances import Distance
+from matchwright.engine.model.eligibility import eligible
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.parts import degrees_of
 from matchwright.engine.model.protocols import Constraints
@@ -57,6 +58,7 @@ class FullMatch(ByDistance):
 
     def remarks(self, level: Level, matched: Matched) -> Iterator[str]:
         out = np.bincount(matched.items, minlength=len(level)) == 0
+        out &= eligible(self.listed_constraints, level)
         for name, side in (("treated", level.treated), ("control", ~level.treated)):
             if len(ids := level.ids[out & side]):
                 who = listing(ids.tolist(), 20)

@@ -63,14 +63,17 @@ class Multilevel(Formulation):
             cluster_bonus=number("Multilevel: cluster_bonus", self.cluster_bonus),
         )
         within = "it is about pairs of units, so give it to units."
-        self._set(
-            overall=constraint_list(
-                "Multilevel: overall", self.overall, pairs=within, strata=within
-            )
-        )
+        lacking = {"pairs": within, "strata": within, "groups": "give it to units."}
+        self._set(overall=constraint_list("Multilevel: overall", self.overall, **lacking))
         if self.overall and not self.pair_units:
             raise SpecError(
                 "Multilevel: overall cannot hold on whole clusters. Leave pair_units out."
+            )
+        if not self.pair_units:
+            constraint_list(
+                "Multilevel with pair_units=False",
+                self.units.listed_constraints,
+                groups="whole clusters leave no unit out. Give it to clusters.",
             )
         if self.score is not None and not callable(self.score):
             choice("Multilevel: score", self.score, ("distance",))

@@ -9,6 +9,7 @@ from matchwright.engine.arguments import choice, whole
 from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Matched, Shared
 from matchwright.engine.model.distances import Distance
+from matchwright.engine.model.eligibility import eligible
 from matchwright.engine.model.model import SEEKERS, Model
 from matchwright.engine.model.protocols import Constraints, constraint_list
 from matchwright.formulations.formulation import ONE_BY_ONE, Formulation, require_distance
@@ -45,6 +46,7 @@ class NearestNeighbors(Formulation):
         counts = np.zeros(len(level))
         counts[matched.items] = matched.neighbours()[matched.twins]
         seeking = np.isin(level.treated, SEEKERS[self.estimand])
+        seeking &= eligible(self.listed_constraints, level)
         if (alone := seeking & (counts == 0)).any():
             yield (
                 f"{alone.sum():,} units have no allowed neighbour, and the {self.estimand} leaves "

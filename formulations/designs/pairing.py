@@ -29,8 +29,9 @@ class Pairing(Formulation):
 
     def __post_init__(self) -> None:
         require_distance("Pairing", self.distance)
+        lacking = {"balance": ONE_BY_ONE, "groups": "there are no treatment groups yet."}
         self._set(
-            constraints=constraint_list("Pairing", self.constraints, balance=ONE_BY_ONE),
+            constraints=constraint_list("Pairing", self.constraints, **lacking),
             n_pairs=None if self.n_pairs is None else whole("Pairing: n_pairs", self.n_pairs),
         )
 

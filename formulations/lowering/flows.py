@@ -138,7 +138,7 @@ class FlowPlan(DirectPlan):
         return pair_obstacle(self.problem(items), self.level, self.model.exact, run)
 
     def written_out(self, run: Run) -> Compiled:
-        items = np.arange(len(self.level))
+        items = self.candidates()
         if (found := written_out(self.problem(items), run)) is None:
             raise InfeasibleError(self.obstacle(items, run))
 

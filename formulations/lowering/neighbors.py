@@ -36,15 +36,17 @@ class NeighborsPlan(DirectPlan):
     def attempt(self, items: Ints, run: Run) -> Result | None:
         model, level, metric, k = self.model, self.level, self.found.metric, self.model.shape.k
         for side in model.shape.seekers:
-            if k > (others := int((level.treated != side).sum())):
+            if k > (others := int((level.treated[items] != side).sum())):
                 raise SpecError(
                     f"{model.name}: k is {k}, but there are only {others:,} "
                     f"{'control' if side else 'treated'} units. Use a smaller k."
                 )
         columns = metric.signature
-        twins = items if columns is None else first_twins([*identity(model), *columns])
+        twins = np.arange(len(level))
+        if columns is not None:
+            twins = first_twins([self.eligible, *identity(model), *columns])
         sizes, links, strata = (
-            np.bincount(twins, minlength=len(level)),
+            np.bincount(twins[items], minlength=len(level)),
             [],
             level.strata(model.exact),
         )

@@ -82,7 +82,8 @@ class OverallPlan(CountedPlan):
             blocks.append(Rows(values, low[k], high[k]))
         strata = combine([level.strata(self.inner.exact), pair], len(level))
         found = replace(self._found, requirements=[*self.needs, *blocks])
-        return SelectionPlan(self.inner, found, run, strata), np.flatnonzero(pair < count)
+        members = self.units.candidates(np.flatnonzero(pair < count))
+        return SelectionPlan(self.inner, found, run, strata), members
 
     def decode(self, search: Search, run: Run) -> Layers:
         assert search.best is not None

@@ -112,7 +112,7 @@ class ProgramPlan(DirectPlan):
         )
 
     def written_out(self, run: Run) -> Compiled:
-        items, model = np.arange(len(self.level)), self.model
+        items, model = self.candidates(), self.model
         if any(map(callable, model.requirements)):
             raise SpecError(NOT_ONE_PROGRAM)
         written, solver = self._written(items, run)

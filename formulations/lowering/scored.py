@@ -243,7 +243,7 @@ class ScoredPlan(DirectPlan):
         text = self._route(self._clusters(edges, scores), run).obstacle(items, run)
         if empty := [k for k, attempt in enumerate(edges.attempts) if attempt is None]:
             ends = edges.treated[empty[0]], edges.control[empty[0]]
-            within = np.sort(np.concatenate([self.level.children[end] for end in ends]))
+            within = np.sort(np.concatenate([self._within.members[end] for end in ends]))
             text += (
                 f" In {len(empty):,} of the {len(scores):,} cluster pairs no match exists, so they "
                 f"are not allowed. In {self.level.ids[ends[0]]} and {self.level.ids[ends[1]]}: "

@@ -178,7 +178,7 @@ class SelectionPlan(SearchPlan):
 
     def decode(self, search: Search, run: Run) -> Layers:
         assert search.best is not None
-        chosen, everyone = search.best.items, np.arange(len(self.level))
+        chosen, everyone = search.best.items, self.candidates()
         if not run.top or (self.balancer is None and not self._closer):
             return (self.matched(chosen, run),)
         if self.given.forbids or self.balancer is None:
@@ -203,6 +203,7 @@ class SelectionPlan(SearchPlan):
         return Part(members, np.isin(members, chosen), int(size))
 
     def rebalanced(self, parts: list[tuple[Ints, Layers]], run: Run) -> list[Layers]:
+        parts = [(self.candidates(members), layers) for members, layers in parts]
         if self._closer:
             return [(self._closest(members, layers[0], run),) for members, layers in parts]
         if (balancer := self.balancer) is None:
@@ -263,6 +264,9 @@ class SelectionPlan(SearchPlan):
             program, first = graph.program(np.full(len(tails), 1 / ratio)), len(tails)
         else:
             program = self._selection.program()
+        upper = program.upper.copy()
+        upper[first + np.flatnonzero(~self.eligible)] = 0
+        program = program.replace(upper=upper)
 
         def decode(x: Floats) -> Matched:
             return self.matched(np.flatnonzero(x[first : first + n] > 0.5), run)
