@@ -8,7 +8,6 @@ import numpy as np
 from matchwright.engine.arguments import Columns, column_names, flag, whole
 from matchwright.engine.data.columns import column
 from matchwright.engine.data.study import Study
-from matchwright.engine.extras import optional
 from matchwright.solvers.errors import DataError, SpecError
 from matchwright.solvers.memory import require
 
@@ -23,6 +22,8 @@ def choose_covariates(
     It reads the outcome, so a design on them is not blind, and it warns of that. `second_order`
     also offers squares and products, as terms. Clusters stay whole in the five folds.
     """
+    from sklearn.linear_model import LassoCV
+
     if not isinstance(study, Study):
         raise SpecError("choose_covariates takes a Study, before any match.")
     level, names = study.level(), list(column_names("candidates", candidates))
@@ -52,7 +53,7 @@ def choose_covariates(
         np.random.default_rng(whole("seed", seed, 0)).permutation(owner.max() + 1)[owner] % _FOLDS
     )
     splits = [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in range(_FOLDS)]
-    lasso = optional("sklearn.linear_model").LassoCV(cv=splits, max_iter=10_000, tol=1e-3)
+    lasso = LassoCV(cv=splits, max_iter=10_000, tol=1e-3)
     kept = lasso.fit(table[:, :-1], table[:, -1]).coef_ != 0
     sources = np.repeat(names, [len(level.variables(name)[0]) for name in names])
     warnings.warn(
