@@ -18,6 +18,8 @@ _PER_VARIABLE, _SPARE = 2, 3
 _MOST_VARIABLES, _MOST_CELLS = 250, 50_000_000
 # A variable with less than this share of its variance within clusters is the clusters' own.
 _WITHIN = 0.05
+# Text with more values than this, in a match made elsewhere, is taken for a label.
+_FEW_CATEGORIES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,12 @@ class Covariate:
         if self.values is not None:
             return self.values
         return np.asarray(self.codes == np.arange(1, len(self) + 1)[:, None], dtype=np.float64)
+
+    def rows(self, units: Ints) -> Floats:
+        """Its variables on some of the units, a row for each unit."""
+        if self.codes is None:
+            return self.matrix[:, units].T
+        return np.asarray(self.codes[units, None] == np.arange(1, len(self) + 1), dtype=np.float64)
 
     def imbalance(self, weights: Floats) -> float:
         """The weighted contrast in it: in SDs or, for a 0/1 variable or categories, as a share."""
@@ -66,6 +74,27 @@ def design_covariates(match: Match, outcome: str, units: Ints) -> list[Covariate
                 values = level.variables(name)[1][:, level.owner[units]]
                 found[name, level.depth] = Covariate(name, values)
     return list(found.values())
+
+
+def candidate_covariates(match: Match, outcome: str, units: Ints) -> list[Covariate]:
+    """The design's covariates or, for a match made elsewhere, every column that could be one."""
+    if match.solver is not None:
+        return design_covariates(match, outcome, units)
+    level, found = match.study.level(), []
+    outcomes = source_columns(level.frame, [outcome])
+    for name in anatomy(match).covariates(level):
+        values = level.frame[name].iloc[level.rows[units]]
+        if name in outcomes or values.hasnans:
+            continue
+        if values.dtype.kind in "fiub":
+            numbers = values.to_numpy(np.float64)
+            if np.isfinite(numbers).all():
+                found.append(Covariate(name, numbers[None]))
+        else:
+            codes = values.astype(str).factorize()[0]
+            if codes.max() < _FEW_CATEGORIES:
+                found.append(Covariate(name, codes=codes))
+    return found
 
 
 def matrix_of(covariates: Sequence[Covariate], n: int) -> Floats:
