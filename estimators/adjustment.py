@@ -6,12 +6,11 @@ import numpy as np
 
 from matchwright.estimators import cautions
 from matchwright.estimators.covariates import Covariate, design_covariates, matrix_of, supported
+from matchwright.estimators.misfit import CURVED, find_misfit, linear_fit
 from matchwright.estimators.sample import Sample
 from matchwright.estimators.scores import huber_residuals, robust_sd
 from matchwright.solvers.arrays import Floats
 from matchwright.solvers.errors import SpecError
-
-_CURVED = "Add squares and products to adjust, or balance them in the design."
 
 
 class Adjustment:
@@ -56,8 +55,9 @@ class Adjustment:
         gaps = self._gaps(y - explained * self._asked)
         error = (robust_sd(gaps) if robust else gaps.std(ddof=1)) / np.sqrt(len(gaps))
         if self._asked:
-            imbalance = [(~sample.z, -sample.contrast)]
-            yield from cautions.curvature(x, y, imbalance, self._sets, error, _CURVED)
+            controls = [(linear_fit(x, y, ~sample.z), -sample.contrast)]
+            if find_misfit(x, y, controls, self._sets).matters(error):
+                yield f"{CURVED} Add squares and products to adjust, or balance them in the design."
         elif abs(shift := -sample.contrast @ explained) > cautions.MATTERS * error > 0:
             yield (
                 "The matched groups still differ in covariates that predict the outcome. Allowing "

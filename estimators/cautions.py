@@ -1,23 +1,20 @@
 """Signs in the data that an estimate may be off. Each gives a note only where it would matter."""
 
-import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from matchwright.estimators.covariates import Covariate
 from matchwright.estimators.results import shown
-from matchwright.estimators.scores import ranks
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import listing
 
 MATTERS = 0.5
 """A shift of this many standard errors takes a 95% interval's coverage to 92%."""
-_CHANCE, _SURE = 0.005, 2.5
-_MOST_CURVES, _MOST_CELLS, _UNITS_PER_CURVE = 80, 20_000_000, 6
+CHANCE = 0.005
+"""A p-value below this is taken to be beyond chance."""
 _FEW_EVENTS = 5
-Imbalances = Sequence[tuple[Bools, Floats]]
-"""For each group with a model: its rows, and the weights on its predictions for all units."""
 
 
 def orthonormal(x: Floats, rows: Bools) -> Floats:
@@ -31,50 +28,7 @@ def orthonormal(x: Floats, rows: Bools) -> Floats:
     return np.c_[constant, centred @ (axes[:, keep] / np.sqrt(values[keep]))]
 
 
-def curvature(
-    x: Floats, y: Floats, imbalances: Imbalances, blocks: Ints, error: float, remedy: str
-) -> Iterator[str]:
-    """Whether curved terms, beside the linear ones in `x`, would move the estimate."""
-    shift, noise, chance = 0.0, np.zeros(len(y)), 1.0
-    for rows, imbalance in imbalances if x.shape[1] else ():
-        linear = orthonormal(x, rows)
-        own, slopes = linear[rows], linear[rows].T @ (y[rows] - y[rows][0])
-        most = min(
-            _MOST_CURVES, _MOST_CELLS // len(y), (len(own) - own.shape[1]) // _UNITS_PER_CURVE
-        )
-        indices = linear[:, 1:] @ slopes[1:], linear @ (imbalance @ linear)
-        if not (terms := list(itertools.islice(_curves(x, indices), max(most, 0)))):
-            continue
-        curves = np.column_stack(terms)
-        size = curves[rows].std(axis=0)
-        curves -= linear @ (own.T @ curves[rows])
-        curves = orthonormal(curves[:, curves[rows].std(axis=0) > 1e-6 * size], rows)[:, 1:]
-        residuals = y[rows] - y[rows][0] - own @ slopes
-        weights = curves[rows] @ (imbalance @ curves)
-        shift += float(weights @ residuals)
-        noise[rows] = weights * residuals
-        chance = min(chance, _score_test(curves[rows] * residuals[:, None], blocks[rows]))
-    sure = chance < _CHANCE or abs(shift) > _SURE * np.linalg.norm(np.bincount(blocks, noise))
-    if sure and abs(shift) > MATTERS * error > 1e-9 * y.std():
-        yield (
-            "The outcome is curved in the covariates, and the groups differ in more than their "
-            f"means. Allowing for that would move the effect by {moved(shift, error)}. {remedy}"
-        )
-
-
-def _curves(x: Floats, indices: Sequence[Floats]) -> Iterator[Floats]:
-    """Nonlinear terms, the likeliest first."""
-    for a, b in itertools.combinations_with_replacement(indices, 2):
-        yield a * b
-    centred = [column - column.mean() for column in x.T if np.ptp(column)]
-    graded = [c for c in centred if not np.isin(c, (c.min(), c.max())).all()]
-    yield from (column**2 for column in graded)
-    # Squares miss the bend of a logarithm in a skewed covariate.
-    yield from (ranks(c, 0.0) for c in graded if abs(np.mean(c**3)) > c.std() ** 3)
-    yield from (a * b for a, b in itertools.combinations(centred, 2))
-
-
-def _score_test(scores: Floats, blocks: Ints) -> float:
+def score_test(scores: Floats, blocks: Ints) -> float:
     """The p-value of "each column's mean is 0", with any dependence within blocks."""
     from scipy import sparse, special
 
@@ -97,7 +51,7 @@ def effects_vary(x: Floats, y: Floats, treated: Bools, blocks: Ints) -> bool:
     products -= common @ (common.T @ products)
     residuals = y - y[0] - common @ (common.T @ (y - y[0]))
     exact = residuals.std() <= 1e-9 * y.std()
-    return not exact and _score_test(products * residuals[:, None], blocks) < 2 * _CHANCE
+    return not exact and score_test(products * residuals[:, None], blocks) < 2 * CHANCE
 
 
 def uncorrected(
@@ -110,6 +64,45 @@ def uncorrected(
             f"The groups still differ on {listing(names)}, in values that one group has too few of "
             "to correct for. Balance it in the design, or leave out the units that have no match."
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Subgroup:
+    """Some of the analysed units, with their own contrast, outcomes and standard error."""
+
+    rows: Ints
+    weights: Floats
+    y: Floats
+    error: float
+
+
+def less_balanced(
+    covariates: Sequence[Covariate], overall: Floats, subgroup: Subgroup
+) -> list[str]:
+    """The covariates whose imbalance in a subgroup is beyond chance, and moves its estimate.
+
+    The imbalance must also differ from that under the `overall` contrast, or else a second outcome
+    among the columns of a match made elsewhere would pass for an unbalanced covariate.
+    """
+    from scipy.special import ndtri
+
+    threshold = -ndtri(CHANCE / max(sum(map(len, covariates)), 1))
+    treated, names = subgroup.weights > 0, []
+
+    def within_groups(values: Floats) -> Floats:
+        return values - np.where(treated, values[treated].mean(), values[~treated].mean())
+
+    outcomes = within_groups(subgroup.y)
+    for covariate in covariates:
+        for variable in covariate.matrix:
+            centred = within_groups(variable[subgroup.rows])
+            gap = subgroup.weights @ variable[subgroup.rows]
+            slope = centred @ outcomes / (centred @ centred or np.inf)
+            noise = np.linalg.norm(subgroup.weights * centred)
+            unlikely = abs(gap) > threshold * noise and abs(gap - overall @ variable) > 2 * noise
+            if unlikely and abs(gap * slope) > MATTERS * subgroup.error:
+                names.append(covariate.name)
+    return list(dict.fromkeys(names))
 
 
 def extrapolation(plain: Floats, final: Floats, blocks: Ints) -> Iterator[str]:

@@ -7,130 +7,126 @@ from typing import Any
 import numpy as np
 
 from matchwright.engine.arguments import choice
-from matchwright.engine.extras import optional
-from matchwright.solvers.arrays import Bools, Floats, Ints, groups
+from matchwright.estimators import regression
+from matchwright.estimators.regression import Fit, Group, dealt_folds
+from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError
 
-_NAMES = ("linear", "sieve", "spline", "forest")
+_NAMES = ("auto", "linear", "sieve", "spline", "forest")
 _FOLDS, _LEAVE_OUT_FOLDS, _MOST_CELLS = 5, 50, 300_000_000
-_RIDGE = 1e-3
+
+
+def checked_model(model: Any) -> Any:
+    """The argument `outcome_model`, if it is valid."""
+    if isinstance(model, str):
+        return choice("outcome_model", model, _NAMES)
+    is_regressor = hasattr(model, "fit") and hasattr(model, "predict")
+    if model is not None and (isinstance(model, type) or not is_regressor):
+        raise SpecError(
+            f"outcome_model must be None, one of {_NAMES} or a scikit-learn regressor, "
+            f"not {model!r}."
+        )
+    return model
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """Predictions for all units; and for those fitted, the same without their own block."""
+class RegressionData:
+    """The analysed units, as a regression sees them."""
 
-    predicted: Floats
-    held_out: Floats
-    basis: Floats | None = None
-    """For least squares: the terms of all units, orthonormal over those fitted."""
-    slope: Floats | float = 1.0
-    """For a logistic model: p (1 - p), with which weights the basis is orthonormal."""
+    x: Floats
+    y: Floats
+    sampling: Floats
+    blocks: Ints
+    """The independent groups of units. Each stays whole when data are held out."""
+    logistic: bool
 
 
+@dataclass(frozen=True, eq=False)
 class OutcomeModel:
-    """`blocks` are the independent groups of units; each stays whole when data are held out."""
+    """A model to fit to either group. `kind` is a name or a scikit-learn regressor."""
 
-    def __init__(
-        self, model: Any, x: Floats, blocks: Ints, select: bool, seed: int, logistic: bool = False
-    ) -> None:
-        if isinstance(model, str):
-            choice("outcome_model", model, _NAMES)
-        elif isinstance(model, type) or not (hasattr(model, "fit") and hasattr(model, "predict")):
-            raise SpecError(
-                f"outcome_model must be None, one of {_NAMES} or a scikit-learn regressor, "
-                f"not {model!r}."
-            )
-        self._blocks, self._select, self._seed, self._logistic = blocks, select, seed, logistic
-        self._learner = None if isinstance(model, str) else model
-        if self._learner is None and model == "forest":
-            self._learner = optional("sklearn.ensemble").RandomForestRegressor(
-                40,
-                min_samples_leaf=_leaf_size(x, blocks),
-                max_features=0.5,
-                random_state=seed % 2**32,
-            )
-        self._x, self._kind = x, model if self._learner is None else None
+    kind: Any
+    data: RegressionData
+    select: bool
+    seed: int
 
-    def fit(self, y: Floats, rows: Bools) -> Fit:
-        terms = self._x if self._kind is None else _terms(self._x, self._kind, rows)
-        if self._select and terms.shape[1]:
-            terms = terms[:, self._selected(terms[rows], y, rows)]
-        if self._learner is None or not terms.shape[1]:
-            return self._least_squares(terms, y, rows)
-        folds, predicted = self._folds(rows, _FOLDS), np.empty(len(y))
-        for fold in np.unique(folds):
-            learner = optional("sklearn.base").clone(self._learner)
-            training = rows & (folds != fold)
-            if learner.get_params().get("random_state", 0) is None:
-                learner.set_params(random_state=self._seed % 2**32)
-            learner.fit(terms[training], y[training])
-            predicted[folds == fold] = np.ravel(learner.predict(terms[folds == fold]))
-        if not np.isfinite(predicted).all():
-            raise DataError("The outcome_model predicts missing or infinite values. Use another.")
-        return Fit(predicted, predicted[rows])
+    @property
+    def name(self) -> str:
+        if not isinstance(self.kind, str):
+            return type(self.kind).__name__
+        if not self.data.logistic or self.kind == "forest":
+            return self.kind
+        return "logistic" if self.kind == "linear" else f"logistic {self.kind}"
+
+    def fit(self, rows: Bools, score: Floats | None = None) -> Fit:
+        """Fit the model to `rows`. `score` is one more term, which the lasso cannot drop."""
+        data = self.data
+        weights = data.sampling[rows] / data.sampling[rows].mean()
+        group = Group(rows, weights, self._folds(rows, _LEAVE_OUT_FOLDS)[rows])
+        learner = self._learner()
+        terms = _terms(data.x, self.kind, rows) if learner is None else data.x
+        if self.select and terms.shape[1]:
+            terms = terms[:, self._selected(terms[rows], group)]
+        if learner is not None and terms.shape[1]:
+            return self._cross_fitted(learner, terms, group)
+        if score is not None:
+            terms = np.c_[terms, score / (score.std() or 1.0)]
+        basis = regression.orthonormal_basis(terms, group)
+        if data.logistic and basis.shape[1] > 1 and np.ptp(data.y[rows]):
+            return regression.logistic(basis, data.y, group)
+        return regression.least_squares(basis, data.y, group)
 
     def _folds(self, rows: Bools, most: int) -> Ints:
-        """Each unit's fold. The blocks of `rows` are dealt first, so every fold has some."""
-        own = np.zeros(self._blocks.max() + 1, dtype=bool)
-        own[self._blocks[rows]] = True
-        order = np.argsort(np.random.default_rng(self._seed).random(len(own)) - own)
-        return np.argsort(order)[self._blocks] % min(most, own.sum())
+        return dealt_folds(self.data.blocks, rows, most, self.seed)
 
-    def _selected(self, terms: Floats, y: Floats, rows: Bools) -> Bools:
-        folds = self._folds(rows, _FOLDS)[rows]
+    def _learner(self) -> Any:
+        """The scikit-learn regressor, or None for a model that is fitted by least squares."""
+        if not isinstance(self.kind, str):
+            return self.kind
+        if self.kind != "forest":
+            return None
+        from sklearn.ensemble import RandomForestRegressor
+
+        leaf = _leaf_size(self.data.x, self.data.blocks)
+        return RandomForestRegressor(40, min_samples_leaf=leaf, max_features=0.5)
+
+    def _cross_fitted(self, learner: Any, terms: Floats, group: Group) -> Fit:
+        from sklearn.base import clone
+        from sklearn.utils.validation import has_fit_parameter
+
+        y, sampling = self.data.y, self.data.sampling
+        weighted = bool(np.ptp(sampling))
+        if weighted and not has_fit_parameter(learner, "sample_weight"):
+            raise SpecError(
+                f"{type(learner).__name__} cannot use sampling weights. Choose another "
+                "outcome_model."
+            )
+        folds, predicted = self._folds(group.rows, _FOLDS), np.empty(len(y))
+        for fold in np.unique(folds):
+            own, training = clone(learner), group.rows & (folds != fold)
+            if own.get_params().get("random_state", 0) is None:
+                own.set_params(random_state=self.seed % 2**32)
+            options = {"sample_weight": sampling[training] / sampling.mean()} if weighted else {}
+            own.fit(terms[training], y[training], **options)
+            predicted[folds == fold] = np.ravel(own.predict(terms[folds == fold]))
+        if not np.isfinite(predicted).all():
+            raise DataError("The outcome_model predicts missing or infinite values. Use another.")
+        return Fit(group, predicted, predicted[group.rows])
+
+    def _selected(self, terms: Floats, group: Group) -> Bools:
+        from sklearn.linear_model import LassoCV
+
+        folds = self._folds(group.rows, _FOLDS)[group.rows]
         splits = [
             (np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in np.unique(folds)
         ]
         spread = terms.std(axis=0)
-        lasso = optional("sklearn.linear_model").LassoCV(cv=splits, max_iter=10_000, tol=1e-3)
-        return lasso.fit(terms / np.where(spread > 1e-12, spread, np.inf), y[rows]).coef_ != 0
-
-    def _least_squares(self, terms: Floats, y: Floats, rows: Bools) -> Fit:
-        centred = terms - terms[rows].mean(axis=0)
-        values, axes = np.linalg.eigh(centred[rows].T @ centred[rows])
-        keep = values > 1e-11 * max(values.max(initial=0.0), rows.sum())
-        if keep.sum() + 1 >= rows.sum():
-            raise DataError(
-                f"The outcome model has as many terms as one group has units ({rows.sum():,}). "
-                "Use fewer covariates, select=True, or a simpler outcome_model."
-            )
-        basis = np.c_[
-            np.full(len(y), rows.sum() ** -0.5), centred @ (axes[:, keep] / np.sqrt(values[keep]))
-        ]
-        if self._logistic and keep.any() and np.ptp(y[rows]):
-            return _logistic(basis * rows.sum() ** 0.5, y, rows)
-        own, origin = basis[rows], y[rows][0]
-        predicted = origin + basis @ (own.T @ (y[rows] - origin))
-        residuals, held_out = y[rows] - predicted[rows], predicted[rows]
-        folds = self._folds(rows, _LEAVE_OUT_FOLDS)[rows]
-        for at in groups(folds, folds.max() + 1):
-            # Where only this fold determines a direction, the full fit stays.
-            rest, turn = np.linalg.eigh(np.eye(own.shape[1]) - own[at].T @ own[at])
-            turn, rest = turn[:, rest > 1e-8], rest[rest > 1e-8]
-            held_out[at] -= own[at] @ (turn @ (residuals[at] @ own[at] @ turn / rest))
-        return Fit(predicted, held_out, basis)
-
-
-def _logistic(terms: Floats, y: Floats, rows: Bools) -> Fit:
-    """Newton's method. A faint ridge keeps a category without events from running away."""
-    from scipy.special import expit
-
-    own, ridge = terms[rows], _RIDGE * np.diag(np.arange(terms.shape[1]) > 0)
-    beta = np.r_[np.log(y[rows].mean() / (1 - y[rows].mean())), np.zeros(terms.shape[1] - 1)]
-    for _ in range(200):
-        p = expit(own @ beta)
-        curvature = (own.T * (p * (1 - p))) @ own + ridge
-        step = np.linalg.solve(curvature, own.T @ (y[rows] - p) - ridge @ beta)
-        beta += step / max(np.abs(step).max(), 1)
-        if np.abs(step).max() < 1e-10:
-            break
-    predicted = expit(terms @ beta)
-    basis = np.linalg.solve(np.linalg.cholesky(curvature), terms.T).T.astype(float)
-    # One Newton step gives each unit's prediction without itself.
-    reach = (basis[rows] ** 2).sum(axis=1)
-    shift = (y[rows] - p) * reach / np.maximum(1 - p * (1 - p) * reach, 1e-6)
-    return Fit(predicted, expit(own @ beta - shift), basis, predicted * (1 - predicted))
+        lasso = LassoCV(cv=splits, max_iter=10_000, tol=1e-3).fit(
+            terms / np.where(spread > 1e-12, spread, np.inf),
+            self.data.y[group.rows],
+            sample_weight=group.weights if np.ptp(group.weights) else None,
+        )
+        return lasso.coef_ != 0
 
 
 def _leaf_size(x: Floats, blocks: Ints) -> int:

@@ -48,8 +48,13 @@ class Estimate(_Shown):
     level: float | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    limits: tuple[float, float] | None = None
+    """The values that the effect cannot pass, such as -1 and 1 for a difference in risks."""
 
     def __post_init__(self) -> None:
+        for name in ("estimate", "ci_low", "ci_high"):
+            if self.limits is not None and (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, float(np.clip(value, *self.limits)))
         # A note of the match can reach an estimate by more than one path.
         object.__setattr__(self, "notes", tuple(dict.fromkeys(self.notes)))
 

@@ -1,14 +1,15 @@
-"""An effect in each subgroup, and the test that those differ."""
+"""An effect in each subgroup, and the test that those effects are equal."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from matchwright.estimators.contrast import Contrast
+from matchwright.estimators.analysis import Analysis
 from matchwright.estimators.results import Estimate, Parts, on_its_scale, shown
+from matchwright.estimators.uncertainty import independent_blocks
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import DataError
 
@@ -21,12 +22,16 @@ class Subgroups(Estimate):
 
     by: str
     groups: Mapping[Any, Estimate] = field(default_factory=dict)
+    covariance: pd.DataFrame | None = field(default=None, compare=False)
+    """Of the subgroups that have an estimate, by label; for ratios, of their logarithms."""
+    test_freedom: float = np.inf
+    """The denominator's degrees of freedom in the F test of equal effects."""
 
     def __getitem__(self, label: Any) -> Estimate:
         return self.groups[label]
 
     def tidy(self) -> pd.DataFrame:
-        """A row for each subgroup, with the test that they differ as `p_heterogeneity`."""
+        """A row for each subgroup, with the test of equal effects as `p_heterogeneity`."""
         table = pd.concat([own.tidy() for own in self.groups.values()], ignore_index=True)
         table.insert(0, "subgroup", list(self.groups))
         return table.assign(p_heterogeneity=self.p_value).set_axis(
@@ -34,66 +39,92 @@ class Subgroups(Estimate):
         )
 
     def parts_shown(self) -> Parts:
-        rows = [
-            (
-                f"{self.by} = {label}",
-                "no estimate"
-                if own.estimate is None
-                else f"{shown(own.estimate)} ({100 * (own.level or 0):g}% interval "
-                f"{shown(own.ci_low)} to {shown(own.ci_high)})",
-            )
-            for label, own in self.groups.items()
-        ]
-        test = [("p-value that they differ", shown(self.p_value))] * (self.p_value is not None)
-        return self.estimand, [*rows, *test, ("method", self.method)], self.notes
+        rows = [(f"{self.by} = {label}", _in_brief(own)) for label, own in self.groups.items()]
+        if self.p_value is not None:
+            rows.append(("p-value for equal effects in all subgroups", shown(self.p_value)))
+        return self.estimand, [*rows, ("method", self.method)], self.notes
 
 
-def by_subgroup(
-    effect: Callable[[Contrast], tuple[Estimate, Floats]], everyone: Contrast, by: str, codes: Ints,
-    labels: pd.Index, blocks: Ints,
-) -> Subgroups:  # fmt: skip
+def _in_brief(own: Estimate) -> str:
+    if own.estimate is None or own.level is None:
+        return "no estimate"
+    interval = f"{100 * own.level:g}% interval {shown(own.ci_low)} to {shown(own.ci_high)}"
+    return f"{shown(own.estimate)} ({interval})"
+
+
+def without_estimate(by: str, label: Any, reason: str) -> Estimate:
+    return Estimate(estimand=f"{by}={label}", method="none", notes=(reason,))
+
+
+def by_subgroup(analysis: Analysis, by: str, codes: Ints, labels: pd.Index) -> Subgroups:
     """Subgroups may share sets or clusters, so the test allows for their correlation."""
-    from scipy.stats import chi2, f
-
     if len(labels) > _MOST:
         raise DataError(f"by={by!r} has {len(labels):,} values. Group them, as in '{by} > 40'.")
-    groups, sums = {}, []
+    everyone = analysis.everyone
+    blocks = independent_blocks(analysis.match, everyone, analysis.options.variance)
+    groups, block_sums = {}, {}
     for code, label in enumerate(labels.tolist()):
+        members = codes == code
         try:
-            groups[label], terms = effect(everyone.where(codes == code, f"with {by}={label}"))
-            sums.append(np.bincount(blocks[codes == code], terms, blocks.max() + 1))
+            groups[label], terms = analysis.effect(everyone.where(members, f"with {by}={label}"))
+            block_sums[label] = np.bincount(blocks[members], terms, blocks.max() + 1)
         except DataError as error:
-            groups[label] = Estimate(estimand=f"{by}={label}", method="none", notes=(str(error),))
-    if not (found := [own for own in groups.values() if own.estimate is not None]):
+            groups[label] = without_estimate(by, label, str(error))
+    if not (found := [groups[label] for label in block_sums]):
         raise DataError(f"No subgroup has an estimate. {next(iter(groups.values())).notes[0]}")
-    (values, errors), p_value = np.array([on_its_scale(own) for own in found]).T, None
-    if (count := len(found) - 1) and errors.all():
-        shares = np.array(sums) * (errors / np.linalg.norm(sums, axis=1))[:, None]
-        gaps, spread = values[1:] - values[0], (shares[1:] - shares[0]) @ (shares[1:] - shares[0]).T
-        statistic = gaps @ np.linalg.pinv(spread, hermitian=True) @ gaps
-        # Satterthwaite's degrees of freedom, and at most those of all subgroups' shared blocks.
-        scant = sum(
-            e**4 / own.details["degrees_of_freedom"] for e, own in zip(errors, found, strict=True)
-        )
-        freedom = (
-            min((errors**2).sum() ** 2 / scant, len(np.unique(blocks)) - count) if scant else 0
-        )
-        p_value = float(
-            f.sf(statistic / count, count, max(freedom, 1)) if scant else chi2.sf(statistic, count)
-        )
-    notes = [
+    values, errors = np.array([on_its_scale(own) for own in found]).T
+    covariance = _covariance(np.array(list(block_sums.values())), errors)
+    freedom = _test_freedom(found, errors, len(np.unique(blocks)))
+    shared_notes = [*analysis.match_notes, *analysis.overlap_notes]
+    own_notes = [
         f"{by}={label}: {note}"
         for label, own in groups.items()
         for note in own.notes
-        if note not in everyone.notes
+        if note not in shared_notes
     ]
+    effect = found[0].estimand.split(" for those with ")[0]
     return Subgroups(
-        estimand=f"{found[0].estimand.split(' for those with ')[0]} by {by!r}, among "
-        f"{everyone.estimand[1]}",
-        method=found[0].method,
-        p_value=p_value,
+        estimand=f"{effect} by {by!r}, among {everyone.estimand[1]}",
+        method="; ".join(dict.fromkeys(own.method for own in found)),
+        p_value=equal_effects_test(values, covariance, freedom),
         level=found[0].level,
-        notes=(*everyone.notes, *notes),
+        notes=(*shared_notes, *own_notes),
         by=by,
         groups=groups,
+        covariance=pd.DataFrame(covariance, list(block_sums), list(block_sums)),
+        test_freedom=freedom,
     )
+
+
+def _covariance(block_sums: Floats, errors: Floats) -> Floats:
+    """The correlation of the subgroups' sums over blocks, scaled by their own standard errors."""
+    lengths = np.linalg.norm(block_sums, axis=1)
+    scaled = block_sums * (errors / np.where(lengths > 0, lengths, np.inf))[:, None]
+    return scaled @ scaled.T
+
+
+def _test_freedom(found: list[Estimate], errors: Floats, blocks: int) -> float:
+    """Satterthwaite's degrees of freedom, and at most those of all subgroups' shared blocks."""
+    freedoms = np.array([own.details["degrees_of_freedom"] for own in found])
+    if not (scant := (errors**4 / freedoms).sum()):
+        return np.inf
+    return float(max(min((errors**2).sum() ** 2 / scant, blocks - len(found) + 1), 1))
+
+
+def differences(count: int) -> Floats:
+    """The matrix that takes `count` effects to the differences of the others from the first."""
+    return np.c_[-np.ones(count - 1), np.eye(count - 1)]
+
+
+def equal_effects_test(values: Floats, covariance: Floats, freedom: float) -> float | None:
+    """The p-value of Wald's test; None if there is nothing to compare."""
+    from scipy.stats import chi2, f
+
+    if (count := len(values) - 1) == 0 or not covariance.diagonal().all():
+        return None
+    contrasts = differences(len(values))
+    gaps = contrasts @ values
+    statistic = gaps @ np.linalg.pinv(contrasts @ covariance @ contrasts.T, hermitian=True) @ gaps
+    if freedom == np.inf:
+        return float(chi2.sf(statistic, count))
+    return float(f.sf(statistic / count, count, freedom))

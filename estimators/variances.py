@@ -33,9 +33,15 @@ def two_way(terms: Floats, first: Ints, second: Ints) -> float:
     return max(a + b - sandwich(terms, both), min(a, b))
 
 
-def effective_freedom(weights: Floats, blocks: Ints) -> float:
-    """Satterthwaite's, for the less favourable of no and of perfect dependence within blocks."""
-    shares = [np.bincount(blocks, weights**2), np.bincount(blocks, np.abs(weights)) ** 2]
+def effective_freedom(weights: Floats, blocks: Ints, dependent: bool) -> float:
+    """Satterthwaite's degrees of freedom, from the share of the variance in each block.
+
+    If the units of a block may be `dependent`, it takes the less favourable of no dependence and
+    perfect dependence.
+    """
+    shares = [np.bincount(blocks, weights**2)]
+    if dependent:
+        shares.append(np.bincount(blocks, np.abs(weights)) ** 2)
     return max(min(float(v.sum() ** 2 / (v @ v)) for v in shares) - 1, 1.0)
 
 

@@ -97,7 +97,7 @@ def test_a_category_without_controls_is_named():
 def test_curvature_gets_a_note_where_it_matters():
     frame = confounded(3000).assign(y=lambda d: d["total"] ** 2 + d["noise"])
     match = solved(mw.Cardinality([mw.MeanBalance(X, target="all")], ratio=None), frame)
-    assert "curved" in est.matching_effect(match, "y").notes[0]
+    assert "curved" in est.matching_effect(match, "y", "linear").notes[0]
     assert not est.matching_effect(match, "noise").notes
     assert abs(est.matching_effect(match, "y", "sieve").estimate) < 0.15
 
