@@ -155,3 +155,25 @@ def test_refusals(frame):
     ]:
         with pytest.raises(mw.SpecError, match=message):
             matching_effect(neighbors(frame), "y", **options)
+
+
+def test_a_few_large_sets_do_not_cost_degrees_of_freedom(lalonde):
+    frame = lalonde.data.assign(works=lalonde.data["re78"] > 0)
+    columns = ["age", "educ", "married", "re74", "re75"]
+    match = mw.solve(mw.FullMatch(mw.Propensity(columns)), mw.Study(frame, "treat"))
+    data = match.matched_data()
+    treated, x, y = data["treat"] == 1, np.c_[np.ones(len(data)), data[columns]], data["re78"]
+    solver, weights = np.linalg.pinv(x[~treated]), data["weights"][~treated] / (~treated).sum()
+    weights += (x[treated].mean(axis=0) - weights @ x[~treated]) @ solver
+    rest = y - x @ (solver @ y[~treated])
+    by_unit = np.sqrt(rest[treated].var() / treated.sum() + weights**2 @ rest[~treated] ** 2)
+    found = matching_effect(match, "re78", "linear")
+    assert found.std_error == approx(by_unit, rel=0.04)
+    assert found.ci_high - found.estimate < 2.1 * by_unit
+
+
+def test_a_risk_difference_stays_within_its_limits():
+    frame = pd.DataFrame({"set": [0, 1, 2, 3] * 2, "z": [1] * 4 + [0] * 4, "y": [1] * 5 + [0] * 3})
+    found = matching_effect(mw.Match.from_sets(mw.Study(frame, "z"), "set"), "y")
+    assert (found.estimate, found.ci_high) == (0.75, 1) and -1 < found.ci_low < 0
+    assert mw.estimators.pool([found, found]).ci_high == 1
