@@ -44,3 +44,18 @@ def test_weights_remove_the_bias_and_sets_give_the_standard_error():
     assert hazard_ratio(frame.drop(columns="x"))["coef"] > truth + 0.3
     assert fits["coef"].mean() == approx(truth, abs=3 * fits["coef"].sem())
     assert fits["se(coef)"].mean() == approx(fits["coef"].std(), rel=0.3)
+
+
+def test_only_a_tight_tolerance_leaves_the_hazard_ratio_unbiased():
+    rng, names = np.random.default_rng(1), ["a", "b", "c"]
+    fits = {0.1: [], 0.01: []}
+    for _ in range(12):
+        x = pd.DataFrame(rng.normal(size=(2000, 3)), columns=names)
+        risk = x.sum(axis=1).to_numpy() / 2
+        frame = followed(rng, risk, np.zeros(2000, dtype=bool)).join(x)
+        study = mw.Study(frame.assign(z=(rng.logistic(size=2000) < risk - 0.6) * 1), "z")
+        for tol, own in fits.items():
+            match = mw.solve(mw.Cardinality([mw.MeanBalance(names, tol)]), study)
+            own.append(hazard_ratio(match.matched_data()[["time", "event", "z"]])["coef"])
+    assert abs(np.mean(fits[0.01])) < 0.04
+    assert np.mean(fits[0.1]) > np.mean(fits[0.01]) + 0.03
