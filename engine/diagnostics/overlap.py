@@ -42,7 +42,7 @@ def overlap_notes(match: Any, columns: Sequence[str] | None = None) -> list[str]
         return []
     variables = [
         variable
-        for level in (inside.levels() if columns is None else inside.levels()[:1])
+        for level in inside.levels()[: len(inside.record.covariates) if columns is None else 1]
         for variable in _variables(inside, level, columns)
     ]
     comparisons = sum(len(variable.groups) * (len(variable.groups) - 1) for variable in variables)
@@ -148,7 +148,7 @@ def _variables(inside: Anatomy, level: Level, columns: Sequence[str] | None) -> 
         yield from _likely_covariates(inside, level)
         return
     weighted = record.weights[level.depth] if record.weights else {}
-    names = inside.covariates(level) if columns is None else _complete(level, columns)
+    names = record.covariates[level.depth] if columns is None else _complete(level, columns)
     groups = {own: _groups(inside, level, own) for own in {weighted.get(name) for name in names}}
     for name in names:
         own = groups[weighted.get(name)]
@@ -212,6 +212,12 @@ def _note(inside: Anatomy, findings: list[_Finding]) -> str:
             f"The groups overlap poorly on {variable.label!r}: {worst.size:.0%} of the matched "
             f"{group.name} lie outside the range of the matched {other.name} ({span})."
         )
+    elif np.isin(variable.values, (0, 1)).all():
+        ours, theirs = (dot(variable.values[own.items], own.weights) for own in (group, other))
+        text = (
+            f"The distributions of {variable.label!r} differ grossly: it is 1 in {ours:.0%} of the "
+            f"matched {group.name} and {theirs:.0%} of the matched {other.name}."
+        )
     else:
         text = (
             f"The distributions of {variable.label!r} differ grossly between the matched "
@@ -220,7 +226,7 @@ def _note(inside: Anatomy, findings: list[_Finding]) -> str:
     columns = dict.fromkeys(finding.variable.column for finding in findings)
     if more := list(columns)[1:]:
         text += f" The same goes for {listing(more)}."
-    return f"{text} An estimate may be biased even if the means agree. {_remedy(inside, worst)}"
+    return f"{text} That can bias an estimate, even where means agree. {_remedy(inside, worst)}"
 
 
 def _remedy(inside: Anatomy, finding: _Finding) -> str:
