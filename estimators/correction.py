@@ -54,6 +54,10 @@ class _GroupFit:
     prognosis: Prognosis | None = None
 
 
+def _is_essential(covariate: Covariate) -> bool:
+    return covariate.codes is None and not covariate.optional
+
+
 class Correction:
     """Fits the outcome model of `options` to one contrast."""
 
@@ -98,7 +102,7 @@ class Correction:
         if options.is_auto:
             return used, refusals
         # A model that the user names is fitted regardless, but for the design's widest categories.
-        used = [c for c in self.wanted if options.covariates or c.codes is None or c in used]
+        used = [c for c in self.wanted if options.covariates or c in used or _is_essential(c)]
         return used, [_OVERFITTED] if refusals and not options.select else []
 
     def _outcome_model(self) -> OutcomeModel:

@@ -1,6 +1,6 @@
 """The design's covariates, as far as the matched data can support a regression on them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,8 @@ _PER_VARIABLE, _SPARE = 2, 3
 _MOST_VARIABLES, _MOST_CELLS = 250, 50_000_000
 # A variable with less than this share of its variance within clusters is the clusters' own.
 _WITHIN = 0.05
+# Cluster sizes are corrected for if the groups differ in them by this many SDs.
+_UNEQUAL = 0.2
 # Text with more values than this, in a match made elsewhere, is taken for a label.
 _FEW_CATEGORIES = 20
 
@@ -29,6 +31,8 @@ class Covariate:
     name: str
     values: Floats | None = None
     codes: Ints | None = None
+    optional: bool = False
+    """Whether it is the first to go where the clusters are too few."""
 
     @staticmethod
     def of(table: Level, name: str) -> "Covariate":
@@ -73,7 +77,24 @@ def design_covariates(match: Match, outcome: str, units: Ints) -> list[Covariate
             else:
                 values = level.variables(name)[1][:, level.owner[units]]
                 found[name, level.depth] = Covariate(name, values)
-    return list(found.values())
+    return [*found.values(), *_unequal_sizes(match, units)]
+
+
+def _unequal_sizes(match: Match, units: Ints) -> Iterator[Covariate]:
+    """The logarithm of the matched clusters' sizes, at each level where the groups differ in it.
+
+    A design that maximizes the number of matched units prefers large clusters, so it can create a
+    difference in size, and with it in the outcome, where the study had none.
+    """
+    inside = anatomy(match)
+    matched = inside.layers[0].items
+    treated = match.study.level().treated[matched]
+    for level in inside.levels()[1:] if match.solver is not None else ():
+        logs = np.log(level.sizes)
+        own = logs[level.owner[matched]]
+        if abs(own[treated].mean() - own[~treated].mean()) > _UNEQUAL * own.std() > 1e-9:
+            name = f"size of {level.name}"
+            yield Covariate(name, logs[None, level.owner[units]], optional=True)
 
 
 def candidate_covariates(match: Match, outcome: str, units: Ints) -> list[Covariate]:
@@ -124,7 +145,8 @@ def supported(
     fewest = min(len(np.unique(clusters[rows])) for rows in groups)
     theirs = [c for c in kept if _of_clusters(c, clusters)]
     while theirs and sum(map(len, theirs)) > (fewest - _SPARE) // _PER_VARIABLE:
-        if (widest := max(theirs, key=len)).codes is None or len(widest) < 2:
+        widest = max(theirs, key=lambda c: (c.optional, len(c)))
+        if not widest.optional and (widest.codes is None or len(widest) < 2):
             return [c for c in kept if c not in theirs], [_refusal(theirs, f"{fewest:,} clusters")]
         theirs.remove(widest)
         kept.remove(widest)

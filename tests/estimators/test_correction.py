@@ -190,3 +190,13 @@ def test_sets_made_elsewhere_take_an_estimand(estimand):
         smf.wls("noise ~ z", data, weights=data["weights"]).fit().params["z"]
     )
     assert found.estimand.startswith(estimand)
+
+
+def test_a_multilevel_match_does_not_turn_cluster_size_into_an_effect():
+    rng = np.random.default_rng(0)
+    sizes = rng.integers(4, 30, 60)
+    g = np.repeat(np.arange(60), sizes)
+    frame = pd.DataFrame({"g": g, "z": g < 15, "x": rng.normal(size=len(g)), "y": np.log(sizes)[g]})
+    design = mw.Multilevel(mw.Cardinality([mw.MeanBalance("x", 0.2)]), mw.Cardinality([]))
+    found = est.matching_effect(solved(design, frame, cluster="g"), "y")
+    assert found.details["uncorrected"] < -0.1 and found.estimate == approx(0, abs=1e-9)
