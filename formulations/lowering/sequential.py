@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from matchwright.engine.matched import Matched, Result
+from matchwright.engine.model.eligibility import eligible
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.engine.model.values import ruled
@@ -53,16 +54,16 @@ class SequentialMatcher:
         self._treated = level.treated
         self._subjects = level.panel.subjects
         self._eligibility = eligibility
-        eligible = ~level.treated | (level.panel.earlier_rows >= eligibility.washout)
-        if not (eligible & level.treated).any():
+        allowed = ~level.treated | (level.panel.earlier_rows >= eligibility.washout)
+        if not (allowed & level.treated).any():
             raise InfeasibleError(
                 f"No subject has {eligibility.washout} untreated row(s) before its start. "
                 "Lower washout."
             )
-        items = np.flatnonzero(eligible)
+        items = np.flatnonzero(allowed & eligible(model.constraints, level))
         items = items[np.argsort(self._subjects[items], kind="stable")]
         times = level.panel.times[items]
-        self._risk_sets = [items[at] for at in groups(times, int(times.max()) + 1)]
+        self._risk_sets = [items[at] for at in groups(times, int(times.max(initial=0)) + 1)]
 
     def solve(self, n_sets: int | None, run: Run) -> Result:
         """Return the match: `n_sets` sets, or all that can be formed."""
@@ -98,11 +99,11 @@ class SequentialMatcher:
             allowance = int(share * min(allowance, len(sets)))
             parts = list(self._in_turn(RunningBalance(self._needs, self._treated, allowance), run))
             sets = Sets.union(parts)
-        if run.stopped and len(parts) < len(self._risk_sets):
-            return self._cut_short(parts)
-        if self._is_balanced(sets):
+        if len(parts) == len(self._risk_sets) and self._is_balanced(sets):
             return sets
-        if sets.slack is None or run.stopped:
+        if run.stopped:
+            return self._cut_short(parts)
+        if sets.slack is None:
             raise SolverError(NOT_FOUND)
         raise InfeasibleError(
             "Matching time by time gives no sets that keep the balance constraints. Loosen them, "

@@ -141,6 +141,18 @@ def test_the_bound_of_a_shortlist_lies_below_the_proven_optimum():
     assert quick.bound < proven.objective <= quick.objective + 1e-9
 
 
+def test_rows_that_a_constraint_excludes_are_never_matched():
+    class Low(mw.Constraint):
+        def apply(self, model):
+            pass
+
+        def excluded(self, level):
+            return level.numbers("x") > 1
+
+    assert solve(mw.RiskSetMatch(NEAR), panel(0)).matched_data()["x"].max() > 1
+    assert solve(mw.RiskSetMatch(NEAR, Low()), panel(0)).matched_data()["x"].max() <= 1
+
+
 def test_n_pairs_keeps_the_closest_sets_that_are_balanced():
     frame = panel(2)
     free = solve(mw.RiskSetMatch(NEAR), frame)
