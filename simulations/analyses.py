@@ -132,18 +132,6 @@ def groups(rng):
     yield "Three groups", est.matching_effect(match, "constant", between=(2, 1)), 0.6
 
 
-def risk_sets(rng, subjects=400, times=5):
-    x = rng.normal(size=(subjects, 1, 3)) + rng.normal(0, 0.3, (subjects, times, 3)).cumsum(axis=1)
-    z = (rng.logistic(size=(subjects, times)) < 0.3 * x.sum(axis=2) - 2.8).cumsum(axis=1) > 0
-    y = 0.5 * x.sum(axis=2) + z + rng.normal(size=z.shape) + rng.normal(size=(subjects, 1))
-    who, when = np.divmod(np.arange(z.size), times)
-    frame = pd.DataFrame(x.reshape(-1, 3), columns=X).assign(
-        who=who, when=when, z=z.ravel(), y=y.ravel()
-    )
-    match = solved(mw.RiskSetMatch(NEAR), frame, subject="who", time="when")
-    yield "Risk sets", est.matching_effect(match, "y"), 1
-
-
 def overall(rng, clusters=24):
     school = np.repeat(np.arange(clusters), rng.integers(10, 30, clusters))
     w, z = rng.normal(size=clusters)[school], school % 3 == 0
@@ -160,10 +148,7 @@ def overall(rng, clusters=24):
     )
 
 
-CELLS = {
-    cell.__name__: cell
-    for cell in (estimands, contrasts, sampled, imputed, groups, risk_sets, overall)
-}
+CELLS = {cell.__name__: cell for cell in (estimands, contrasts, sampled, imputed, groups, overall)}
 
 
 def replicate(name, seed):
