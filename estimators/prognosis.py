@@ -60,7 +60,7 @@ def prognosis(task: PrognosisTask, matched: Ints, wanted: Ints) -> Prognosis | N
         study.cluster and len(np.unique(blocks[matched])) < _LEAST_MATCHED_CLUSTERS
     ):
         return None
-    everyone = np.arange(len(study))
+    everyone = np.arange(len(study.level()))
     pool = everyone[~absent(study, everyone, _required(task))]
     try:
         return _learned(task, pool, matched, wanted, blocks)

@@ -66,8 +66,8 @@ def replicate(name, seed):
     frame = draw(np.random.default_rng(seed))
     study = mw.Study(frame, "z", subject="who", time="visit")
     match = mw.solve(DESIGNS[name], study, seed=seed, workers=1, progress=False)
-    symptom = matching_effect(match, "next_symptom")
-    death = matching_effect(match, "dead", contrast="ratio")
+    symptom = matching_effect(match, "next_symptom", outcome_model="linear")
+    death = matching_effect(match, "dead", contrast="ratio", outcome_model="linear")
     return {
         "sets": match.n_treated,
         "controls who start later, %": 100 * frame.loc[match.pairs["control"], "starts"].mean(),
