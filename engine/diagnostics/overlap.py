@@ -31,19 +31,17 @@ _SIMILAR_MEANS = 0.25
 def overlap_notes(match: Any, columns: Sequence[str] | None = None) -> list[str]:
     """Return up to two notes: on a lack of overlap, and on distributions that differ otherwise.
 
-    `columns` are covariates of the units, and default to the design's at each level. A match made
-    elsewhere does not say which of its columns are covariates, so by default only those numeric
-    columns are checked whose means are similar. Columns with missing values are not checked.
-    `Match.notes` includes the default notes.
+    It checks the design's covariates at each level, and any further `columns` of the units that
+    have no missing values. A match made elsewhere does not say which of its columns are covariates,
+    so without `columns` only those numeric ones are checked whose means are similar. `Match.notes`
+    includes the default notes.
     """
     inside = anatomy(match)
     randomized = inside.design is not None and not inside.design.two_groups
     if inside.study.treatment is None or randomized:
         return []
     variables = [
-        variable
-        for level in inside.levels()[: len(inside.record.covariates) if columns is None else 1]
-        for variable in _variables(inside, level, columns)
+        variable for level in inside.levels() for variable in _variables(inside, level, columns)
     ]
     comparisons = sum(len(variable.groups) * (len(variable.groups) - 1) for variable in variables)
     findings = [
@@ -145,10 +143,14 @@ def _groups(inside: Anatomy, level: Level, weights_column: str | None) -> list[_
 def _variables(inside: Anatomy, level: Level, columns: Sequence[str] | None) -> Iterator[_Variable]:
     record = inside.record
     if columns is None and record.solver is None:
-        yield from _likely_covariates(inside, level)
+        yield from () if level.depth else _likely_covariates(inside, level)
         return
     weighted = record.weights[level.depth] if record.weights else {}
-    names = record.covariates[level.depth] if columns is None else _complete(level, columns)
+    names = [] if record.solver is None else record.covariates[level.depth]
+    if columns is not None and not level.depth:
+        names = list(dict.fromkeys([*names, *_complete(level, columns)]))
+    offset = set(_offset_columns(inside.design))
+    names = [name for name in names if name not in offset]
     groups = {own: _groups(inside, level, own) for own in {weighted.get(name) for name in names}}
     for name in names:
         own = groups[weighted.get(name)]
@@ -157,6 +159,16 @@ def _variables(inside: Anatomy, level: Level, columns: Sequence[str] | None) -> 
         else:
             rows = zip(*level.variables(name), strict=True)
         yield from (_Variable(level, name, label, values, own) for label, values in rows)
+
+
+def _offset_columns(design: Any) -> Iterator[str]:
+    """Those on which the design asks for a difference, such as controls from a year earlier."""
+    if design is None:
+        return
+    for constraint in design.listed_constraints:
+        yield from constraint.offset_columns
+    for inner in design.inner_designs().values():
+        yield from _offset_columns(inner)
 
 
 def _complete(level: Level, columns: Sequence[str]) -> list[str]:

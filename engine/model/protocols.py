@@ -48,6 +48,11 @@ class Constraint(Spec):
         return ()
 
     @property
+    def offset_columns(self) -> tuple[str, ...]:
+        """The columns on which it makes the groups differ on purpose."""
+        return ()
+
+    @property
     def is_soft(self) -> bool:
         """Whether it only changes costs, so that no check could tell that it was ignored."""
         return False

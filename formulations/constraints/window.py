@@ -49,6 +49,10 @@ class Window(Constraint):
     def covariates(self) -> tuple[str, ...]:
         return (self.column,)
 
+    @property
+    def offset_columns(self) -> tuple[str, ...]:
+        return () if self.high is not None and self.low == -self.high else (self.column,)
+
     def _ends(self, level: Level) -> tuple[float, float, float]:
         """Finite limits, and the rounding to allow at each."""
         values = level.numbers(self.column)

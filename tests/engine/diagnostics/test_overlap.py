@@ -37,6 +37,9 @@ def test_the_note_names_the_variable_the_share_and_the_remedy(hidden_gap):
     assert f"'nodes': {share:.0%} of the matched control units" in note
     assert "(1 to 7)" in note and "CommonSupport('nodes')" in note and "age" not in note
     assert note in repr(hidden_gap)
+    for covariates in None, ["age"]:
+        match = hidden_gap.join(pd.DataFrame({"y": np.arange(300) % 7}))
+        assert note in mw.estimators.matching_effect(match, "y", covariates=covariates).notes
 
 
 def test_a_loaded_match_and_the_report_have_the_note(hidden_gap, tmp_path):
