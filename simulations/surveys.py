@@ -20,8 +20,8 @@ X = ["a", "b"]
 NEAR, SCORE = mw.Mahalanobis(X), mw.Propensity(X)
 EFFECT = 1.5
 POPULATION, SAMPLE, CLUSTERS = 12_000, 900, 18
-# Searches stop at this gap, since the last few units take nearly all of their time.
-GAP = 0.15
+# Searches stop at about their first match, since the last few units take nearly all of their time.
+GAP = 1.0
 
 # What the chance of being sampled is proportional to.
 SCHEMES = {
@@ -67,7 +67,7 @@ def plain(design, **population):
 
 
 def missing_outcomes(rng, scheme):
-    frame = draw(rng, scheme)
+    frame = draw(rng, scheme, odds=-2.0)
     frame["y"] = frame["y"].mask(rng.random(len(frame)) < 0.15)
     match = solved(mw.OptimalMatch(NEAR, ratio=2), frame)
     return match, est.matching_effect(match, "y", missing="drop")
@@ -97,7 +97,7 @@ DESIGNS = {
     "Neighbours": plain(mw.NearestNeighbors(NEAR)),
     "Neighbours, ATE": plain(mw.NearestNeighbors(NEAR, estimand="ATE")),
     "Imported pairs": imported,
-    "Pairs with MeanBalance": plain(mw.OptimalMatch(NEAR, BALANCE)),
+    "Pairs with MeanBalance": plain(mw.OptimalMatch(NEAR, BALANCE), odds=-1.8),
     "Cardinality": plain(mw.Cardinality(BALANCE)),
     "Cardinality, no preference": plain(mw.Cardinality(BALANCE, prefer=None)),
     "Cardinality, scarce controls": plain(mw.Cardinality(BALANCE), odds=-0.3, slope=1.0),
