@@ -12,7 +12,7 @@ from matchwright.engine.arguments import choice, column_names
 from matchwright.engine.data.columns import LINES, Lines
 from matchwright.engine.data.dates import ORDERS, with_dates
 from matchwright.engine.extras import optional
-from matchwright.engine.io.cells import typed
+from matchwright.engine.io.cells import Spelling, typed
 from matchwright.engine.io.delimited import Cells, split_cells
 from matchwright.engine.io.foreign import read_r, read_statistical, sheet_text
 from matchwright.engine.io.text import as_utf8, unpacked
@@ -111,7 +111,7 @@ def read_source(path: str | os.PathLike[str], ids: Collection[str] = (), **optio
         spellings = (
             None if na is None else [str(own) for own in ([na] if isinstance(na, str) else na)]
         )
-        frame = typed(cells, ids, decimal, dates, spellings, path)
+        frame = typed(cells, ids, Spelling(decimal, dates, spellings), path)
     return Source(with_dates(frame, dates, ids) if dates else frame, cells, is_text)
 
 
