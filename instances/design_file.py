@@ -21,7 +21,7 @@ from matchwright.instances.generators import GENERATORS
 from matchwright.solvers.errors import DataError, SpecError, suggest
 
 VERSION = 1
-_READING = ("sheet", "encoding", "decimal", "dates", "na", "text")
+_READING = ("sheet", "encoding", "decimal", "dates", "na", "text", "header_row", "skip_rows")
 _MOST_BYTES, _DEEPEST = 50_000_000, 40
 _KEYS = {
     "about": ["title", "credit", "large"],

@@ -33,6 +33,13 @@ _STUDY_FLAGS: dict[str, dict[str, Any]] = {
         "metavar": "TEXT",
         "help": "all that means missing, besides an empty cell",
     },
+    "header_row": {"type": int, "metavar": "ROW", "help": "the row of column names, from 1"},
+    "skip_rows": {
+        "type": int,
+        "nargs": "+",
+        "metavar": "ROW",
+        "help": "the numbers of rows that hold no data, such as 2 3; not a count",
+    },
     "text": {"nargs": "+", "metavar": "COLUMN", "help": "codes, never read as decimals or dates"},
 }
 

@@ -44,7 +44,8 @@ def two_arms(values: pd.Series, treated: Any) -> Bools:
         raise DataError(
             f"The treatment {values.name!r} must have two values, but has {len(found):,}: "
             f"{listing(found)}. Recode it, keep the rows of two groups, or list them all in "
-            "groups= (--groups)."
+            "groups= (--groups). If a row of a file holds descriptions or totals, leave it out "
+            "with skip_rows (--skip-rows)."
         )
     if treated is not None:
         # On a command line everything is text, so "3" finds 3.

@@ -39,17 +39,19 @@ def column(frame: pd.DataFrame, name: str, role: str = "column") -> pd.Series:
     values = frame[name]
     if len(gaps := np.flatnonzero(values.isna())):
         place, cause = f"rows {listing(frame.index[gaps].tolist())}", ""
+        how = ""
         if isinstance(lines := frame.attrs.get(LINES), Lines):
             place = (
                 f"line{'s' * (len(gaps) > 1)} {listing(lines.numbers[gaps].tolist())} of the file"
             )
+            how = ", or leave them out with skip_rows (--skip-rows)"
         if len(gaps) <= 3 < len(frame) and gaps[-1] == len(gaps) - 1:
             cause = " The first row may hold units or descriptions, and no data."
         elif len(gaps) <= 3 < len(frame) and gaps[0] == len(frame) - len(gaps):
             cause = " The last row may hold totals or a footnote, and no data."
         raise DataError(
             f"Column {name!r} has {len(gaps):,} missing value{'s' * (len(gaps) > 1)} ({place})."
-            f"{cause} Fill in or drop those rows first."
+            f"{cause} Fill in or drop those rows first{how}."
         )
     return values
 

@@ -1,11 +1,7 @@
-"""Delimited text as cells. Arrow parses it; this finds the layout, and names a line at fault."""
+"""Delimited text as cells. Arrow parses it; a slower reader names a line at fault."""
 
 import csv
-import io
-import itertools
-import warnings
-from collections import Counter
-from collections.abc import Iterator
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
+from matchwright.engine.io.layout import SEPARATORS, RowChoice, chosen_rows, find_layout, records
 from matchwright.solvers.arrays import Ints
-from matchwright.solvers.errors import DataError, listing
+from matchwright.solvers.errors import DataError
 
-SEPARATORS = ",;\t|"
-_SAMPLE_BYTES, _SAMPLE_ROWS, _MOST_COLUMNS = 1_000_000, 50, 100_000
+# A quoted cell, in which a quotation mark is doubled (the standard) or follows a backslash (R).
+_DOUBLED = re.compile(rb'(?<![^,;\t| \n])"(?:[^"]++|"")*+"(?![^,;\t| \n])')
+_ESCAPED = re.compile(rb'(?<![^,;\t| \n])"((?:[^"\\]++|\\"|\\)*)"(?![^,;\t| \n])')
 
 
 @dataclass(frozen=True)
@@ -30,10 +28,12 @@ class Cells:
     separator: str
 
 
-def split_cells(raw: bytes, path: object, separators: str = SEPARATORS) -> Cells:
+def split_cells(raw: bytes, path: object, rows: RowChoice, separators: str = SEPARATORS) -> Cells:
     """`raw` is UTF-8 with plain line ends. Empty rows, and unnamed empty columns, are left out."""
     try:
-        separator, skip, header = _layout(raw, path, separators)
+        raw = chosen_rows(_standard_quotes(raw), path, separators, rows)
+        layout = find_layout(raw, path, separators, find_title=rows.header is None)
+        separator, skip, header = layout.separator, layout.lines_above, layout.names
         start = 0
         for _ in range(skip):
             start = raw.find(b"\n", start) + 1 or len(raw)
@@ -60,56 +60,17 @@ def _blank(column: Any) -> np.ndarray:
     return np.asarray(pc.equal(pc.utf8_trim_whitespace(column), ""), dtype=bool)
 
 
-def _records(text: str, separator: str) -> Iterator[tuple[int, int, list[str]]]:
-    """Each row, after the numbers of its first and last line."""
-    reader, last = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True), 0
-    for row in reader:
-        first, last = last + 1, reader.line_num
-        yield first, last, row
+def _standard_quotes(raw: bytes) -> bytes:
+    """Double the quotation marks that are escaped with a backslash, as by R's write.table.
 
-
-def _layout(raw: bytes, path: object, separators: str) -> tuple[str, int, list[str]]:
-    """The separator, the number of lines down to the header, and the column names."""
-    text = raw[: max(_SAMPLE_BYTES, 3 * raw.find(b"\n"))].decode(errors="ignore")
-
-    def records(separator: str) -> list[tuple[int, list[str]]]:
-        rows = (
-            (line, [cell.strip() for cell in row]) for _, line, row in _records(text, separator)
-        )
-        return list(itertools.islice(((line, row) for line, row in rows if any(row)), _SAMPLE_ROWS))
-
-    def evidence(separator: str) -> tuple[int, int]:
-        try:
-            widths = Counter(len(row) for _, row in records(separator) if len(row) > 1)
-        except csv.Error:
-            return 0, 0
-        return max(((count, width) for width, count in widths.items()), default=(0, 0))
-
-    separator = max(separators, key=evidence)
-    # Spaces separate only if every row agrees, which those within a column of text do not.
-    spaced = len(separators) > 1 and evidence(separator)[1] < evidence(" ")[1]
-    if spaced and evidence(" ")[0] >= max(len(records(" ")) - 1, evidence(separator)[0] + 1):
-        separator = " " if len(records(" ")[0][1]) > 1 else separator
-    if not (rows := records(separator)):
-        raise DataError(f"{path} is empty. It needs a header line and a row for each unit.")
-    filled = sorted(sum(map(bool, row)) for _, row in rows)[len(rows) // 2]
-    at = next(k for k, (_, row) in enumerate(rows) if 2 * sum(map(bool, row)) > filled)
-    (line, names), body = rows[at], [row for _, row in rows[at + 1 :]]
-    if at > 0:
-        warnings.warn(f"{path}: the text above line {line} is taken as a title.", stacklevel=5)
-    # R writes no heading above its row names.
-    longer = {len(row) for row in body} == {len(names) + 1} and any(row[-1] for row in body)
-    if longer and len({row[0] for row in body}) == len(body) > 1:
-        names = ["", *names]
-        if text.split("\n")[line - 1][:1] != '"' and [r[0] for r in body[:2]] != ["1", "2"]:
-            message = f"{path} has one heading too few, so its first column is taken for row names."
-            warnings.warn(message, stacklevel=5)
-    header = [name or f"Unnamed: {k}" for k, name in enumerate(names)]
-    if twice := [name for name, count in Counter(header).items() if count > 1]:
-        raise DataError(f"{path} has more than one column named {listing(twice)}. Rename one.")
-    if len(header) > _MOST_COLUMNS:
-        raise DataError(f"{path} has over {_MOST_COLUMNS:,} columns. Keep those that you need.")
-    return separator, line, header
+    A standard cell may end in a backslash, so the convention that leaves fewer stray marks wins.
+    """
+    if b"\\" not in raw or not re.search(rb'\\"[^,;\t|\n]', raw):
+        return raw
+    stray = _DOUBLED.sub(b"", raw).count(b'"')
+    if not stray or _ESCAPED.sub(b"", raw).count(b'"') >= stray:
+        return raw
+    return _ESCAPED.sub(lambda cell: b'"%b"' % cell[1].replace(b'\\"', b'""'), raw)
 
 
 def _regular(raw: bytes, start: int, separator: str, header: list[str]) -> Any:
@@ -136,7 +97,7 @@ def _row_by_row(
     body: str, skip: int, separator: str, header: list[str], path: object
 ) -> tuple[Any, Ints]:
     rows, lines, width, physical = [], [], len(header), body.split("\n")
-    for first, last, row in _records(body, separator):
+    for first, last, row in records(body, separator):
         # A quote that is never meant to open a cell swallows the rows up to the next one.
         spanned = physical[first - 1 : last] if last > first and width > 1 else []
         if spanned and all(line.count(separator) == width - 1 for line in spanned if line):
@@ -147,7 +108,8 @@ def _row_by_row(
         if len(row) != width and "".join(row[width if len(row) > width else 0 :]).strip():
             raise DataError(
                 f"{path}, line {skip + first}: {len(row)} fields under a header of {width}. Mend "
-                f"or remove that line; quote any text that holds {separator!r}."
+                f"or remove that line; quote any text that holds {separator!r}. If it is no data, "
+                "set header_row (--header-row) or skip_rows (--skip-rows)."
             )
         if len(row) >= width:
             rows.append(row)

@@ -15,6 +15,7 @@ from matchwright.engine.extras import optional
 from matchwright.engine.io.cells import Spelling, typed
 from matchwright.engine.io.delimited import Cells, split_cells
 from matchwright.engine.io.foreign import read_r, read_statistical, sheet_text
+from matchwright.engine.io.layout import RowChoice
 from matchwright.engine.io.text import as_utf8, unpacked
 from matchwright.solvers.errors import DataError, MatchError, SpecError, listing
 
@@ -53,16 +54,40 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
-    na: Collection[str] | None = None,
+    na: Collection[str | float] | None = None,
+    header_row: int | None = None,
+    skip_rows: Collection[int] | None = None,
 ) -> pd.DataFrame:
-    """A CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R file, by its suffix; it may be compressed.
+    """Read a CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R file, which may be compressed.
 
-    The columns `ids` hold ids or codes, and are never read as decimals or dates. The rest settle
-    what a file leaves open: `decimal` is "." or ",", `dates` is "dmy", "mdy" or "ymd", `na` lists
-    all that means missing besides an empty cell, and `sheet` also names a data frame of R's.
+    Parameters
+    ----------
+    path
+        The file. Its suffix names its format.
+    ids
+        The columns that hold ids or codes, which are never read as decimals or dates.
+    sheet
+        A sheet of a workbook, or a data frame in an R workspace.
+    encoding
+        The encoding of the text, such as "cp1250".
+    decimal
+        The decimal mark, "." or ",".
+    dates
+        The order of day, month and year: "dmy", "mdy" or "ymd".
+    na
+        All that means missing, besides an empty cell. A number is compared as a number, so -99
+        also finds -99.0.
+    header_row
+        The row with the column names, counted from 1 as in a spreadsheet. Rows above are skipped.
+    skip_rows
+        The numbers of other rows to skip, such as [2] for units under the header.
+
+    Returns
+    -------
+    pandas.DataFrame
     """
     options = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "dates": dates, "na": na}
-    return read_source(path, ids, **options).frame
+    return read_source(path, ids, header_row=header_row, skip_rows=skip_rows, **options).frame
 
 
 def read_source(path: str | os.PathLike[str], ids: Collection[str] = (), **options: Any) -> Source:
@@ -71,6 +96,7 @@ def read_source(path: str | os.PathLike[str], ids: Collection[str] = (), **optio
     sheet, encoding, decimal, dates, na = map(
         options.get, ("sheet", "encoding", "decimal", "dates", "na")
     )
+    rows = RowChoice.checked(options.get("header_row"), options.get("skip_rows"))
     if suffix in _WORKBOOKS and raw[:4] not in (b"PK\3\4", b"\xd0\xcf\x11\xe0"):
         if raw.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"<"):
             raise DataError(f"{path} is HTML or XML under Excel's suffix. Save it as .xlsx or CSV.")
@@ -82,22 +108,23 @@ def read_source(path: str | os.PathLike[str], ids: Collection[str] = (), **optio
         ("decimal", decimal and choice("decimal", decimal, (".", ",")), not binary),
         ("dates", dates and choice("dates", dates, ORDERS), True),
         ("na", na, not binary),
+        ("header_row", rows.header, not binary),
+        ("skip_rows", options.get("skip_rows"), not binary),
     ):
         if value is not None and not applies:
             raise SpecError(f"{name} has no meaning for {path}. Leave it out.")
-    if not (na is None or isinstance(na, str | list | tuple | set)):
-        raise SpecError(f"na must be a list of spellings, such as ['NA', '-99'], not {na!r}.")
+    spelling = Spelling(decimal, dates, _missing_spellings(na))
     cells = None
     try:
         if suffix in _ARROW:
             reader = optional(f"pyarrow.{_ARROW[suffix]}")
-            frame = reader.read_table(pa.BufferReader(raw)).to_pandas()
+            frame = _with_index_columns(reader.read_table(pa.BufferReader(raw)).to_pandas(), ids)
         elif suffix in _STATISTICAL:
             frame = read_statistical(raw, path, _STATISTICAL[suffix], encoding, ids)
         elif suffix in _R:
             frame = read_r(raw, path, sheet, encoding)
         elif suffix in _WORKBOOKS:
-            cells = split_cells(sheet_text(raw, path, sheet, decimal), path, "\t")
+            cells = split_cells(sheet_text(raw, path, sheet, decimal), path, rows, "\t")
     except MatchError:
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
@@ -106,13 +133,32 @@ def read_source(path: str | os.PathLike[str], ids: Collection[str] = (), **optio
             "CSV."
         ) from None
     if is_text := not binary and cells is None:
-        cells, raw = split_cells(as_utf8(raw, path, encoding), path), b""
+        cells, raw = split_cells(as_utf8(raw, path, encoding), path, rows), b""
     if cells is not None:
-        spellings = (
-            None if na is None else [str(own) for own in ([na] if isinstance(na, str) else na)]
-        )
-        frame = typed(cells, ids, Spelling(decimal, dates, spellings), path)
+        frame = typed(cells, ids, spelling, path)
     return Source(with_dates(frame, dates, ids) if dates else frame, cells, is_text)
+
+
+def _missing_spellings(na: Any) -> list[str] | None:
+    if na is None:
+        return None
+    if isinstance(na, str | int | float) and not isinstance(na, bool):
+        return [str(na)]
+    if not isinstance(na, list | tuple | set):
+        raise SpecError(f"na must be a list of spellings, such as ['NA', '-99'], not {na!r}.")
+    return [str(own) for own in na]
+
+
+def _with_index_columns(frame: pd.DataFrame, ids: Collection[str]) -> pd.DataFrame:
+    """Make columns of the named levels of an index that pandas stored with the table."""
+    levels = [name for name in frame.index.names if name is not None and name not in frame]
+    if not levels:
+        return frame
+    table = frame.reset_index(levels)
+    if set(levels) & set(ids):
+        return table
+    # A study with no id column knows its units by the index, so that is kept too.
+    return table.set_axis(frame.index.set_names([None] * frame.index.nlevels))
 
 
 def as_frame(data: Any, ids: Collection[str] = ()) -> pd.DataFrame:

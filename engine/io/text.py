@@ -68,15 +68,17 @@ def unpacked(path: str | os.PathLike[str]) -> tuple[bytes, str]:
 
 
 def _only_member(archive: zipfile.ZipFile, path: object) -> tuple[PurePosixPath, Any]:
-    names = [
-        name
-        for name in archive.namelist()
-        if not name.endswith("/") and not any(p.startswith((".", "__")) for p in name.split("/"))
-    ]
+    names = [name for name in archive.namelist() if not name.endswith("/") and not _hidden(name)]
     if len(names) != 1:
         held = listing(names) or "no file"
         raise DataError(f"{path} must hold one table, but holds {held}. Unpack the one to use.")
     return PurePosixPath(names[0].lower()), archive.open(names[0])
+
+
+def _hidden(member: str) -> bool:
+    """Return whether a member of an archive is one that an operating system added."""
+    parts = [part for part in member.split("/") if part not in (".", "..")]
+    return any(part.startswith(".") or part == "__MACOSX" for part in parts)
 
 
 def as_utf8(raw: bytes, path: object, encoding: str | None = None) -> bytes:
