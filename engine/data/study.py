@@ -14,7 +14,7 @@ from matchwright.engine.data.dates import ORDERS, with_dates
 from matchwright.engine.data.joining import by_cluster, by_unit, ids_of
 from matchwright.engine.data.level import Level
 from matchwright.engine.data.terms import source_columns
-from matchwright.engine.io.foreign import LABELS
+from matchwright.engine.io.labels import VALUE_LABELS
 from matchwright.engine.io.reading import as_frame
 from matchwright.solvers.arrays import Bools
 from matchwright.solvers.errors import DataError, SpecError, suggest
@@ -82,7 +82,7 @@ class Study:
         if dates is not None:
             frame = with_dates(frame, choice("dates", dates, ORDERS), [*self.cluster, id or ""])
         self._frame = frame
-        if labels := frame.attrs.get(LABELS, {}).get(treatment):
+        if labels := frame.attrs.get(VALUE_LABELS, {}).get(treatment):
             self.treated = treated = by_label(str(treatment), labels, treated)
         if not len(frame):
             raise DataError("The data have no rows.")

@@ -1,4 +1,4 @@
-"""The files of spreadsheets and of statistical packages, through their libraries."""
+"""The files of spreadsheets and of statistical packages."""
 
 import csv
 import datetime as dt
@@ -9,14 +9,14 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from matchwright.engine.extras import optional
+from matchwright.engine.io.labels import Codebook, with_labels
+from matchwright.engine.io.r_frames import read_r
 from matchwright.solvers.errors import DataError, listing, suggest
 
-LABELS = "value_labels"
-"""The key in a frame's `attrs` of the labels of columns that stay numbers."""
+__all__ = ["read_r", "read_statistical", "sheet_text"]
 
 
 def sheet_text(raw: bytes, path: object, sheet: str | None, decimal: str | None) -> bytes:
@@ -66,71 +66,19 @@ def read_statistical(
                 "encoding.",
                 stacklevel=4,
             )
-    labelled, partly = [], []
-    for name, values in frame.items():
-        if pd.api.types.infer_dtype(values) == "string":
-            frame[name] = values.str.strip().mask(values.str.strip() == "")
-            continue
-        if values.dtype.kind == "f" and name in ids and (values % 1 == 0).all():
-            frame[name] = values.astype("int64")
-        labels, present = about.variable_value_labels.get(name, {}), set(values.dropna())
-        if name in ids or not present & set(labels):
-            continue
-        distinct = len({labels.get(value) for value in present}) == len(present)
-        if present <= {0, 1}:
-            frame.attrs.setdefault(LABELS, {})[name] = [labels.get(0, ""), labels.get(1, "")]
-        elif present <= set(labels) and distinct:
-            frame[name] = values.map(labels).astype("category")
-            labelled.append(name)
-        else:
-            partly.append(name)
-    if labelled:
-        names = listing(labelled, 20)
-        warnings.warn(
-            f"{path}: every value has a label in {names}; read as categories.", stacklevel=4
-        )
-    if partly:
-        warnings.warn(
-            f"{path}: only some values have a label of their own in {listing(partly, 20)}; read as "
-            f"numbers. If they are codes, use the term C({partly[0]}).",
-            stacklevel=4,
-        )
-    return frame
+    for name in list(frame):
+        frame[name] = _natively_typed(frame[name])
+    codebook = Codebook(about.column_names_to_labels, about.variable_value_labels)
+    return with_labels(frame, codebook, ids, path)
 
 
-def read_r(raw: bytes, path: object, sheet: str | None, encoding: str | None) -> pd.DataFrame:
-    """A data frame saved by R. `sheet` names one of several in a workspace."""
-    rdata = optional("rdata")
-
-    def counted(unit: float, origin: Any) -> Any:
-        return lambda values, _: origin + pd.to_timedelta(np.asarray(values, float) * unit, "s")
-
-    def span(values: Any, attributes: Any) -> Any:
-        seconds = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
-        return counted(seconds[str(attributes["units"][0])], pd.Timedelta(0))(values, None)
-
-    classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": counted(86400, pd.Timestamp(0)),
-        "POSIXct": counted(1, pd.Timestamp(0, tz="UTC")),
-        "difftime": span,
-    }
-    with warnings.catch_warnings(action="ignore"):  # of each class, such as a tibble's, it skips
-        parsed = rdata.parser.parse_data(raw, extension=".rda" if raw[:2] == b"RD" else ".rds")
-        found = rdata.conversion.convert(parsed, classes, default_encoding=encoding)
-    objects = found if isinstance(found, dict) else {"": found}
-    frames = {str(name): own for name, own in objects.items() if isinstance(own, pd.DataFrame)}
-    if sheet is not None and sheet not in frames:
-        raise DataError(f"{path} has no data frame {sheet!r}. {suggest(sheet, frames)}")
-    if not frames:
-        raise DataError(
-            f"{path} holds no data frame. Save one with saveRDS(as.data.frame(x), ...)."
-        )
-    if sheet is None and len(frames) > 1:
-        raise DataError(f"{path} holds the data frames {listing(frames)}. Choose one with sheet.")
-    frame = frames[sheet or next(iter(frames))].rename(columns=str)
-    for name, values in frame.items():
-        if values.dtype.kind in "iub":
-            plain = bool if values.dtype.kind == "b" else np.int64
-            frame[name] = values.astype(float if values.hasnans else plain)
-    return frame if frame.index.dtype.kind != "i" else frame.reset_index(drop=True)
+def _natively_typed(values: pd.Series) -> pd.Series:
+    """Give dates, times and numbers that come as Python objects the dtypes of other formats."""
+    held = pd.api.types.infer_dtype(values)
+    if held in ("date", "datetime", "datetime64"):
+        return values.astype("M8[us]")
+    if held == "time":
+        return pd.to_timedelta(values.map(str, na_action="ignore")).astype("m8[us]")
+    if held in ("integer", "floating", "mixed-integer-float", "integer-na"):
+        return pd.to_numeric(values)
+    return values
