@@ -137,7 +137,7 @@ def simulate(replications, designs=tuple(DESIGNS), schemes=tuple(SCHEMES), worke
 
 
 if __name__ == "__main__":
-    table = simulate(int(sys.argv[1]) if sys.argv[1:] else 40, sys.argv[2:] or tuple(DESIGNS))
+    table = simulate(int(sys.argv[1]) if sys.argv[1:] else 7, sys.argv[2:] or tuple(DESIGNS))
     for figure, digits in (("bias", 2), ("covers", 0), ("noted", 0)):
         wide = table[figure].unstack(sort=False)
         wide["All"] = wide.mean(axis=1)

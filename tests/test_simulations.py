@@ -51,3 +51,9 @@ def test_risk_sets_find_no_effect_where_looking_ahead_finds_one():
     sequential, ahead = table.iloc[:-1], table.iloc[-1]
     assert sequential["symptom"].abs().max() < 0.1 < ahead["symptom"]
     assert sequential["controls who start later, %"].min() > 15
+
+
+def test_sampling_weights_invent_no_effect():
+    designs = ["Pairs", "Cardinality, no preference"]
+    table = simulation("surveys")["simulate"](3, designs, ["Stratum", "Skewed"])
+    assert table["bias"].abs().max() < 0.3 and table["covers"].mean() > 80
