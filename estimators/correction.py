@@ -159,6 +159,12 @@ class Correction:
         return any(group.prognosis is not None for group in self._groups)
 
     @property
+    def unexplained_share(self) -> float:
+        """The held-out squared error, as a share of that without prognostic scores."""
+        left = sum(self.held_out_error(group.chosen) for group in self._groups)
+        return left / (sum(self.held_out_error(group.plain) for group in self._groups) or 1.0)
+
+    @property
     def name(self) -> str:
         """The outcome model's, for the estimate's `method`."""
         return "flexible" if self.is_flexible else self.model.name

@@ -10,9 +10,9 @@ from matchwright.estimators.results import shown
 from matchwright.solvers.errors import DataError
 
 _DESIGN_REMEDY = "balance squares and products in the design, or match more closely"
-# In standard errors: a flexible model that moves the estimate this far from the linear one, and
-# whose last three quarters of the data move it this much further, has probably not finished.
-_FAR, _STILL_MOVING = 2.0, 0.75
+# In standard errors: how far the flexible model must have moved the estimate, in all and with the
+# last three quarters of its data, to suggest that it has not finished.
+_FAR, _STILL_MOVING = 2.0, 0.4
 
 
 def error_of_difference(correction: Correction) -> float:
@@ -43,6 +43,9 @@ def _still_learning(correction: Correction) -> list[str]:
     error = math.sqrt(correction.sampling_variance.value)
     whole, last = correction.flexible_shift, correction.pilot_shift
     if abs(whole) <= _FAR * error or math.copysign(1, whole) * last <= _STILL_MOVING * error:
+        return []
+    # What bias is left can hardly be a larger share of the whole than the prediction error left.
+    if abs(whole) * correction.unexplained_share <= error:
         return []
     return [
         "The estimate depends on the outcome model: the outcome is strongly curved in the "

@@ -8,6 +8,7 @@ treated that it keeps. ACIC_FOLDER holds x.csv and zymu_1.csv to zymu_10.csv of 
 """
 
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -127,5 +128,6 @@ def simulate(replications, acic_folder=None, workers=1):
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 100
+    warnings.filterwarnings("ignore", "The propensity score is 0 or 1")  # ACIC's rare categories
+    count = int(sys.argv[1]) if sys.argv[1:] else 60
     print(simulate(count, *sys.argv[2:3]).round(3).to_string())
