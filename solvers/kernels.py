@@ -46,7 +46,8 @@ os._exit(0)
 
 watchers: list[Callable[[bool], None]] = []
 """Each is told when compiling begins (True) and ends."""
-_lock = threading.RLock()
+lock = threading.RLock()
+"""Held while a kernel is compiled or loaded."""
 _pause: tuple[float, float | None] = (0.0, None)
 """The seconds left out so far, and since when the clock has stood still."""
 _helpers: dict[str, "subprocess.Popen[bytes]"] = {}
@@ -75,7 +76,7 @@ class Kernel:
 
     def load(self) -> Any:
         global _pause
-        with _lock:
+        with lock:
             if self._compiled is None:
                 left_out, since = _pause
                 _pause = left_out, since or (began := time.monotonic())
@@ -98,7 +99,9 @@ class Kernel:
             return numba.njit(no_cpython_wrapper=True, **options)(self._function)
         if helper := _helpers.get(f"{self._module}:{self._function.__name__}"):
             helper.wait()
-        compiled = _cached(partial(numba.njit, self._function, **options))
+        compiled = numba.njit(self._function, **options)
+        if (cache := _cache_of(self._function)) is not None:
+            compiled._cache = cache
         with numba.core.event.install_listener("numba:compile", _listener(self._module)):
             compiled.compile(self.signature)
         compiled.disable_compile()
@@ -109,12 +112,14 @@ def kernel(signature: str | None = None, **options: Any) -> Callable[[Callable[.
     return partial(Kernel, signature, options)
 
 
-def _cached(declare: Callable[..., Any]) -> Any:
-    """With numba's cache; where that cannot be written, with a private one or none."""
+def _cache_of(function: Any) -> Any:
+    """A cache in numba's usual folder; where that cannot be written, a private one or None."""
     from numba import config
 
-    with contextlib.suppress(RuntimeError):
-        return declare(cache=True)
+    from matchwright.solvers.kernel_cache import ForgivingCache
+
+    with contextlib.suppress(RuntimeError, OSError):
+        return ForgivingCache(function)
     usual = config.CACHE_DIR
     with contextlib.suppress(RuntimeError, OSError, AttributeError):
         folder = Path(tempfile.gettempdir(), f"matchwright-{os.getuid()}")
@@ -123,10 +128,10 @@ def _cached(declare: Callable[..., Any]) -> Any:
         if folder.lstat().st_uid == os.getuid() and not folder.lstat().st_mode & 0o077:
             try:
                 config.CACHE_DIR = str(folder)
-                return declare(cache=True)
+                return ForgivingCache(function)
             finally:
                 config.CACHE_DIR = usual
-    return declare()
+    return None
 
 
 def _listener(module: str) -> Any:
