@@ -7,9 +7,12 @@ from matchwright.solvers.backends.protocol import (
     available_backends,
     get_backend,
 )
+from matchwright.solvers.forking import guard_forks
 from matchwright.solvers.problems.network import FlowNetwork
 from matchwright.solvers.problems.program import LinearProgram
 from matchwright.solvers.problems.solution import Solution
+
+guard_forks()
 
 __all__ = [
     "Backend",

@@ -4,7 +4,6 @@ Each depends only on its pair, the design of the units and the seed, so where an
 computed cannot change the result.
 """
 
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,6 +20,7 @@ from matchwright.engine.model.spec import is_built_in
 from matchwright.solvers.anytime import Choice, Search, State
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import SolverError
+from matchwright.solvers.forking import ProcessLock
 from matchwright.solvers.run import Run
 
 Pair = tuple[int, int]
@@ -50,7 +50,7 @@ class History:
     def __init__(
         self, start: Callable[[], Search], freeze: Callable[[Search, Run], Choice | None]
     ) -> None:
-        self._start, self._freeze, self._lock = start, freeze, threading.Lock()
+        self._start, self._freeze, self._lock = start, freeze, ProcessLock()
         self._search: Search | None = None
         self.states: list[State] = []
 
@@ -65,8 +65,9 @@ class History:
                 state = self._step(search, len(self.states), run)
                 if run.stopped:  # work that was cut short is not what a later run would get
                     return state
-                self._search = search
+                # In this order, a fork between the two lines leaves a history that can be resumed.
                 self.states.append(state)
+                self._search = search
             return self.states[effort]
 
     def _step(self, search: Search, effort: int, run: Run) -> State:
