@@ -5,7 +5,7 @@ from typing import Any
 
 from matchwright.solvers.errors import SpecError
 
-_PACKAGES = {"sklearn": "scikit-learn", "python_calamine": "python-calamine"}
+_PACKAGES = {"python_calamine": "python-calamine"}
 
 
 def optional(module: str) -> Any:

@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from matchwright.engine.anatomy import anatomy
+from matchwright.engine.data.level import Level
 from matchwright.engine.match import Match
+from matchwright.engine.model.features import Feature
 from matchwright.estimators.contrast import Contrast
 from matchwright.estimators.covariates import (
     Covariate,
@@ -17,6 +19,7 @@ from matchwright.estimators.covariates import (
     supported,
 )
 from matchwright.estimators.linear_form import LinearForm
+from matchwright.estimators.named_covariates import features_of
 from matchwright.estimators.options import Options
 from matchwright.estimators.outcome_models import OutcomeModel, RegressionData, box_cox
 from matchwright.estimators.prognosis import Prognosis
@@ -74,7 +77,7 @@ class Correction:
             self.wanted = design_covariates(match, options.outcome, contrast.units)
         self.used, self.refusals = self._usable_covariates()
         self.is_corrected = bool(self.used) if options.is_auto else options.model is not None
-        self.model = self._outcome_model()
+        self.model = self._outcome_model(table)
         self._groups = [self._fit_group(rows) for rows, _ in contrast.imbalances()]
 
     def _check_scale(self) -> None:
@@ -105,20 +108,30 @@ class Correction:
         used = [c for c in self.wanted if options.covariates or c in used or _is_essential(c)]
         return used, [_OVERFITTED] if refusals and not options.select else []
 
-    def _outcome_model(self) -> OutcomeModel:
+    def _outcome_model(self, table: Level) -> OutcomeModel:
         options, sampling = self.options, self.contrast.sampling
         x = matrix_of(self.used, len(self.y))
+        x = box_cox(x) if options.box_cox else x
         # Measuring from one outcome keeps a difference free of their origin.
         origin = self.y[0] if options.scale == "difference" else 0.0
         data = RegressionData(
-            x=box_cox(x) if options.box_cox else x,
+            x=x,
             y=self.y - origin,
             sampling=np.ones(len(x)) if sampling is None else sampling,
             blocks=self.blocks,
             logistic=self.is_binary and options.scale != "difference",
+            features=self._features(x, table),
         )
         kind = "linear" if options.is_auto or options.model is None else options.model
         return OutcomeModel(kind, data, options.select, options.seed)
+
+    def _features(self, x: Floats, table: Level) -> list[Feature]:
+        """The columns of `x` by name, if the model is the user's own."""
+        if isinstance(self.options.model, str | None):
+            return []
+        if self.options.covariates:
+            return features_of(self.used, x, table, np.arange(len(x)))
+        return features_of(self.used, x, self._match.study.level(), self.contrast.units)
 
     def _fit_group(self, rows: Bools) -> _GroupFit:
         """The fit with the prognostic score, if there is one and it predicts these rows better."""

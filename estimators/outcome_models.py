@@ -1,12 +1,15 @@
 """Regressions of the outcome within one group, for bias correction."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from matchwright.engine.arguments import choice
+from matchwright.engine.model.features import Feature, selected
+from matchwright.engine.model.sklearn_models import Training, cross_fitted
 from matchwright.estimators import regression
 from matchwright.estimators.regression import Fit, Group, dealt_folds
 from matchwright.solvers.arrays import Bools, Floats, Ints
@@ -39,6 +42,8 @@ class RegressionData:
     blocks: Ints
     """The independent groups of units. Each stays whole when data are held out."""
     logistic: bool
+    features: Sequence[Feature] = ()
+    """The columns of `x` by name, for a user's scikit-learn model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +70,13 @@ class OutcomeModel:
         group = Group(rows, weights, self._folds(rows, _LEAVE_OUT_FOLDS)[rows])
         learner = self._learner()
         terms = _terms(data.x, self.kind, rows) if learner is None else data.x
+        features = data.features
         if self.select and terms.shape[1]:
-            terms = terms[:, self._selected(terms[rows], group)]
+            kept = self._selected(terms[rows], group)
+            terms = terms[:, kept]
+            features = selected(features, kept)
         if learner is not None and terms.shape[1]:
-            return self._cross_fitted(learner, terms, group)
+            return self._cross_fitted(learner, terms, features, group)
         if score is not None:
             terms = np.c_[terms, score / (score.std() or 1.0)]
         basis = regression.orthonormal_basis(terms, group)
@@ -90,25 +98,19 @@ class OutcomeModel:
         leaf = _leaf_size(self.data.x, self.data.blocks)
         return RandomForestRegressor(40, min_samples_leaf=leaf, max_features=0.5)
 
-    def _cross_fitted(self, learner: Any, terms: Floats, group: Group) -> Fit:
-        from sklearn.base import clone
-        from sklearn.utils.validation import has_fit_parameter
-
-        y, sampling = self.data.y, self.data.sampling
-        weighted = bool(np.ptp(sampling))
-        if weighted and not has_fit_parameter(learner, "sample_weight"):
-            raise SpecError(
-                f"{type(learner).__name__} cannot use sampling weights. Choose another "
-                "outcome_model."
-            )
-        folds, predicted = self._folds(group.rows, _FOLDS), np.empty(len(y))
-        for fold in np.unique(folds):
-            own, training = clone(learner), group.rows & (folds != fold)
-            if own.get_params().get("random_state", 0) is None:
-                own.set_params(random_state=self.seed % 2**32)
-            options = {"sample_weight": sampling[training] / sampling.mean()} if weighted else {}
-            own.fit(terms[training], y[training], **options)
-            predicted[folds == fold] = np.ravel(own.predict(terms[folds == fold]))
+    def _cross_fitted(
+        self, learner: Any, terms: Floats, features: Sequence[Feature], group: Group
+    ) -> Fit:
+        sampling = self.data.sampling
+        training = Training(
+            x=terms,
+            features=features,
+            y=self.data.y,
+            weights=sampling / sampling.mean() if np.ptp(sampling) else None,
+            folds=self._folds(group.rows, _FOLDS),
+            usable=group.rows,
+        )
+        predicted = cross_fitted(learner, training, self.seed, "outcome_model")
         if not np.isfinite(predicted).all():
             raise DataError("The outcome_model predicts missing or infinite values. Use another.")
         return Fit(group, predicted, predicted[group.rows])

@@ -145,7 +145,8 @@ class Propensity(Distance):
     """The absolute difference of logits from a logistic regression of the treatment.
 
     `model` may be a scikit-learn classifier instead. It is cross-fitted in five folds, which the
-    seed of `solve` draws. Either is fitted with the study's sampling weights.
+    seed of `solve` draws. A pipeline may pick its columns by name, text columns too. Either model
+    is fitted with the study's sampling weights.
     """
 
     columns: Columns

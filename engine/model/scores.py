@@ -8,14 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from matchwright.engine.data.level import Level
-from matchwright.engine.extras import optional
+from matchwright.engine.model.features import Feature
 from matchwright.engine.model.logistic import CERTAIN, fit_logistic, gross_outliers
+from matchwright.engine.model.sklearn_models import (
+    Training,
+    cross_fitted,
+    may_give_probabilities,
+    unfitted_copy,
+)
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError, listing
 
 SEED = ContextVar("seed", default=0)
 """That of the solve in progress."""
 _FOLDS, _FAR = 5, 100
+_ARGUMENT = "Propensity: model"
 
 
 def _weights(level: Level) -> Floats:
@@ -86,12 +93,12 @@ def _separation_note(level: Level, separated: Bools) -> str:
 
 def own_classifier(model: Any) -> Any:
     """An unfitted copy, so that the design cannot change."""
-    if isinstance(model, type) or not (hasattr(model, "fit") and hasattr(model, "predict_proba")):
+    if isinstance(model, type) or not (hasattr(model, "fit") and may_give_probabilities(model)):
         raise SpecError(
             "Propensity: model must be a scikit-learn classifier with predict_proba, such as "
             f"RandomForestClassifier(), not {model!r}."
         )
-    return optional("sklearn.base").clone(model)
+    return unfitted_copy(model, _ARGUMENT)
 
 
 def crossed_logits(level: Level, columns: Sequence[str], model: Any, seed: int) -> Logits:
@@ -101,29 +108,22 @@ def crossed_logits(level: Level, columns: Sequence[str], model: Any, seed: int) 
         raise DataError(
             "A classifier needs two or more in each group. Leave Propensity's model out."
         )
-    folds, chances = np.empty(n, np.int64), np.empty(n)
+    folds = np.empty(n, np.int64)
     folds[np.lexsort((np.random.default_rng(seed).random(n), z))] = np.arange(n) % min(
         _FOLDS, fewest
     )
-    for fold in range(folds.max() + 1):
-        learner, rest = own_classifier(model), folds != fold
-        unseeded = [
-            k for k, v in learner.get_params().items() if k.endswith("random_state") and v is None
-        ]
-        learner.set_params(**dict.fromkeys(unseeded, seed % 2**32))
-        options = {}
-        if level.sampling is not None and not level.depth:
-            last, step = (
-                (learner[-1], f"{learner.steps[-1][0]}__")
-                if hasattr(learner, "steps")
-                else (learner, "")
-            )
-            if not optional("sklearn.utils.validation").has_fit_parameter(last, "sample_weight"):
-                raise SpecError(
-                    f"{type(last).__name__} cannot use sampling weights. Choose another."
-                )
-            options = {f"{step}sample_weight": _weights(level)[rest]}
-        chances[~rest] = learner.fit(x[rest], z[rest], **options).predict_proba(x[~rest])[:, 1]
+    is_weighted = level.sampling is not None and not level.depth
+    data = Training(
+        x=x,
+        features=[Feature.of(level, name) for name in columns],
+        y=z,
+        weights=_weights(level) if is_weighted else None,
+        folds=folds,
+        usable=np.ones(n, dtype=bool),
+    )
+    chances = cross_fitted(model, data, seed, _ARGUMENT)
+    if not np.isfinite(chances).all():
+        raise DataError(f"{_ARGUMENT} predicts missing or infinite probabilities. Use another.")
     # Trees give chances of exactly 0 and 1.
     chances = np.clip(chances, 0.5 / n, 1 - 0.5 / n)
     return Logits(np.log(chances / (1 - chances)), np.ones(n, dtype=bool))
