@@ -17,6 +17,7 @@ from matchwright.engine.data.dates import as_times
 from matchwright.engine.io.decimal_marks import MarkEvidence, Readings, readings_of
 from matchwright.engine.io.delimited import Cells
 from matchwright.engine.io.missing_codes import numbers_without, numeric_codes, text_without
+from matchwright.engine.io.originals import with_originals
 from matchwright.engine.io.patterns import (
     FLOAT,
     PADDED,
@@ -95,7 +96,7 @@ def typed(cells: Cells, labels: Collection[str], spelling: Spelling, path: objec
                 "they are codes, name the column in ids (--text).",
                 stacklevel=4,
             )
-    return pd.DataFrame(found, copy=False)
+    return with_originals(pd.DataFrame(found, copy=False), cells, path)
 
 
 def _quick_reading(raw: Any, label: bool, spelling: Spelling) -> pd.Series | None:

@@ -1,19 +1,18 @@
 """The files of spreadsheets and of statistical packages."""
 
 import csv
-import datetime as dt
 import io
 import tempfile
 import warnings
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from matchwright.engine.extras import optional
 from matchwright.engine.io.labels import Codebook, with_labels
 from matchwright.engine.io.r_frames import read_r
+from matchwright.engine.io.spreadsheet_cells import spelled
 from matchwright.solvers.errors import DataError, listing, suggest
 
 __all__ = ["read_r", "read_statistical", "sheet_text"]
@@ -21,15 +20,6 @@ __all__ = ["read_r", "read_statistical", "sheet_text"]
 
 def sheet_text(raw: bytes, path: object, sheet: str | None, decimal: str | None) -> bytes:
     """A sheet as TSV, so that titles, blanks and numbers typed as text are read as in any file."""
-
-    def text(cell: Any) -> str:
-        if isinstance(cell, float):
-            if cell.is_integer() and abs(cell) < 1e18:
-                return str(int(cell))
-            # A fourth decimal keeps 1.234 from being taken for thousands.
-            return (repr(cell) + "0" * (repr(cell)[-4:-3] == ".")).replace(".", decimal or ".")
-        return cell.isoformat() if isinstance(cell, dt.date) else str(cell)
-
     calamine = optional("python_calamine")
     with calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw)) as book:
         if sheet is not None and sheet not in book.sheet_names:
@@ -46,7 +36,8 @@ def sheet_text(raw: bytes, path: object, sheet: str | None, decimal: str | None)
         warnings.warn(message, stacklevel=5)
     stream = io.StringIO()
     writer = csv.writer(stream, delimiter="\t", lineterminator="\n")
-    writer.writerows([map(text, row) for row in next(iter(sheets.values()), [])])
+    for row in next(iter(sheets.values()), []):
+        writer.writerow([spelled(cell, decimal) for cell in row])
     return stream.getvalue().encode()
 
 

@@ -1,6 +1,7 @@
 """Writing tables, with text that stays text in a spreadsheet."""
 
 import datetime as dt
+import functools
 import math
 import os
 import re
@@ -13,12 +14,16 @@ import pandas as pd
 
 from matchwright.engine.extras import optional
 from matchwright.engine.io.cells import merged_spellings
+from matchwright.engine.io.originals import Originals, with_original_cells
 from matchwright.engine.io.reading import Source
+from matchwright.engine.io.spreadsheet_cells import LONGEST_INTEGER, FixedDecimals
 from matchwright.solvers.errors import DataError, SpecError
 from matchwright.solvers.files import replacing
 
 _NUMBER = re.compile(r"\s*([+-]?[.,]?\d[\d.,' ]*([eE][+-]?\d+)?%?|--?|[+-][Ii]nf)\s*")
 _LIBRARIES = {".csv": "csv", ".tsv": "csv", ".xlsx": "xlsxwriter", ".parquet": "pyarrow"}
+_EPOCH = dt.datetime(1899, 12, 30)
+_DAY = dt.timedelta(days=1)
 
 
 def table_kind(path: str | os.PathLike[str]) -> str:
@@ -36,9 +41,11 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write CSV, TSV, Excel or Parquet, by the suffix; a failed write leaves the old file whole.
 
     An index is written unless it is unnamed whole numbers. In CSV and TSV, text that a spreadsheet
-    would run as a formula gets a leading apostrophe, with a warning.
+    would run as a formula gets a leading apostrophe, with a warning. Rows that were read from a
+    workbook, or that go to one, get back their cells as typed, in each column that is unchanged.
     """
     kind = table_kind(path)
+    frame = with_original_cells(frame, kind)
     if frame.index.name is not None or frame.index.dtype.kind != "i":
         frame = frame.reset_index(allow_duplicates=True)
     with replacing(path) as file:
@@ -59,12 +66,14 @@ def as_typed(rows: pd.DataFrame, source: Source, path: str | os.PathLike[str]) -
 
     A format with types gets text only where numbers would lose something.
     """
-    rows, as_text = rows.copy(), source.is_text and table_kind(path) in (".csv", ".tsv")
-    for name, text in source.cells.columns.items() if source.cells else ():
-        values = source.frame[name]
-        if as_text or (values.dtype.kind == "f" and merged_spellings(text, values)):
-            rows[name] = text.take(rows.index.to_numpy()).to_numpy(zero_copy_only=False)
-    return rows
+    if source.cells is None:
+        return rows
+    kind, texts = table_kind(path), source.cells.columns
+    names = list(texts)
+    if source.is_text and kind == ".parquet":
+        decimals = [name for name in names if source.frame[name].dtype.kind == "f"]
+        names = [name for name in decimals if merged_spellings(texts[name], source.frame[name])]
+    return Originals(texts, source.frame, not source.is_text).restore(rows, names, kind)
 
 
 def write_text(frame: pd.DataFrame, file: IO[bytes], separator: str = ",") -> int:
@@ -84,26 +93,51 @@ def write_text(frame: pd.DataFrame, file: IO[bytes], separator: str = ",") -> in
     return marked
 
 
+class _AllDigits(float):
+    """xlsxwriter prints 16 digits, and some numbers need 17 to come back the same."""
+
+    def __format__(self, _: str) -> str:
+        return float.__repr__(self).removesuffix(".0").upper()
+
+
+def _excel_number(cell: Any) -> tuple[float, str] | None:
+    """Return the number and the format with which Excel stores a cell, or None if it has none."""
+    if isinstance(cell, FixedDecimals):
+        return cell, "0." + "0" * cell.places
+    if isinstance(cell, Real):
+        fits = isinstance(cell, float) or abs(float(cell)) < LONGEST_INTEGER
+        return (float(cell), "General") if fits and math.isfinite(cell) else None
+    if isinstance(cell, dt.timedelta):
+        return (cell / _DAY, "[h]:mm:ss") if cell >= dt.timedelta(0) else None
+    if isinstance(cell, dt.date | dt.time) and getattr(cell, "tzinfo", None) is None:
+        return _excel_moment(cell)
+    return None
+
+
+def _excel_moment(cell: dt.date | dt.time) -> tuple[float, str] | None:
+    if isinstance(cell, dt.time):
+        return (dt.datetime.combine(_EPOCH, cell) - _EPOCH) / _DAY, "hh:mm:ss"
+    if not 1900 <= cell.year <= 9999:
+        return None
+    clock = cell.time() if isinstance(cell, dt.datetime) else dt.time()
+    days = (dt.datetime.combine(cell, clock) - _EPOCH) / _DAY
+    if days < 61:  # Excel counts a 29 February 1900, which never was
+        days -= 1
+    return days, "yyyy-mm-dd" if clock == dt.time() else "yyyy-mm-dd hh:mm:ss"
+
+
 def _excel(frame: pd.DataFrame, file: IO[bytes]) -> None:
-    book = optional("xlsxwriter").Workbook(
-        file, {"in_memory": True, "default_date_format": "yyyy-mm-dd"}
-    )
-    sheet, timed = book.add_worksheet(), book.add_format({"num_format": "yyyy-mm-dd hh:mm:ss"})
+    book = optional("xlsxwriter").Workbook(file, {"in_memory": True})
+    sheet = book.add_worksheet()
+    style = functools.cache(lambda pattern: book.add_format({"num_format": pattern}))
 
     def write(row: int, column: int, cell: Any) -> int:
         if pd.isna(cell) is True:
             return 0
         if pd.api.types.is_bool(cell):
             return sheet.write_boolean(row, column, bool(cell))
-        if (
-            isinstance(cell, Real)
-            and math.isfinite(cell)
-            and (isinstance(cell, float) or abs(float(cell)) < 1e15)
-        ):
-            return sheet.write_number(row, column, cell)
-        if isinstance(cell, dt.date) and getattr(cell, "tzinfo", None) is None and cell.year > 1900:
-            clock = isinstance(cell, dt.datetime) and cell.time() != dt.time()
-            return sheet.write_datetime(row, column, cell, timed if clock else None)
+        if (stored := _excel_number(cell)) is not None:
+            return sheet.write_number(row, column, _AllDigits(stored[0]), style(stored[1]))
         return sheet.write_string(row, column, str(cell))
 
     for column, (name, values) in enumerate(frame.items()):
