@@ -9,6 +9,7 @@ import numpy as np
 
 from matchwright.engine.anatomy import anatomy
 from matchwright.engine.diagnostics.overlap import overlap_notes
+from matchwright.engine.diagnostics.weighting import weighted_imbalance
 from matchwright.engine.match import Match
 from matchwright.estimators import cautions, model_checks
 from matchwright.estimators.contrast import Contrast
@@ -68,8 +69,10 @@ class Analysis:
         return replace(contrast, focal=focal)
 
     @cached_property
-    def overlap_notes(self) -> list[str]:
-        return overlap_notes(self.match, self.options.covariates or None)
+    def balance_notes(self) -> list[str]:
+        """The notes on how the matched groups still differ."""
+        overlap = overlap_notes(self.match, self.options.covariates or None)
+        return overlap + weighted_imbalance(anatomy(self.match))
 
     @cached_property
     def match_notes(self) -> list[str]:
@@ -94,7 +97,7 @@ class Analysis:
             notes += self._subgroup_imbalance(correction)
         notes += cautions.extrapolation(contrast.weights, form.implied, correction.blocks)
         notes += cautions.few_events(correction.y, contrast.treated, contrast.weights)
-        return notes + self.overlap_notes
+        return notes + self.balance_notes
 
     def _with_auto(self, contrast: Contrast) -> Correction:
         return Correction(self.match, contrast, replace(self.options, model="auto"), self._scores)

@@ -81,10 +81,11 @@ def design_covariates(match: Match, outcome: str, units: Ints) -> list[Covariate
 
 
 def _unequal_sizes(match: Match, units: Ints) -> Iterator[Covariate]:
-    """The logarithm of the matched clusters' sizes, at each level where the groups differ in it.
+    """The logarithm of the matched clusters' sizes, at each level where the match made it differ.
 
     A design that maximizes the number of matched units prefers large clusters, so it can create a
-    difference in size, and with it in the outcome, where the study had none.
+    difference in size, and with it in the outcome, where the study had none. A difference that
+    was there before may be an effect of the treatment, so it is left to the user to name.
     """
     inside = anatomy(match)
     matched = inside.layers[0].items
@@ -92,9 +93,16 @@ def _unequal_sizes(match: Match, units: Ints) -> Iterator[Covariate]:
     for level in inside.levels()[1:] if match.solver is not None else ():
         logs = np.log(level.sizes)
         own = logs[level.owner[matched]]
-        if abs(own[treated].mean() - own[~treated].mean()) > _UNEQUAL * own.std() > 1e-9:
+        unequal = abs(own[treated].mean() - own[~treated].mean()) > _UNEQUAL * own.std() > 1e-9
+        if unequal and _alike(logs[level.treated], logs[~level.treated]):
             name = f"size of {level.name}"
             yield Covariate(name, logs[None, level.owner[units]], optional=True)
+
+
+def _alike(first: Floats, second: Floats) -> bool:
+    """Whether two samples' means are within three standard errors of each other."""
+    error = np.sqrt(first.var() / len(first) + second.var() / len(second))
+    return bool(abs(first.mean() - second.mean()) < 3 * error)
 
 
 def candidate_covariates(match: Match, outcome: str, units: Ints) -> list[Covariate]:

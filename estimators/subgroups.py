@@ -75,7 +75,7 @@ def by_subgroup(analysis: Analysis, by: str, codes: Ints, labels: pd.Index) -> S
     values, errors = np.array([on_its_scale(own) for own in found]).T
     covariance = _covariance(np.array(list(block_sums.values())), errors)
     freedom = _test_freedom(found, errors, len(np.unique(blocks)))
-    shared_notes = [*analysis.match_notes, *analysis.overlap_notes]
+    shared_notes = [*analysis.match_notes, *analysis.balance_notes]
     own_notes = [
         f"{by}={label}: {note}"
         for label, own in groups.items()
