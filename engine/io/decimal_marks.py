@@ -15,12 +15,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from matchwright.engine.io.patterns import FLOAT, PADDED, all_match, any_match, cast
+from matchwright.engine.io.patterns import FLOAT, PADDED, SAMPLE, all_match, any_match, cast
 
 _SPACES = "\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
 _USUAL_MARK = {",": ".", ";": ","}
 # A question seldom has more boxes than this.
 _MOST_BOXES = 20
+_TICKED_TWICE = "|".join(f"{box},{box}" for box in range(10))
 
 
 @dataclass(frozen=True)
@@ -45,16 +46,22 @@ class _Ticks(Enum):
 
 def readings_of(text: Any, decimal: str | None) -> Readings | None:
     """Read a column under each decimal mark that is allowed. Return None if none fits."""
+    if text.null_count == len(text):
+        return None
     digits = pc.replace_substring(text, "\N{MINUS SIGN}", "-")
     numbers = {}
     for mark in decimal or ".,":
         grouping = f"[{'.' if mark == ',' else ','}' {_SPACES}]"
         grouped = rf"[+-]?[1-9]\d{{0,2}}({grouping}\d{{3}})+([{mark}]\d*)?"
         plain = FLOAT.replace(r"\.", f"[{mark}]")
-        if text.null_count < len(text) and all_match(digits, f"{grouped}|{plain}"):
-            bare = pc.replace_substring(pc.replace_substring_regex(digits, grouping, ""), ",", ".")
-            if (values := cast(bare, pa.float64())) is not None:
-                numbers[mark] = values.to_pandas()
+        if all_match(digits, plain):
+            bare = digits
+        elif all_match(digits, f"{grouped}|{plain}"):
+            bare = pc.replace_substring_regex(digits, grouping, "")
+        else:
+            continue
+        if (values := cast(pc.replace_substring(bare, ",", "."), pa.float64())) is not None:
+            numbers[mark] = values.to_pandas()
     if not numbers or any_match(digits, PADDED):
         return None
     return Readings(text, numbers)
@@ -70,10 +77,12 @@ class MarkEvidence:
     """The mark that the user named, if any."""
     shown: Counter[str]
     """For each mark, the number of columns that can be read with no other."""
+    _has_lists: bool = False
 
     def settle(self, columns: dict[str, Readings]) -> dict[str, pd.Series]:
         """Return the numbers of those columns that can be read; the others stay text."""
         lists = {name: ticks for name, own in columns.items() if (ticks := _ticks(own.text))}
+        self._has_lists = bool(lists)
         for name, own in columns.items():
             if len(own.numbers) == 1 and name not in lists:
                 self.shown.update(own.numbers.keys())
@@ -157,7 +166,9 @@ class MarkEvidence:
         if self.shown[written]:
             return None if self.shown[other] else written
         if written == ",":
-            return None
+            # Beside semicolons, a column such as 1,5 supports this reading, though no other.
+            supported = self.separator == ";" and self._has_lists and not self.shown["."]
+            return "," if supported else None
         # Decimals seldom have three places each, but for some large whole numbers with none.
         whole = r"[+-]?[1-9]\d\d" if self.separator == "," else r"[+-]?[1-9]\d+"
         return None if any_match(column.text, whole) else "."
@@ -169,20 +180,25 @@ class MarkEvidence:
 def _ticks(text: Any) -> _Ticks | None:
     """Judge a column in which each cell could be one code, or two with a comma between them."""
     code = r"(0|[1-9]\d{0,2})"
-    if not all_match(text, f"{code}(,{code})?"):
+    if any_match(text[:SAMPLE], _TICKED_TWICE) or not all_match(text, f"{code}(,{code})?"):
         return None
     pairs, alone = _split(text)
     if not _could_be_boxes(pairs, alone):
         return None
     ascending = all(first < second for first, second in pairs)
     paired = {code for pair in pairs for code in pair}
-    if ascending and len(pairs) >= 3 and paired <= alone:
+    firsts = {first for first, _ in pairs}
+    seconds = {second for _, second in pairs}
+    if not ascending or not alone:
+        return _Ticks.POSSIBLE
+    # So many different decimals would include one such as 2,1 or 3,2.
+    many = len(pairs) >= 6 and len(firsts) >= 3 and 0 not in firsts
+    if many or (len(pairs) >= 3 and paired <= alone):
         return _Ticks.EVIDENT
     # Halves and proportions are common numbers that happen to be in ascending order.
-    varied = len({second for _, second in pairs}) > 1 and any(first for first, _ in pairs)
-    if ascending and alone and (varied or paired <= alone):
-        return _Ticks.PLAUSIBLE
-    return _Ticks.POSSIBLE
+    if (seconds == {5} or firsts == {0}) and not paired <= alone:
+        return _Ticks.POSSIBLE
+    return _Ticks.PLAUSIBLE
 
 
 def _could_be_boxes(pairs: set[tuple[int, int]], alone: set[int]) -> bool:

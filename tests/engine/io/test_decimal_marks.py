@@ -59,7 +59,8 @@ def test_decimals_and_thousands_of_either_convention(read, separator, marks):
 
 
 def test_halves_in_a_file_with_semicolons_need_no_note(read):
-    assert read(";", x=["1", "1,5", "2", "2,5"])["x"].tolist() == [1, 1.5, 2, 2.5]
+    frame = read(";", x=["1", "1,5", "2", "2,5"], y="1,234")
+    assert frame["x"].tolist() == [1, 1.5, 2, 2.5] and frame["y"][0] == 1.234
 
 
 def test_one_column_does_not_overrule_the_separator(read):
