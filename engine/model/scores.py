@@ -101,6 +101,17 @@ def own_classifier(model: Any) -> Any:
     return unfitted_copy(model, _ARGUMENT)
 
 
+def _folds(level: Level, count: int, seed: int) -> Ints:
+    """Return each item's fold. A subject's rows share one, or its score would learn its future."""
+    subjects = np.arange(len(level)) if level.panel is None else level.panel.subjects
+    subjects = np.unique(subjects, return_inverse=True)[1]
+    ever_treated = np.bincount(subjects, level.treated) > 0
+    order = np.lexsort((np.random.default_rng(seed).random(len(ever_treated)), ever_treated))
+    folds = np.empty(len(order), np.int64)
+    folds[order] = np.arange(len(order)) % count
+    return folds[subjects]
+
+
 def crossed_logits(level: Level, columns: Sequence[str], model: Any, seed: int) -> Logits:
     """Each item's from a fit to the other folds. Both groups are spread evenly over those."""
     z, x, n = level.treated, level.matrix(columns), len(level)
@@ -108,10 +119,7 @@ def crossed_logits(level: Level, columns: Sequence[str], model: Any, seed: int) 
         raise DataError(
             "A classifier needs two or more in each group. Leave Propensity's model out."
         )
-    folds = np.empty(n, np.int64)
-    folds[np.lexsort((np.random.default_rng(seed).random(n), z))] = np.arange(n) % min(
-        _FOLDS, fewest
-    )
+    folds = _folds(level, min(_FOLDS, fewest), seed)
     is_weighted = level.sampling is not None and not level.depth
     data = Training(
         x=x,

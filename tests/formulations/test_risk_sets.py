@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import linear_sum_assignment
+from sklearn.neighbors import KNeighborsClassifier
 
 import matchwright as mw
 from matchwright.solvers.run import Run
@@ -257,3 +258,11 @@ def test_at_most_once_is_noted_on_a_panel_but_not_on_families(exact):
     (note,) = notes(frame, "who")
     assert "Study(subject='who', time='t')" in note
     assert not notes(frame.assign(family=np.arange(len(frame)) % 90), "family")
+
+
+def test_a_classifier_does_not_score_a_row_by_its_subjects_other_rows():
+    level = mw.Study(panel(0, 400), "z", subject="who", time="t").level()
+    # `w` is fixed for a subject, so the nearest row would be its own, mostly an untreated one.
+    logits = mw.Propensity("w", KNeighborsClassifier(1)).logits(level)[0]
+    subjects = level.panel.subjects
+    assert pd.Series(logits).groupby(subjects).nunique().max() == 1
