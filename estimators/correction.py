@@ -112,8 +112,10 @@ class Correction:
         options, sampling = self.options, self.contrast.sampling
         x = matrix_of(self.used, len(self.y))
         x = box_cox(x) if options.box_cox else x
-        # Measuring from one outcome keeps a difference free of their origin.
-        origin = self.y[0] if options.scale == "difference" else 0.0
+        # Measuring from one outcome keeps a difference free of their origin. A user's regressor
+        # may need the outcome as it is, as a Poisson model does.
+        is_own = isinstance(options.model, str | None)
+        origin = self.y[0] if options.scale == "difference" and is_own else 0.0
         data = RegressionData(
             x=x,
             y=self.y - origin,

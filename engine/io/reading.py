@@ -122,7 +122,7 @@ def read_source(path: str | os.PathLike[str], ids: Collection[str] = (), **optio
         elif suffix in _STATISTICAL:
             frame = read_statistical(raw, path, _STATISTICAL[suffix], encoding, ids)
         elif suffix in _R:
-            frame = read_r(raw, path, sheet, encoding)
+            frame = read_r(raw, path, sheet, encoding, ids)
         elif suffix in _WORKBOOKS:
             cells = split_cells(sheet_text(raw, path, sheet, decimal), path, rows, "\t")
     except MatchError:

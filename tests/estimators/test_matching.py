@@ -5,7 +5,7 @@ import statsmodels.formula.api as smf
 from pytest import approx
 from scipy import stats
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, PoissonRegressor
 
 import matchwright as mw
 from matchwright.estimators import matching_effect
@@ -49,6 +49,7 @@ def test_the_correction_pair_by_pair(frame, estimand):
     [
         ("linear", "3 * x - w", {}, 1e-9),
         (LinearRegression(), "3 * x - w", {}, 1e-9),
+        (PoissonRegressor(alpha=0), "exp(1 + x / 4)", {}, 0.02),
         ("sieve", "x * w + x ** 2", {}, 1e-9),
         ("sieve", "x * w + x ** 2", {"select": True}, 1e-9),
         ("spline", "3 * abs(x)", {}, 0.12),
