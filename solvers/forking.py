@@ -52,6 +52,7 @@ def guard_forks() -> None:
     os.register_at_fork(before=_stop_highs_threads, after_in_child=kernels.watchers.clear)
     openmp = _GnuOpenMP()
     os.register_at_fork(before=openmp.stop_threads, after_in_child=openmp.avoid_lost_threads)
+    os.register_at_fork(after_in_child=_avoid_joblib_pool)
 
 
 def _stop_highs_threads() -> None:
@@ -83,6 +84,13 @@ class _GnuOpenMP:
         """A runtime from before OpenMP 5 cannot stop its threads, so the child does without."""
         for runtime in self._unstopped:
             runtime.set_num_threads(1)
+
+
+def _avoid_joblib_pool() -> None:
+    """A model with `n_jobs` leaves a pool of processes, which would never answer the child."""
+    executors = sys.modules.get("joblib.externals.loky.reusable_executor")
+    if getattr(executors, "_executor", None) is not None:
+        sys.modules["joblib"].parallel_config(backend="sequential")
 
 
 def _wait_for_imports() -> None:

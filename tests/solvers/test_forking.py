@@ -10,9 +10,11 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from joblib.externals.loky import get_reusable_executor
 from scipy import optimize
 from sklearn.ensemble import HistGradientBoostingClassifier
 from threadpoolctl import threadpool_limits
@@ -99,6 +101,16 @@ def test_a_worker_can_fit_a_model_that_uses_openmp(monkeypatch):
     with threadpool_limits(2, "openmp"):
         expected = work()
         assert in_child(work) == expected
+
+
+def test_a_worker_can_use_joblib_after_its_parent():
+    def work():
+        return joblib.Parallel(n_jobs=2)(joblib.delayed(abs)(k) for k in (-1, -2))
+
+    try:
+        assert work() == in_child(work) == [1, 2]
+    finally:
+        get_reusable_executor(reuse=True).shutdown()
 
 
 def while_another_thread_holds(lock, function):
