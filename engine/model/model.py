@@ -75,6 +75,8 @@ class Model:
         self._shape: Shape | None = None
         self._pairs: Pairs | None = None
         self._applying: Constraint | None = None
+        self._leading_goals: int | None = None
+        """How many goals of constraints lead the design's own; None if those come later."""
         self._columns = dict.fromkeys(design.covariates)
         design.build(self)
 
@@ -268,6 +270,10 @@ class Model:
         else:
             self.preferences.append(self._goal(what, 1))
 
+    def put_constraint_goals_first(self) -> None:
+        """Rank the goals of constraints, such as `NearExact`, above all of the design's own."""
+        self._leading_goals = 0
+
     def _goal(self, expression: Expression, sign: int) -> Goal:
         if not isinstance(expression, Expression) or len(expression) != 1:
             raise SpecError(
@@ -279,6 +285,10 @@ class Model:
     def _aim(self, goal: Goal) -> None:
         if self._applying is None:
             self.goals.append(goal)
+            return
+        if self._leading_goals is not None:
+            self.goals.insert(self._leading_goals, goal)
+            self._leading_goals += 1
             return
         for goals in (self.goals, self.preferences):
             if at := [k for k, own in enumerate(goals) if own.cost.only("cost").terms]:

@@ -11,7 +11,10 @@ from matchwright.solvers.problems.rows import Rows
 
 @dataclass(frozen=True)
 class NearExact(Constraint):
-    """As few pairs as possible differ on any of the columns. This comes before the distance."""
+    """As few pairs as possible differ on any of the columns. This comes before the distance.
+
+    It comes after the levels of a `RefinedBalance`, unless that has `near_exact_first`.
+    """
 
     columns: Columns
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from matchwright.engine.arguments import column_names, number, whole
+from matchwright.engine.arguments import column_names, flag, number, whole
 from matchwright.engine.data.columns import combine
 from matchwright.engine.data.level import Level
 from matchwright.engine.matched import Matched
@@ -60,6 +60,9 @@ class RefinedBalance(ByDistance):
 
     Each of `levels` is a column, a `Bins`, or a list of those. Treated units are left out only
     with `n_pairs`, which fixes the number of pairs, or `penalty`, which is paid for each.
+
+    `NearExact` constraints count only among the best balanced matches. With `near_exact_first`
+    they come before the levels, as in the R package rcbalance.
     """
 
     distance: Distance | None
@@ -68,6 +71,7 @@ class RefinedBalance(ByDistance):
     ratio: int = 1
     penalty: float | Quantile | None = None
     n_pairs: int | None = None
+    near_exact_first: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -84,6 +88,7 @@ class RefinedBalance(ByDistance):
         self._set(
             levels=levels,
             ratio=whole("RefinedBalance: ratio", self.ratio),
+            near_exact_first=flag("RefinedBalance: near_exact_first", self.near_exact_first),
             **exclusion("RefinedBalance", self.penalty, self.n_pairs),
         )
         if self.ratio > 1 and (self.penalty is not None or self.n_pairs is not None):
@@ -112,6 +117,8 @@ class RefinedBalance(ByDistance):
         pairs = model.pairs(self.distance, ratio=self.ratio)
         treated, controls = model.treated, model.controls
         model.add(*self.listed_constraints)
+        if self.near_exact_first:
+            model.put_constraint_goals_first()
         if self.penalty is None:
             model.add(treated.count == (self.n_pairs or treated.available))
         for codes in self._nested(model.level):

@@ -27,6 +27,7 @@ def pair_problem(model: Model, found: Closest, items: Ints, strata: Ints) -> Pai
     return PairProblem(
         cases, controls, strata, found.metric, model.shape.ratio or 1, found.penalty(), least, most,
         model.shape.degrees, tuple(found.nested), found.quotas, tuple(found.agree),
+        agree_first=found.agree_first,
     )  # fmt: skip
 
 

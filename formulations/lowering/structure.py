@@ -145,6 +145,8 @@ class Closest:
     nested: list[Ints] = field(default_factory=list)
     most_first: bool = False
     agree: list[Ints] = field(default_factory=list)
+    agree_first: bool = False
+    """Whether `agree` comes before `nested` instead."""
     limits: list[tuple[bool, bool, dict[Atom, float]]] = field(default_factory=list)
     """Whether each is a least and a greatest number of treated items, and that in given atoms."""
     most_controls: bool = False
@@ -180,6 +182,9 @@ def closest(model: Model) -> Closest | None:
     if not model.shape.paired or (found := _final_goal(model, last.cost)) is None:
         return None
     sets = model.shape.kind == "sets"
+    if (reordered := _agreement_then_balance(model, earlier)) is not None:
+        found.agree, found.nested = reordered
+        found.agree_first, earlier = True, []
     for goal in earlier:
         counted = _counted(goal)
         if (codes := _agreement(goal)) is not None:
@@ -229,6 +234,22 @@ def closest(model: Model) -> Closest | None:
         else:
             found.side.append(need)
     return found
+
+
+def _agreement_then_balance(
+    model: Model, goals: list[Goal]
+) -> tuple[list[Ints], list[Ints]] | None:
+    """The codes of each, if the goals are near-exact matching followed by refined balance."""
+    agree: list[Ints] = []
+    nested: list[Ints] = []
+    for goal in goals:
+        if not nested and (codes := _agreement(goal)) is not None:
+            agree.append(codes)
+        elif agree and (codes := _imbalance(model, goal, nested)) is not None:
+            nested.append(codes)
+        else:
+            return None
+    return (agree, nested) if nested else None
 
 
 def fits_network(model: Model, found: Closest) -> bool:

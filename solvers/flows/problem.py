@@ -51,6 +51,8 @@ class PairProblem:
     """Of the controls with one code, at most one is used. Not with categories or degrees."""
     lenient: bool = False
     """With `degrees` from 1: whether items may be left out, as few as can be."""
+    agree_first: bool = False
+    """Whether the goals of `agree` come before all others."""
 
     @property
     def fewest(self) -> int:
@@ -331,6 +333,8 @@ class Skeleton:
         agree = [Goal(costs(slice(0)), codes=codes) for codes in problem.agree]
         # A finite penalty is part of the last goal, however large it is.
         used = [Goal(costs(self._unused))] if problem.spare and not problem.n_controls else []
+        if problem.agree_first:
+            goals, agree = agree + goals, []
         goals += most + used + agree if problem.penalty == np.inf else used + agree + most
         price = 0.0 if first else np.rint((problem.penalty or 0.0) / unit)
         return [*goals, Goal(costs(self._drops, price), distance=True)]

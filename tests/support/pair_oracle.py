@@ -88,11 +88,12 @@ def ranking(design, frame, rows=None, extra=0):
             )
         holds, imbalance = known[chosen]
         total += (penalty or 0) * (cases - len(a))
-        return (
-            (*imbalance, -len(a) * most_pairs, *(d[a, b].sum() for d in near), total)
-            if holds
-            else None
-        )
+        if not holds:
+            return None
+        differing = [d[a, b].sum() for d in near]
+        if getattr(design, "near_exact_first", False):
+            return (*differing, *imbalance, total)
+        return (*imbalance, -len(a) * most_pairs, *differing, total)
 
     return goals
 
