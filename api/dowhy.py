@@ -20,9 +20,9 @@ from matchwright.engine.data.study import Study
 from matchwright.engine.match import Match
 from matchwright.engine.model.distances import Mahalanobis
 from matchwright.engine.solve import solve
-from matchwright.estimators.matching import matching_effect
+from matchwright.estimators.matching.effect import matching_effect
+from matchwright.estimators.matching.subgroups import Subgroups
 from matchwright.estimators.results import Estimate
-from matchwright.estimators.subgroups import Subgroups
 from matchwright.formulations.designs.neighbors import NearestNeighbors
 from matchwright.formulations.formulation import Formulation
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.match import Match
-from matchwright.estimators.matching import matching_effect
-from matchwright.estimators.subgroups import Subgroups
+from matchwright.estimators.matching.effect import matching_effect
+from matchwright.estimators.matching.subgroups import Subgroups
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest
 
 _BINNED = "__categorical__"

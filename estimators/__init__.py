@@ -1,38 +1,38 @@
 """Effects and inference from a match."""
 
-from matchwright.estimators.choosing import choose_covariates
-from matchwright.estimators.interference.allocations import Allocation
-from matchwright.estimators.interference.effects import interference_effects
-from matchwright.estimators.interference.propensity import ClusterPropensity
-from matchwright.estimators.interference.ward import ward_clusters
-from matchwright.estimators.matching import matching_effect
-from matchwright.estimators.paired import (
+from matchwright.estimators.experiments.paired import (
     bias_bound,
     pair_effects,
     paired_cluster_effect,
     relative_efficiency,
     subgroup_effects,
 )
-from matchwright.estimators.planning import (
+from matchwright.estimators.experiments.planning import (
     break_even_correlation,
     detectable_effect,
     pairs_needed,
     power,
 )
-from matchwright.estimators.pooling import pool
-from matchwright.estimators.randomization import (
+from matchwright.estimators.interference.allocations import Allocation
+from matchwright.estimators.interference.effects import interference_effects
+from matchwright.estimators.interference.propensity import ClusterPropensity
+from matchwright.estimators.interference.ward import ward_clusters
+from matchwright.estimators.matching.effect import matching_effect
+from matchwright.estimators.matching.pooling import pool
+from matchwright.estimators.randomization.inference import (
     equivalence_test,
     hodges_lehmann,
     randomization_test,
 )
-from matchwright.estimators.results import Estimate
-from matchwright.estimators.sensitivity import (
+from matchwright.estimators.randomization.sensitivity import (
     amplify,
     e_value,
     plot_sensitivity,
     sensitivity_table,
     sensitivity_value,
 )
+from matchwright.estimators.regression.choosing import choose_covariates
+from matchwright.estimators.results import Estimate
 
 __all__ = [
     "Allocation",

@@ -24,9 +24,9 @@ from matchwright.engine.diagnostics.plotting import detached, figure_kind, save_
 from matchwright.engine.io.writing import table_kind, write_table
 from matchwright.engine.match import Match, load
 from matchwright.engine.sets import ESTIMANDS
+from matchwright.estimators.randomization.sensitivity import SensitivityValue
+from matchwright.estimators.randomization.statistic import Options
 from matchwright.estimators.results import Estimate
-from matchwright.estimators.sensitivity import SensitivityValue
-from matchwright.estimators.statistic import Options
 from matchwright.instances.design_file import open_study
 from matchwright.reporting import report
 from matchwright.solvers.errors import SpecError

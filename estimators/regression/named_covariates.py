@@ -6,7 +6,7 @@ import numpy as np
 
 from matchwright.engine.data.level import Level
 from matchwright.engine.model.features import Feature, categories_of, dtype_of
-from matchwright.estimators.covariates import Covariate
+from matchwright.estimators.regression.covariates import Covariate
 from matchwright.solvers.arrays import Floats, Ints
 
 

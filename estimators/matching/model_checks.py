@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable
 
-from matchwright.estimators import cautions
-from matchwright.estimators.correction import Correction
-from matchwright.estimators.misfit import CURVED, find_misfit
+from matchwright.estimators.matching.correction import Correction
+from matchwright.estimators.regression import cautions
+from matchwright.estimators.regression.misfit import CURVED, find_misfit
 from matchwright.estimators.results import shown
 from matchwright.solvers.errors import DataError
 

@@ -11,15 +11,16 @@ from matchwright.engine.anatomy import anatomy
 from matchwright.engine.diagnostics.overlap import overlap_notes
 from matchwright.engine.diagnostics.weighting import weighted_imbalance
 from matchwright.engine.match import Match
-from matchwright.estimators import cautions, model_checks
-from matchwright.estimators.contrast import Contrast
-from matchwright.estimators.correction import Correction, Scores
-from matchwright.estimators.covariates import candidate_covariates
-from matchwright.estimators.linear_form import CONTRASTS
-from matchwright.estimators.options import Options
-from matchwright.estimators.prognosis import Prognosis, PrognosisTask, prognosis
+from matchwright.estimators.matching import model_checks
+from matchwright.estimators.matching.contrast import Contrast
+from matchwright.estimators.matching.correction import Correction, Scores
+from matchwright.estimators.matching.linear_form import CONTRASTS
+from matchwright.estimators.matching.options import Options
+from matchwright.estimators.matching.tilting import tilted
+from matchwright.estimators.regression import cautions
+from matchwright.estimators.regression.covariates import candidate_covariates
+from matchwright.estimators.regression.prognosis import Prognosis, PrognosisTask, prognosis
 from matchwright.estimators.results import Estimate, exponentiated, wald
-from matchwright.estimators.tilting import tilted
 from matchwright.solvers.arrays import Floats
 from matchwright.solvers.errors import listing
 

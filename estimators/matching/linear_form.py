@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from matchwright.estimators.contrast import Contrast
-from matchwright.estimators.regression import Fit
+from matchwright.estimators.matching.contrast import Contrast
+from matchwright.estimators.regression.fits import Fit
 from matchwright.solvers.arrays import Floats
 from matchwright.solvers.errors import DataError
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from matchwright.engine.arguments import choice, share, whole
 from matchwright.engine.match import Match
-from matchwright.estimators.mixture import mixture_effect
+from matchwright.estimators.experiments.mixture import mixture_effect
 from matchwright.estimators.results import Estimate, Value, variance_of_sum, wald
 from matchwright.estimators.sample import Sample
 from matchwright.solvers.arrays import Floats, Ints

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matchwright.estimators.covariates import Covariate
+from matchwright.estimators.regression.covariates import Covariate
 from matchwright.estimators.results import shown
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import listing

@@ -7,10 +7,10 @@ import numpy as np
 from matchwright.engine.anatomy import anatomy
 from matchwright.engine.arguments import choice
 from matchwright.engine.match import Match
-from matchwright.estimators import variances
-from matchwright.estimators.contrast import Contrast
-from matchwright.estimators.linear_form import LinearForm
-from matchwright.estimators.options import Options
+from matchwright.estimators.matching import variances
+from matchwright.estimators.matching.contrast import Contrast
+from matchwright.estimators.matching.linear_form import LinearForm
+from matchwright.estimators.matching.options import Options
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import DataError, SpecError
 

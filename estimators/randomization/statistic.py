@@ -7,10 +7,15 @@ import numpy as np
 from matchwright.engine.anatomy import anatomy
 from matchwright.engine.arguments import Columns, choice, column_names, number, whole
 from matchwright.engine.match import Match
-from matchwright.estimators.adjustment import Adjustment
-from matchwright.estimators.null import Null, larger_of_two
+from matchwright.estimators.randomization.adjustment import Adjustment
+from matchwright.estimators.randomization.null import Null, larger_of_two
+from matchwright.estimators.randomization.scores import (
+    huber_residuals,
+    m_scores,
+    ranks,
+    signed_ranks,
+)
 from matchwright.estimators.sample import Sample, analysable, unimputed
-from matchwright.estimators.scores import huber_residuals, m_scores, ranks, signed_ranks
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError
 

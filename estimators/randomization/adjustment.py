@@ -4,11 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from matchwright.estimators import cautions
-from matchwright.estimators.covariates import Covariate, design_covariates, matrix_of, supported
-from matchwright.estimators.misfit import CURVED, find_misfit, linear_fit
+from matchwright.estimators.randomization.scores import huber_residuals, robust_sd
+from matchwright.estimators.regression import cautions
+from matchwright.estimators.regression.covariates import (
+    Covariate,
+    design_covariates,
+    matrix_of,
+    supported,
+)
+from matchwright.estimators.regression.misfit import CURVED, find_misfit, linear_fit
 from matchwright.estimators.sample import Sample
-from matchwright.estimators.scores import huber_residuals, robust_sd
 from matchwright.solvers.arrays import Floats
 from matchwright.solvers.errors import SpecError
 

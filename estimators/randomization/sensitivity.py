@@ -9,10 +9,10 @@ import pandas as pd
 from matchwright.engine.arguments import choice, number, share
 from matchwright.engine.diagnostics.plotting import axes
 from matchwright.engine.match import Match
-from matchwright.estimators.inversion import boundary
-from matchwright.estimators.randomization import bias, raw_margin
+from matchwright.estimators.randomization.inference import bias, raw_margin
+from matchwright.estimators.randomization.inversion import boundary
+from matchwright.estimators.randomization.statistic import Options, Statistic
 from matchwright.estimators.results import Estimate, Parts, Value, shown
-from matchwright.estimators.statistic import Options, Statistic
 from matchwright.solvers.errors import SpecError
 
 _RELATIONS = {"greater": "above", "less": "below", "two-sided": "other than"}

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matchwright.estimators import learners
-from matchwright.estimators.learners import Inputs, Learner, Path, Preparation, Training
-from matchwright.estimators.regression import improvement
+from matchwright.estimators.regression import learners
+from matchwright.estimators.regression.fits import improvement
+from matchwright.estimators.regression.learners import Inputs, Learner, Path, Preparation, Training
 from matchwright.solvers.arrays import Floats, Ints
 
 FOLDS = 5

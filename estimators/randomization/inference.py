@@ -9,9 +9,9 @@ import numpy as np
 from matchwright.engine.arguments import Columns, choice, number, share
 from matchwright.engine.data.level import SCALES, standard_deviations
 from matchwright.engine.match import Match
-from matchwright.estimators.inversion import boundary
+from matchwright.estimators.randomization.inversion import boundary
+from matchwright.estimators.randomization.statistic import SIDES, Options, Statistic
 from matchwright.estimators.results import Estimate, shown
-from matchwright.estimators.statistic import SIDES, Options, Statistic
 from matchwright.solvers.errors import DataError, SpecError
 
 _AGAINST = {"greater": "larger", "less": "smaller", "two-sided": "different"}

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from matchwright.engine.arguments import share
-from matchwright.estimators.results import Estimate, exponentiated, on_its_scale, wald
-from matchwright.estimators.subgroups import (
+from matchwright.estimators.matching.subgroups import (
     Subgroups,
     differences,
     equal_effects_test,
     without_estimate,
 )
+from matchwright.estimators.results import Estimate, exponentiated, on_its_scale, wald
 from matchwright.solvers.errors import SpecError, listing
 
 

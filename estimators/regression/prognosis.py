@@ -12,10 +12,10 @@ import numpy as np
 
 from matchwright.engine.anatomy import anatomy
 from matchwright.engine.match import Match
-from matchwright.estimators.covariates import Covariate, design_covariates
-from matchwright.estimators.regression import dealt_folds
+from matchwright.estimators.regression.covariates import Covariate, design_covariates
+from matchwright.estimators.regression.fits import dealt_folds
+from matchwright.estimators.regression.stacking import FOLDS, Examples, Stack, fit_stack
 from matchwright.estimators.sample import absent, columns_of, unimputed
-from matchwright.estimators.stacking import FOLDS, Examples, Stack, fit_stack
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError
 

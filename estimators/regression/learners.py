@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from matchwright.estimators.regression import logistic_coefficients
+from matchwright.estimators.regression.fits import logistic_coefficients
 from matchwright.solvers.arrays import Bools, Floats, Ints
 
 # The nonlinear parts take only the variables that seem most relevant, to bound their cost.

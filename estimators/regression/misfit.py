@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matchwright.estimators.cautions import CHANCE, MATTERS, orthonormal, score_test
-from matchwright.estimators.regression import Fit, Group
-from matchwright.estimators.scores import ranks
+from matchwright.estimators.randomization.scores import ranks
+from matchwright.estimators.regression.cautions import CHANCE, MATTERS, orthonormal, score_test
+from matchwright.estimators.regression.fits import Fit, Group
 from matchwright.solvers.arrays import Bools, Floats, Ints
 
 CURVED = (

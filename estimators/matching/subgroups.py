@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from matchwright.estimators.analysis import Analysis
+from matchwright.estimators.matching.analysis import Analysis
+from matchwright.estimators.matching.uncertainty import independent_blocks
 from matchwright.estimators.results import Estimate, Parts, on_its_scale, shown
-from matchwright.estimators.uncertainty import independent_blocks
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import DataError
 

@@ -10,8 +10,8 @@ import numpy as np
 from matchwright.engine.arguments import choice
 from matchwright.engine.model.features import Feature, selected
 from matchwright.engine.model.sklearn_models import Training, cross_fitted
-from matchwright.estimators import regression
-from matchwright.estimators.regression import Fit, Group, dealt_folds
+from matchwright.estimators.regression import fits as regression
+from matchwright.estimators.regression.fits import Fit, Group, dealt_folds
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError
 

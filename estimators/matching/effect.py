@@ -6,16 +6,16 @@ from matchwright.engine.anatomy import anatomy
 from matchwright.engine.arguments import Columns, choice, column_names, flag, share, whole
 from matchwright.engine.data.terms import source_columns
 from matchwright.engine.match import Match
-from matchwright.estimators.analysis import Analysis
-from matchwright.estimators.contrast import Contrast
-from matchwright.estimators.groups import two_groups
-from matchwright.estimators.linear_form import CONTRASTS
-from matchwright.estimators.options import Options
-from matchwright.estimators.outcome_models import checked_model
+from matchwright.estimators.matching.analysis import Analysis
+from matchwright.estimators.matching.contrast import Contrast
+from matchwright.estimators.matching.groups import two_groups
+from matchwright.estimators.matching.linear_form import CONTRASTS
+from matchwright.estimators.matching.options import Options
+from matchwright.estimators.matching.subgroups import by_subgroup
+from matchwright.estimators.matching.uncertainty import variance_kind
+from matchwright.estimators.regression.outcome_models import checked_model
 from matchwright.estimators.results import Estimate
 from matchwright.estimators.sample import analysable, columns_of, unimputed
-from matchwright.estimators.subgroups import by_subgroup
-from matchwright.estimators.uncertainty import variance_kind
 from matchwright.solvers.errors import SpecError
 
 

@@ -10,22 +10,22 @@ from matchwright.engine.anatomy import anatomy
 from matchwright.engine.data.level import Level
 from matchwright.engine.match import Match
 from matchwright.engine.model.features import Feature
-from matchwright.estimators.contrast import Contrast
-from matchwright.estimators.covariates import (
+from matchwright.estimators.matching.contrast import Contrast
+from matchwright.estimators.matching.linear_form import LinearForm
+from matchwright.estimators.matching.options import Options
+from matchwright.estimators.matching.uncertainty import Variance, independent_blocks, variance_of
+from matchwright.estimators.regression.covariates import (
     Covariate,
     cluster_variables,
     design_covariates,
     matrix_of,
     supported,
 )
-from matchwright.estimators.linear_form import LinearForm
-from matchwright.estimators.named_covariates import features_of
-from matchwright.estimators.options import Options
-from matchwright.estimators.outcome_models import OutcomeModel, RegressionData, box_cox
-from matchwright.estimators.prognosis import Prognosis
-from matchwright.estimators.regression import Fit
+from matchwright.estimators.regression.fits import Fit
+from matchwright.estimators.regression.named_covariates import features_of
+from matchwright.estimators.regression.outcome_models import OutcomeModel, RegressionData, box_cox
+from matchwright.estimators.regression.prognosis import Prognosis
 from matchwright.estimators.sample import columns_of
-from matchwright.estimators.uncertainty import Variance, independent_blocks, variance_of
 from matchwright.solvers.arrays import Bools, Floats
 from matchwright.solvers.errors import DataError, SpecError
 

@@ -1,0 +1,1 @@
+"""Paired experiments: their effects and their power."""

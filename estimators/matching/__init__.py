@@ -1,0 +1,1 @@
+"""Matching estimators of average effects, with their variances."""

@@ -1,0 +1,1 @@
+"""Randomization inference: tests, intervals and sensitivity to hidden bias."""
