@@ -6,8 +6,9 @@ from matchwright.engine.data.study import Study
 from matchwright.engine.diagnostics.comparing import compare
 from matchwright.engine.io.reading import read_table
 from matchwright.engine.io.writing import write_table
-from matchwright.engine.match import Match, load
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.match import Match, load
+from matchwright.engine.match.matched import Matched
+from matchwright.engine.match.randomizing import randomize
 from matchwright.engine.model.distances import (
     Distance,
     Euclidean,
@@ -18,7 +19,6 @@ from matchwright.engine.model.distances import (
 )
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled, Constraint
-from matchwright.engine.randomizing import randomize
 from matchwright.engine.solve import compile, solve
 from matchwright.formulations.analysis.conflicts import explain
 from matchwright.formulations.analysis.tradeoffs import constraint_costs, frontier, plot_frontier

@@ -17,7 +17,7 @@ from dowhy.causal_estimator import CausalEstimate, CausalEstimator
 from matchwright.dowhy_subgroups import as_series, by_modifiers
 from matchwright.engine.arguments import column_names
 from matchwright.engine.data.study import Study
-from matchwright.engine.match import Match
+from matchwright.engine.match.match import Match
 from matchwright.engine.model.distances import Mahalanobis
 from matchwright.engine.solve import solve
 from matchwright.estimators.matching.effect import matching_effect

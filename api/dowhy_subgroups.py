@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from matchwright.engine.match import Match
+from matchwright.engine.match.match import Match
 from matchwright.estimators.matching.effect import matching_effect
 from matchwright.estimators.matching.subgroups import Subgroups
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest

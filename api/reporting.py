@@ -11,14 +11,14 @@ from typing import Any
 
 import pandas as pd
 
-from matchwright.engine.anatomy import anatomy
 from matchwright.engine.arguments import Columns, column_names
 from matchwright.engine.data.level import Level
 from matchwright.engine.diagnostics.balance import SD_WORDS, has_few_categories, sides
 from matchwright.engine.diagnostics.balance_plots import love_height, love_plot
 from matchwright.engine.diagnostics.display import design_balance, who_matched
 from matchwright.engine.diagnostics.plotting import detached
-from matchwright.engine.match import Match
+from matchwright.engine.match.anatomy import anatomy
+from matchwright.engine.match.match import Match
 from matchwright.engine.model.spec import Spec
 from matchwright.estimators.interference.effects import InterferenceEffects
 from matchwright.estimators.results import Estimate, Value, shown

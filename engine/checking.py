@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Layers, Matched, Result, Shared
+from matchwright.engine.match.matched import Layers, Matched, Result, Shared
+from matchwright.engine.match.sets import by_cluster_pair, pair_labels
 from matchwright.engine.model.eligibility import eligible
 from matchwright.engine.model.groups import between, two_at_a_time
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint
 from matchwright.engine.model.values import ruled, satisfies
-from matchwright.engine.sets import by_cluster_pair, pair_labels
 from matchwright.solvers.arrays import Bools, Ints
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.problems.rows import MeanGaps, Rows

@@ -16,11 +16,11 @@ from matchwright.engine.data.study import Study
 from matchwright.engine.execution.checkpoint import opened
 from matchwright.engine.execution.dask_workers import dask_workers, is_client
 from matchwright.engine.execution.progress import Listener, Progress, compiling_told, display
-from matchwright.engine.match import Match
+from matchwright.engine.match.match import Match
+from matchwright.engine.match.record import Record
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled, Design
 from matchwright.engine.model.scores import SEED
-from matchwright.engine.record import Record
 from matchwright.solvers.backends.protocol import Backend, get_backend
 from matchwright.solvers.errors import DataError, InfeasibleError, SolverError, SpecError
 from matchwright.solvers.kernels import clock

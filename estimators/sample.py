@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from matchwright.engine.anatomy import anatomy
 from matchwright.engine.arguments import choice
 from matchwright.engine.data.level import Level
 from matchwright.engine.data.study import Study
 from matchwright.engine.data.terms import source_columns
 from matchwright.engine.diagnostics.overlap import overlap_notes
-from matchwright.engine.match import Match
-from matchwright.engine.sets import labels_and_weights
+from matchwright.engine.match.anatomy import anatomy
+from matchwright.engine.match.match import Match
+from matchwright.engine.match.sets import labels_and_weights
 from matchwright.solvers.arrays import Bools, Floats, Ints, dot
 from matchwright.solvers.errors import DataError, SpecError, listing
 

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 from matchwright.engine.data.level import Level
 from matchwright.engine.execution.plan import Plan
-from matchwright.engine.matched import Result
+from matchwright.engine.match.matched import Result
+from matchwright.engine.match.sets import whole_clusters
 from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled, Constraint, Design, constraint_list
-from matchwright.engine.sets import whole_clusters
 from matchwright.formulations.lowering.compiled import solve_compiled
 from matchwright.formulations.lowering.router import route
 from matchwright.solvers.errors import InfeasibleError, SpecError

@@ -17,13 +17,13 @@ from matchwright.commands.common import (
     study_flags,
     table_text,
 )
-from matchwright.engine.anatomy import anatomy
 from matchwright.engine.data.level import SCALES
 from matchwright.engine.diagnostics.balance_plots import love_height
 from matchwright.engine.diagnostics.plotting import detached, figure_kind, save_figure
 from matchwright.engine.io.writing import table_kind, write_table
-from matchwright.engine.match import Match, load
-from matchwright.engine.sets import ESTIMANDS
+from matchwright.engine.match.anatomy import anatomy
+from matchwright.engine.match.match import Match, load
+from matchwright.engine.match.sets import ESTIMANDS
 from matchwright.estimators.randomization.sensitivity import SensitivityValue
 from matchwright.estimators.randomization.statistic import Options
 from matchwright.estimators.results import Estimate

@@ -15,7 +15,7 @@ from matchwright.commands.common import (
 )
 from matchwright.engine.diagnostics.display import design_balance
 from matchwright.engine.io.writing import as_typed, table_kind, write_table
-from matchwright.engine.match import Match
+from matchwright.engine.match.match import Match
 from matchwright.engine.solve import solve
 from matchwright.formulations.analysis.conflicts import explain
 from matchwright.formulations.constraints.common_support import CommonSupport

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from matchwright.engine.anatomy import anatomy
 from matchwright.engine.arguments import Columns, column_names
-from matchwright.engine.match import Match
+from matchwright.engine.match.anatomy import anatomy
+from matchwright.engine.match.match import Match
 from matchwright.solvers.errors import DataError, SpecError
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from matchwright.engine.anatomy import anatomy
 from matchwright.engine.data.level import Level
 from matchwright.engine.diagnostics.balance import sides, size_rows
 from matchwright.engine.execution.progress import certificate
+from matchwright.engine.match.anatomy import anatomy
 from matchwright.solvers.arrays import dot
 
 

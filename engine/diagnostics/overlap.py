@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from matchwright.engine.anatomy import Anatomy, anatomy
 from matchwright.engine.data.level import Level
 from matchwright.engine.data.terms import source_columns
 from matchwright.engine.diagnostics.balance import sides
 from matchwright.engine.diagnostics.two_samples import TwoSamples, WeightedSample
+from matchwright.engine.match.anatomy import Anatomy, anatomy
 from matchwright.solvers.arrays import Bools, Floats, Ints, dot
 from matchwright.solvers.errors import listing
 

@@ -10,9 +10,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-from matchwright.engine.anatomy import Anatomy
 from matchwright.engine.data.level import Level
 from matchwright.engine.diagnostics.balance import sides
+from matchwright.engine.match.anatomy import Anatomy
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import listing
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from matchwright.engine.matched import Layers, Matched, Result
+from matchwright.engine.match.matched import Layers, Matched, Result
 from matchwright.solvers.anytime import Choice, State
 
 

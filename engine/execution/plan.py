@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from matchwright.engine.matched import Layers, Matched, Result
+from matchwright.engine.match.matched import Layers, Matched, Result
 from matchwright.engine.model.eligibility import eligible
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled

@@ -14,7 +14,7 @@ import numpy as np
 from matchwright.engine.data.level import Level
 from matchwright.engine.execution import checkpoint_arrays
 from matchwright.engine.execution.plan import Attempt, Plan
-from matchwright.engine.matched import Layers
+from matchwright.engine.match.matched import Layers
 from matchwright.engine.model.protocols import Design
 from matchwright.engine.model.spec import is_built_in
 from matchwright.solvers.anytime import Choice, Search, State

@@ -11,12 +11,12 @@ import numpy as np
 
 from matchwright.engine.data.study import Study
 from matchwright.engine.io.codec import Decoder, Encoder
-from matchwright.engine.look_ahead import old_risk_set_notes
-from matchwright.engine.matched import Layers, Matched, Shared
+from matchwright.engine.match.look_ahead import old_risk_set_notes
+from matchwright.engine.match.matched import Layers, Matched, Shared
+from matchwright.engine.match.record import Record, target_of
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Design
 from matchwright.engine.model.spec import from_data, to_data
-from matchwright.engine.record import Record, target_of
 from matchwright.solvers.errors import DataError, MatchError
 from matchwright.solvers.files import replacing
 from matchwright.solvers.memory import require

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Matched
-from matchwright.engine.sets import pairs_in_sets
+from matchwright.engine.match.matched import Matched
+from matchwright.engine.match.sets import pairs_in_sets
 from matchwright.solvers.arrays import Bools, Ints
 from matchwright.solvers.problems.rows import MeanGaps, Requirement, Rows
 

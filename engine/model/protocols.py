@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Layers, Matched, Result
+from matchwright.engine.match.matched import Layers, Matched, Result
 from matchwright.engine.model.spec import Spec
 from matchwright.solvers.arrays import Bools, Floats
 from matchwright.solvers.errors import SpecError

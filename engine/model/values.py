@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.expressions import (
     ALL_CONTROLS,
     ALL_TREATED,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import choice, share, whole
-from matchwright.engine.match import Match
+from matchwright.engine.match.match import Match
 from matchwright.estimators.experiments.mixture import mixture_effect
 from matchwright.estimators.results import Estimate, Value, variance_of_sum, wald
 from matchwright.estimators.sample import Sample

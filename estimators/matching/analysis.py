@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from matchwright.engine.anatomy import anatomy
 from matchwright.engine.diagnostics.overlap import overlap_notes
 from matchwright.engine.diagnostics.weighting import weighted_imbalance
-from matchwright.engine.match import Match
+from matchwright.engine.match.anatomy import anatomy
+from matchwright.engine.match.match import Match
 from matchwright.estimators.matching import model_checks
 from matchwright.estimators.matching.contrast import Contrast
 from matchwright.estimators.matching.correction import Correction, Scores

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from matchwright.engine.anatomy import anatomy
 from matchwright.engine.data.level import Level
-from matchwright.engine.match import Match
-from matchwright.engine.matched import Shared
+from matchwright.engine.match.anatomy import anatomy
+from matchwright.engine.match.match import Match
+from matchwright.engine.match.matched import Shared
 from matchwright.estimators.sample import absent, missing_error
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError

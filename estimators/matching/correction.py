@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from matchwright.engine.anatomy import anatomy
 from matchwright.engine.data.level import Level
-from matchwright.engine.match import Match
+from matchwright.engine.match.anatomy import anatomy
+from matchwright.engine.match.match import Match
 from matchwright.engine.model.features import Feature
 from matchwright.estimators.matching.contrast import Contrast
 from matchwright.estimators.matching.linear_form import LinearForm

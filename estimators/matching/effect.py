@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from matchwright.engine.anatomy import anatomy
 from matchwright.engine.arguments import Columns, choice, column_names, flag, share, whole
 from matchwright.engine.data.terms import source_columns
-from matchwright.engine.match import Match
+from matchwright.engine.match.anatomy import anatomy
+from matchwright.engine.match.match import Match
 from matchwright.estimators.matching.analysis import Analysis
 from matchwright.estimators.matching.contrast import Contrast
 from matchwright.estimators.matching.groups import two_groups

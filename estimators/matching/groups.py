@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
-from matchwright.engine.anatomy import anatomy
-from matchwright.engine.match import Match
+from matchwright.engine.match.anatomy import anatomy
+from matchwright.engine.match.match import Match
 from matchwright.solvers.errors import SpecError, listing, suggest
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matchwright.engine.anatomy import anatomy
 from matchwright.engine.arguments import choice
-from matchwright.engine.match import Match
+from matchwright.engine.match.anatomy import anatomy
+from matchwright.engine.match.match import Match
 from matchwright.estimators.matching import variances
 from matchwright.estimators.matching.contrast import Contrast
 from matchwright.estimators.matching.linear_form import LinearForm

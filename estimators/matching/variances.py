@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from matchwright.engine.matched import Shared
+from matchwright.engine.match.matched import Shared
 from matchwright.solvers.arrays import Floats, Ints
 
 _MOST_BLOCKS, _CELLS = 20_000, 2**20

@@ -8,7 +8,7 @@ import numpy as np
 
 from matchwright.engine.arguments import Columns, choice, number, share
 from matchwright.engine.data.level import SCALES, standard_deviations
-from matchwright.engine.match import Match
+from matchwright.engine.match.match import Match
 from matchwright.estimators.randomization.inversion import boundary
 from matchwright.estimators.randomization.statistic import SIDES, Options, Statistic
 from matchwright.estimators.results import Estimate, shown

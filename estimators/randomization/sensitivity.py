@@ -8,7 +8,7 @@ import pandas as pd
 
 from matchwright.engine.arguments import choice, number, share
 from matchwright.engine.diagnostics.plotting import axes
-from matchwright.engine.match import Match
+from matchwright.engine.match.match import Match
 from matchwright.estimators.randomization.inference import bias, raw_margin
 from matchwright.estimators.randomization.inversion import boundary
 from matchwright.estimators.randomization.statistic import Options, Statistic

@@ -4,9 +4,9 @@ from typing import TypedDict
 
 import numpy as np
 
-from matchwright.engine.anatomy import anatomy
 from matchwright.engine.arguments import Columns, choice, column_names, number, whole
-from matchwright.engine.match import Match
+from matchwright.engine.match.anatomy import anatomy
+from matchwright.engine.match.match import Match
 from matchwright.estimators.randomization.adjustment import Adjustment
 from matchwright.estimators.randomization.null import Null, larger_of_two
 from matchwright.estimators.randomization.scores import (

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matchwright.engine.anatomy import anatomy
 from matchwright.engine.data.level import Level
 from matchwright.engine.data.terms import source_columns
-from matchwright.engine.match import Match
+from matchwright.engine.match.anatomy import anatomy
+from matchwright.engine.match.match import Match
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import listing
 

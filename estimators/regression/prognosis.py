@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matchwright.engine.anatomy import anatomy
-from matchwright.engine.match import Match
+from matchwright.engine.match.anatomy import anatomy
+from matchwright.engine.match.match import Match
 from matchwright.estimators.regression.covariates import Covariate, design_covariates
 from matchwright.estimators.regression.fits import dealt_folds
 from matchwright.estimators.regression.stacking import FOLDS, Examples, Stack, fit_stack

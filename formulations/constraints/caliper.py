@@ -8,7 +8,7 @@ import numpy as np
 from matchwright.engine.arguments import choice, number
 from matchwright.engine.data.columns import combine
 from matchwright.engine.data.level import SCALES, Level
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.distances import Distance, Euclidean, Mahalanobis, Propensity
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint

@@ -9,7 +9,7 @@ from matchwright.engine.arguments import Columns, column_names
 from matchwright.engine.data.columns import MISSING
 from matchwright.engine.data.level import Level
 from matchwright.engine.diagnostics.balance import sides
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.distances import Distance, Propensity
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint

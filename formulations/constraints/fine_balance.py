@@ -9,7 +9,7 @@ import numpy as np
 from matchwright.engine.arguments import Columns, column_names, number, whole
 from matchwright.engine.data.columns import combine
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.protocols import Constraint
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.problems.rows import Rows, indicators

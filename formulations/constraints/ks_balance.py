@@ -8,7 +8,7 @@ import numpy as np
 
 from matchwright.engine.arguments import Columns, column_names, number, whole
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint
 from matchwright.formulations.constraints.mean_balance import room_for_rows

@@ -9,7 +9,7 @@ import numpy as np
 from matchwright.engine.arguments import Columns, FrozenDict, choice, column_names, number
 from matchwright.engine.data.columns import MISSING
 from matchwright.engine.data.level import SCALES, Level
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint
 from matchwright.formulations.constraints.neutrality import neutral_rows

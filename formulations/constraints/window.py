@@ -10,7 +10,7 @@ import pandas as pd
 
 from matchwright.engine.arguments import number
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraint
 from matchwright.solvers.errors import SpecError

@@ -7,13 +7,13 @@ import numpy as np
 
 from matchwright.engine.arguments import choice, flag, number
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
+from matchwright.engine.match.sets import ESTIMANDS
 from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.eligibility import eligible
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.parts import degrees_of
 from matchwright.engine.model.protocols import Constraints
-from matchwright.engine.sets import ESTIMANDS
 from matchwright.formulations.designs.by_distance import ByDistance
 from matchwright.solvers.errors import listing
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 from matchwright.engine.arguments import choice, flag, number
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Layers, Matched
+from matchwright.engine.match.matched import Layers, Matched
+from matchwright.engine.match.sets import whole_clusters
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.parts import BONUS_NEEDS_COUNT, Nest
 from matchwright.engine.model.protocols import Constraint, Constraints, constraint_list
-from matchwright.engine.sets import whole_clusters
 from matchwright.formulations.designs.by_distance import ByDistance
 from matchwright.formulations.designs.cardinality import Cardinality
 from matchwright.formulations.designs.full import FullMatch

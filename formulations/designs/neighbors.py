@@ -7,7 +7,7 @@ import numpy as np
 
 from matchwright.engine.arguments import choice, whole
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Matched, Shared
+from matchwright.engine.match.matched import Matched, Shared
 from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.eligibility import eligible
 from matchwright.engine.model.model import SEEKERS, Model

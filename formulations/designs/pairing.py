@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from matchwright.engine.arguments import whole
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraints, constraint_list

@@ -9,7 +9,7 @@ import numpy as np
 from matchwright.engine.arguments import column_names, flag, number, whole
 from matchwright.engine.data.columns import combine
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraints

@@ -8,7 +8,7 @@ import numpy as np
 
 from matchwright.engine.arguments import flag, whole
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Matched, Result
+from matchwright.engine.match.matched import Matched, Result
 from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled, Constraints

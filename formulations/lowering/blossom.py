@@ -6,7 +6,7 @@ import numpy as np
 
 from matchwright.engine.data.columns import combine
 from matchwright.engine.execution.plan import DirectPlan
-from matchwright.engine.matched import Matched, Result
+from matchwright.engine.match.matched import Matched, Result
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.engine.model.values import evaluate, givens, group_sizes

@@ -1,9 +1,9 @@
 """The route for a design that writes its own program or network."""
 
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Matched, Result
+from matchwright.engine.match.matched import Matched, Result
+from matchwright.engine.match.sets import whole_clusters
 from matchwright.engine.model.protocols import Compiled, Design
-from matchwright.engine.sets import whole_clusters
 from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError
 from matchwright.solvers.problems.network import Problem

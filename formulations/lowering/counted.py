@@ -9,10 +9,10 @@ import numpy as np
 
 from matchwright.engine.execution.plan import SearchPlan
 from matchwright.engine.execution.subproblems import Subproblems
-from matchwright.engine.matched import Layers, Matched
+from matchwright.engine.match.matched import Layers, Matched
+from matchwright.engine.match.sets import by_cluster_pair, joined
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
-from matchwright.engine.sets import by_cluster_pair, joined
 from matchwright.formulations.lowering.obstacles import count_obstacle
 from matchwright.formulations.lowering.selection import SelectionPlan
 from matchwright.formulations.lowering.structure import Largest

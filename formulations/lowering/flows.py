@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from matchwright.engine.execution.plan import Attempt, DirectPlan, counts
-from matchwright.engine.matched import Matched, Result
+from matchwright.engine.match.matched import Matched, Result
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.engine.model.values import evaluate, givens

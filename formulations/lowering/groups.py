@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.values import ruled
 from matchwright.formulations.lowering.selection import SelectionPlan

@@ -4,7 +4,7 @@ import numpy as np
 
 from matchwright.engine.checking import identity
 from matchwright.engine.execution.plan import DirectPlan
-from matchwright.engine.matched import Result, Shared
+from matchwright.engine.match.matched import Result, Shared
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.formulations.lowering.structure import Closest

@@ -12,7 +12,7 @@ import pandas as pd
 
 from matchwright.engine.data.level import Level
 from matchwright.engine.execution.plan import Plan
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled

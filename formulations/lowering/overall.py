@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from matchwright.engine.data.columns import combine
-from matchwright.engine.matched import Layers, Matched
+from matchwright.engine.match.matched import Layers, Matched
 from matchwright.engine.model.model import Model
 from matchwright.formulations.lowering import structure
 from matchwright.formulations.lowering.counted import CountedPlan, Dynamic

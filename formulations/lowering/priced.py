@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from matchwright.engine.execution.plan import Attempt, Plan
-from matchwright.engine.matched import Result
+from matchwright.engine.match.matched import Result
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.formulations.lowering.balanced import can_price, closest_pairs, keeps, of_size

@@ -3,7 +3,7 @@
 import numpy as np
 
 from matchwright.engine.execution.plan import DirectPlan
-from matchwright.engine.matched import Matched, Result
+from matchwright.engine.match.matched import Matched, Result
 from matchwright.engine.model.expressions import DISTANCE, Expression
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled

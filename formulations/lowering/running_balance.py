@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
 from matchwright.solvers.arrays import Bools, Ints
 from matchwright.solvers.problems.rows import MeanGaps, Requirement, Rows
 

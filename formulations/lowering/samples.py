@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.distances import Mahalanobis
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.values import ruled

@@ -7,14 +7,14 @@ import numpy as np
 
 from matchwright.engine.execution.plan import Attempt, DirectPlan, Plan
 from matchwright.engine.execution.subproblems import Subproblems
-from matchwright.engine.matched import Layers, Matched, Result
+from matchwright.engine.match.matched import Layers, Matched, Result
+from matchwright.engine.match.sets import by_cluster_pair, joined, whole_clusters
 from matchwright.engine.model.distances import Mahalanobis
 from matchwright.engine.model.expressions import DISTANCE, TREATED
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.parts import BONUS_NEEDS_COUNT, Scores
 from matchwright.engine.model.protocols import Compiled
 from matchwright.engine.model.values import evaluate, ruled
-from matchwright.engine.sets import by_cluster_pair, joined, whole_clusters
 from matchwright.formulations.lowering.counted import NOT_ONE_PROBLEM
 from matchwright.formulations.lowering.samples import sample_problem
 from matchwright.formulations.lowering.scores import ClusterPair, Scorer, checked_score

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import SpecError
 

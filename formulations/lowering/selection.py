@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from matchwright.engine.execution.plan import SearchPlan, counts
-from matchwright.engine.matched import Layers, Matched, Result
+from matchwright.engine.match.matched import Layers, Matched, Result
 from matchwright.engine.model.expressions import TREATED
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from matchwright.engine.matched import Matched, Result
+from matchwright.engine.match.matched import Matched, Result
 from matchwright.engine.model.eligibility import eligible
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled

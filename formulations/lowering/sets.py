@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from matchwright.engine.execution.plan import Attempt, Plan
-from matchwright.engine.matched import Result
+from matchwright.engine.match.matched import Result
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.formulations.lowering.flows import FlowPlan

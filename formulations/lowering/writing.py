@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.expressions import TREATED, Atom, Expression
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.values import givens, group_sizes, pair_values, satisfies

@@ -12,10 +12,10 @@ import numpy as np
 
 from matchwright.engine.checking import faults_of
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
+from matchwright.engine.match.sets import whole_clusters
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import constraint_list
-from matchwright.engine.sets import whole_clusters
 from matchwright.formulations.constraints.fine_balance import FineBalance
 from matchwright.formulations.constraints.ks_balance import KSBalance
 from matchwright.formulations.constraints.mean_balance import MeanBalance

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import constraint_list
 from matchwright.engine.model.values import ruled

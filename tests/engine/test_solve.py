@@ -8,7 +8,7 @@ import pytest
 
 import matchwright as mw
 from matchwright.engine.checking import verify
-from matchwright.engine.matched import Matched, Result
+from matchwright.engine.match.matched import Matched, Result
 from matchwright.solvers import Solution, get_backend
 from support import problems
 

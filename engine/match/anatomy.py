@@ -7,12 +7,12 @@ import numpy as np
 
 from matchwright.engine.data.level import Level
 from matchwright.engine.data.study import Study
-from matchwright.engine.matched import Layers, Shared
+from matchwright.engine.match.matched import Layers, Shared
+from matchwright.engine.match.record import Record
+from matchwright.engine.match.repeats import people
+from matchwright.engine.match.sets import labels_and_weights
 from matchwright.engine.model.groups import between
 from matchwright.engine.model.protocols import Design
-from matchwright.engine.record import Record
-from matchwright.engine.repeats import people
-from matchwright.engine.sets import labels_and_weights
 from matchwright.solvers.arrays import Floats, Ints
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from matchwright.engine.data.columns import combine
 from matchwright.engine.data.level import Level
-from matchwright.engine.look_ahead import look_ahead_notes
-from matchwright.engine.matched import Matched, Result
+from matchwright.engine.match.look_ahead import look_ahead_notes
+from matchwright.engine.match.matched import Matched, Result
 from matchwright.engine.model.distances import Propensity
 from matchwright.engine.model.model import Model
 from matchwright.solvers.arrays import Ints

@@ -7,7 +7,7 @@ import pandas as pd
 
 from matchwright.engine.data.columns import as_codes
 from matchwright.engine.data.level import Level
-from matchwright.engine.matched import Layers, Matched, Shared
+from matchwright.engine.match.matched import Layers, Matched, Shared
 from matchwright.solvers.arrays import Bools, Floats, Ints, groups
 from matchwright.solvers.errors import DataError, listing
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from matchwright.engine.anatomy import Anatomy
 from matchwright.engine.arguments import Columns, choice, column_names
 from matchwright.engine.data.columns import plain
 from matchwright.engine.data.level import SCALES, Level
@@ -26,11 +25,12 @@ from matchwright.engine.diagnostics.overlap import overlap_notes
 from matchwright.engine.diagnostics.weighting import weighted_imbalance
 from matchwright.engine.execution.progress import relative_gap
 from matchwright.engine.io import storage
-from matchwright.engine.matched import Layers, Shared
+from matchwright.engine.match.anatomy import Anatomy
+from matchwright.engine.match.matched import Layers, Shared
+from matchwright.engine.match.record import Record
+from matchwright.engine.match.repeats import people, repeats_note
+from matchwright.engine.match.sets import ESTIMANDS, labels_and_weights, read_sets
 from matchwright.engine.model.protocols import Design
-from matchwright.engine.record import Record
-from matchwright.engine.repeats import people, repeats_note
-from matchwright.engine.sets import ESTIMANDS, labels_and_weights, read_sets
 from matchwright.solvers.arrays import Floats
 from matchwright.solvers.errors import DataError, SpecError, listing, suggest
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from matchwright.engine.anatomy import anatomy
 from matchwright.engine.arguments import whole
-from matchwright.engine.match import Match
-from matchwright.engine.matched import Matched
+from matchwright.engine.match.anatomy import anatomy
+from matchwright.engine.match.match import Match
+from matchwright.engine.match.matched import Matched
 from matchwright.solvers.errors import DataError, SpecError
 
 

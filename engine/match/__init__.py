@@ -1,0 +1,1 @@
+"""A match, its record of how it was found, and its sets and weights."""
