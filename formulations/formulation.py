@@ -11,8 +11,8 @@ from matchwright.engine.match.sets import whole_clusters
 from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled, Constraint, Design, constraint_list
-from matchwright.formulations.lowering.compiled import solve_compiled
 from matchwright.formulations.lowering.router import route
+from matchwright.formulations.lowering.routes.handwritten import solve_compiled
 from matchwright.solvers.errors import InfeasibleError, SpecError
 from matchwright.solvers.run import Run
 

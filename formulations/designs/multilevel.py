@@ -15,7 +15,7 @@ from matchwright.formulations.designs.cardinality import Cardinality
 from matchwright.formulations.designs.full import FullMatch
 from matchwright.formulations.designs.neighbors import NearestNeighbors
 from matchwright.formulations.formulation import Formulation
-from matchwright.formulations.lowering.scores import ClusterPair
+from matchwright.formulations.lowering.helpers.cluster_scores import ClusterPair
 from matchwright.solvers.errors import SpecError
 
 _IN_PAIRS = (

@@ -18,7 +18,7 @@ from matchwright.solvers.errors import SpecError, listing
 from matchwright.solvers.run import Run
 
 if TYPE_CHECKING:
-    from matchwright.formulations.lowering.sequential import SequentialMatcher
+    from matchwright.formulations.lowering.routes.risk_sets import SequentialMatcher
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,10 @@ class RiskSetMatch(ByDistance):
 
     def _matcher(self, level: Level) -> "SequentialMatcher":
         # Routes are imported when taken, because they load scipy and the compiled kernels.
-        from matchwright.formulations.lowering.sequential import Eligibility, SequentialMatcher
+        from matchwright.formulations.lowering.routes.risk_sets import (
+            Eligibility,
+            SequentialMatcher,
+        )
 
         self.require_added(model := Model(self, level))
         return SequentialMatcher(model.applied(), Eligibility(self.reuse, self.washout))

@@ -27,21 +27,21 @@ def route(model: Model, run: Run) -> Plan:
     if not model.goals:
         raise SpecError(f"{model.name}.build sets no goal. Call model.minimize or model.maximize.")
     if model.shape.kind == "groups":
-        from matchwright.formulations.lowering.groups import GroupsPlan
+        from matchwright.formulations.lowering.routes.groups import GroupsPlan
 
         return GroupsPlan(model, structure.largest(model), run)
     if model.overall is not None:
-        from matchwright.formulations.lowering.overall import OverallPlan
+        from matchwright.formulations.lowering.routes.multilevel_overall import OverallPlan
 
         return OverallPlan(model, run)
     if model.within is None:
         return route_level(model, run)
     # Routes are imported when taken, because they load scipy and the compiled kernels.
     if (largest := structure.largest(model)) is not None:
-        from matchwright.formulations.lowering.counted import CountedPlan
+        from matchwright.formulations.lowering.routes.multilevel_largest import CountedPlan
 
         return CountedPlan(model, largest, run)
-    from matchwright.formulations.lowering.scored import ScoredPlan
+    from matchwright.formulations.lowering.routes.multilevel_closest import ScoredPlan
 
     return ScoredPlan(model, route_level, run)
 
@@ -49,7 +49,7 @@ def route(model: Model, run: Run) -> Plan:
 def route_level(model: Model, run: Run) -> Plan:
     """The route for the model's own level alone."""
     if (largest := structure.largest(model)) is not None:
-        from matchwright.formulations.lowering.selection import SelectionPlan
+        from matchwright.formulations.lowering.routes.selection import SelectionPlan
 
         return SelectionPlan(model, largest, run)
     if model.prefers_balance:
@@ -65,27 +65,27 @@ def route_level(model: Model, run: Run) -> Plan:
         )
     closest = structure.closest(model)
     if model.shape.kind == "neighbors":
-        from matchwright.formulations.lowering.neighbors import NeighborsPlan
+        from matchwright.formulations.lowering.routes.neighbors import NeighborsPlan
 
         return NeighborsPlan(model, closest, run)
     if closest is not None and structure.fits_blossom(model, closest):
-        from matchwright.formulations.lowering.blossom import BlossomPlan
+        from matchwright.formulations.lowering.routes.blossom import BlossomPlan
 
         return BlossomPlan(model, closest)
     if closest is not None and structure.fits_sets(model, closest):
-        from matchwright.formulations.lowering.sets import SetsPlan
+        from matchwright.formulations.lowering.routes.sets import SetsPlan
 
         return SetsPlan(model, closest)
     network = closest is not None and structure.fits_network(model, closest)
     if closest is not None and network and not closest.side:
-        from matchwright.formulations.lowering.flows import FlowPlan
+        from matchwright.formulations.lowering.routes.flows import FlowPlan
 
         return FlowPlan(model, closest)
     pairs = closest is not None and model.shape.kind == "pairs" and not closest.nested
     if closest is not None and (network or (pairs and closest.quotas is None)):
-        from matchwright.formulations.lowering.priced import PricedPlan
+        from matchwright.formulations.lowering.routes.constrained import PricedPlan
 
         return PricedPlan(model, closest)
-    from matchwright.formulations.lowering.program import ProgramPlan
+    from matchwright.formulations.lowering.routes.program import ProgramPlan
 
     return ProgramPlan(model, closest)

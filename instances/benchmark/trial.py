@@ -12,7 +12,7 @@ from matchwright.engine.data.study import Study
 from matchwright.engine.execution.progress import Progress, relative_gap
 from matchwright.engine.solve import described, solve
 from matchwright.formulations.formulation import Formulation
-from matchwright.formulations.lowering.compiled import solve_compiled
+from matchwright.formulations.lowering.routes.handwritten import solve_compiled
 from matchwright.instances import catalog
 from matchwright.instances.benchmark.peers import PEERS
 from matchwright.instances.benchmark.results import Row

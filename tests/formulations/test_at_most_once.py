@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import matchwright as mw
-from matchwright.formulations.lowering import priced
+from matchwright.formulations.lowering.routes import constrained as priced
 from support import SEEDS
 
 NEAR = mw.Euclidean("x")

@@ -96,7 +96,7 @@ def test_three_levels_of_flows(schools):
 
 
 def test_another_cluster_design_reuses_the_unit_results(schools, multilevel, monkeypatch):
-    from matchwright.formulations.lowering import flows
+    from matchwright.formulations.lowering.routes import flows
     from matchwright.solvers.selection.items import ItemSearch
 
     study, flow = mw.Study(schools, "z", cluster="school"), mw.OptimalSubset(DISTANCE, penalty=1)

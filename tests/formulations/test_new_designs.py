@@ -9,7 +9,7 @@ from pytest import approx
 
 import matchwright as mw
 from matchwright.cli import main
-from matchwright.formulations.lowering import overall
+from matchwright.formulations.lowering.routes import multilevel_overall as overall
 from matchwright.solvers.flows import solve as routing
 from matchwright.solvers.flows import staged
 from support import SEEDS

@@ -8,7 +8,7 @@ from pytest import approx
 from scipy.spatial.distance import cdist
 
 import matchwright as mw
-from matchwright.formulations.lowering import blossom
+from matchwright.formulations.lowering.routes import blossom
 from matchwright.solvers.blossom import matching
 from support import SEEDS
 

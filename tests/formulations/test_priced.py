@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import matchwright as mw
-from matchwright.formulations.lowering import priced, selection
-from matchwright.formulations.lowering import unlisted as unlisted_route
+from matchwright.formulations.lowering.helpers import unlisted as unlisted_route
+from matchwright.formulations.lowering.routes import constrained as priced
+from matchwright.formulations.lowering.routes import selection
 from matchwright.solvers import run
 from matchwright.solvers.flows import hubs, staged
 from matchwright.solvers.problems.solution import Solution

@@ -12,16 +12,20 @@ from matchwright.engine.model.expressions import TREATED
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.engine.model.values import givens, group_sizes, ruled
-from matchwright.formulations.lowering.balanced import can_price, closest_pairs, of_size
-from matchwright.formulations.lowering.obstacles import count_obstacle
-from matchwright.formulations.lowering.samples import (
+from matchwright.formulations.lowering.helpers.obstacles import count_obstacle
+from matchwright.formulations.lowering.helpers.samples import (
     NOT_ONE_PROGRAM,
     paired_sample,
     pairing_metric,
     sample_problem,
 )
+from matchwright.formulations.lowering.helpers.side_constraints import (
+    can_price,
+    closest_pairs,
+    of_size,
+)
+from matchwright.formulations.lowering.helpers.unlisted import UnlistedSearch
 from matchwright.formulations.lowering.structure import Largest
-from matchwright.formulations.lowering.unlisted import UnlistedSearch
 from matchwright.solvers.annealing import edges
 from matchwright.solvers.annealing.graph import Bipartite
 from matchwright.solvers.annealing.table import EdgeTable

@@ -15,9 +15,13 @@ from matchwright.engine.model.model import Model
 from matchwright.engine.model.parts import BONUS_NEEDS_COUNT, Scores
 from matchwright.engine.model.protocols import Compiled
 from matchwright.engine.model.values import evaluate, ruled
-from matchwright.formulations.lowering.counted import NOT_ONE_PROBLEM
-from matchwright.formulations.lowering.samples import sample_problem
-from matchwright.formulations.lowering.scores import ClusterPair, Scorer, checked_score
+from matchwright.formulations.lowering.helpers.cluster_scores import (
+    ClusterPair,
+    Scorer,
+    checked_score,
+)
+from matchwright.formulations.lowering.helpers.samples import sample_problem
+from matchwright.formulations.lowering.routes.multilevel_largest import NOT_ONE_PROBLEM
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import SolverError, SpecError
 from matchwright.solvers.problems.metrics import Lookup, Metric

@@ -9,7 +9,7 @@ from matchwright.engine.match.matched import Matched, Result
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.engine.model.values import evaluate, givens
-from matchwright.formulations.lowering.obstacles import pair_obstacle
+from matchwright.formulations.lowering.helpers.obstacles import pair_obstacle
 from matchwright.formulations.lowering.structure import Closest
 from matchwright.solvers.arrays import Floats, Ints, groups, shuffled
 from matchwright.solvers.errors import NOT_FOUND, InfeasibleError, SolverError

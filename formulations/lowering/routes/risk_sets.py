@@ -20,8 +20,8 @@ from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.engine.model.values import ruled
 from matchwright.formulations.lowering import structure
-from matchwright.formulations.lowering.one_time import PairRules, Sets, Subproblem
-from matchwright.formulations.lowering.running_balance import RunningBalance, is_balanced
+from matchwright.formulations.lowering.helpers.one_time import PairRules, Sets, Subproblem
+from matchwright.formulations.lowering.helpers.running_balance import RunningBalance, is_balanced
 from matchwright.solvers.arrays import Ints, groups
 from matchwright.solvers.errors import NOT_FOUND, InfeasibleError, SolverError, SpecError
 from matchwright.solvers.memory import TooLargeError

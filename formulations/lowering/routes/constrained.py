@@ -12,11 +12,16 @@ from matchwright.engine.execution.plan import Attempt, Plan
 from matchwright.engine.match.matched import Result
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
-from matchwright.formulations.lowering.balanced import can_price, closest_pairs, keeps, of_size
-from matchwright.formulations.lowering.flows import FlowPlan
-from matchwright.formulations.lowering.program import ProgramPlan
-from matchwright.formulations.lowering.samples import sample_problem
-from matchwright.formulations.lowering.selection import SelectionPlan
+from matchwright.formulations.lowering.helpers.samples import sample_problem
+from matchwright.formulations.lowering.helpers.side_constraints import (
+    can_price,
+    closest_pairs,
+    keeps,
+    of_size,
+)
+from matchwright.formulations.lowering.routes.flows import FlowPlan
+from matchwright.formulations.lowering.routes.program import ProgramPlan
+from matchwright.formulations.lowering.routes.selection import SelectionPlan
 from matchwright.formulations.lowering.structure import Closest, Largest
 from matchwright.solvers.anytime import Search, drive
 from matchwright.solvers.arrays import Ints

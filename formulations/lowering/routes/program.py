@@ -8,16 +8,16 @@ from matchwright.engine.model.expressions import DISTANCE, Expression
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.engine.model.values import evaluate, group_sizes, ruled
-from matchwright.formulations.lowering.flows import matched_of, pair_problem
-from matchwright.formulations.lowering.obstacles import pair_obstacle
-from matchwright.formulations.lowering.samples import (
+from matchwright.formulations.lowering.helpers.obstacles import pair_obstacle
+from matchwright.formulations.lowering.helpers.samples import (
     NOT_ONE_PROGRAM,
     paired_sample,
     pairing_metric,
     sample_problem,
 )
+from matchwright.formulations.lowering.helpers.writing import Written
+from matchwright.formulations.lowering.routes.flows import matched_of, pair_problem
 from matchwright.formulations.lowering.structure import Closest
-from matchwright.formulations.lowering.writing import Written
 from matchwright.solvers.arrays import Floats, Ints, shuffled
 from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.blossom.graph import OneGroup

@@ -13,8 +13,8 @@ from matchwright.engine.match.matched import Layers, Matched
 from matchwright.engine.match.sets import by_cluster_pair, joined
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
-from matchwright.formulations.lowering.obstacles import count_obstacle
-from matchwright.formulations.lowering.selection import SelectionPlan
+from matchwright.formulations.lowering.helpers.obstacles import count_obstacle
+from matchwright.formulations.lowering.routes.selection import SelectionPlan
 from matchwright.formulations.lowering.structure import Largest
 from matchwright.solvers.annealing import edges
 from matchwright.solvers.annealing.table import EdgeTable

@@ -8,7 +8,7 @@ import numpy as np
 from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.values import ruled
-from matchwright.formulations.lowering.selection import SelectionPlan
+from matchwright.formulations.lowering.routes.selection import SelectionPlan
 from matchwright.formulations.lowering.structure import Largest
 from matchwright.solvers.arrays import Floats, Ints, groups, shuffled
 from matchwright.solvers.balancing.balancer import Balancer

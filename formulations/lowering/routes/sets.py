@@ -13,9 +13,9 @@ from matchwright.engine.execution.plan import Attempt, Plan
 from matchwright.engine.match.matched import Result
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
-from matchwright.formulations.lowering.flows import FlowPlan
-from matchwright.formulations.lowering.obstacles import pair_obstacle
-from matchwright.formulations.lowering.program import ProgramPlan
+from matchwright.formulations.lowering.helpers.obstacles import pair_obstacle
+from matchwright.formulations.lowering.routes.flows import FlowPlan
+from matchwright.formulations.lowering.routes.program import ProgramPlan
 from matchwright.formulations.lowering.structure import Closest
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.flows.problem import PairProblem

@@ -15,8 +15,8 @@ from matchwright.engine.data.columns import combine
 from matchwright.engine.match.matched import Layers, Matched
 from matchwright.engine.model.model import Model
 from matchwright.formulations.lowering import structure
-from matchwright.formulations.lowering.counted import CountedPlan, Dynamic
-from matchwright.formulations.lowering.selection import SelectionPlan
+from matchwright.formulations.lowering.routes.multilevel_largest import CountedPlan, Dynamic
+from matchwright.formulations.lowering.routes.selection import SelectionPlan
 from matchwright.solvers.annealing.table import EdgeTable
 from matchwright.solvers.anytime import EPSILON, Choice, Search, drive
 from matchwright.solvers.arrays import Floats, Ints, shuffled

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from matchwright.formulations.lowering.balanced import can_price, closest_pairs
+from matchwright.formulations.lowering.helpers.side_constraints import can_price, closest_pairs
 from matchwright.solvers.annealing import edges
 from matchwright.solvers.anytime import Choice, Search
 from matchwright.solvers.arrays import Ints
