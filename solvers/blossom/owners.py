@@ -12,7 +12,7 @@ import numpy as np
 from matchwright.solvers.arrays import Floats, Ints, dot, smallest
 from matchwright.solvers.blossom.matching import sparse_matching
 from matchwright.solvers.flows.pricing import Pricer
-from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, Pairs
+from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution
 from matchwright.solvers.flows.solve import with_partners
 from matchwright.solvers.lagrangian.search import Found, closest_under
 from matchwright.solvers.problems.metrics import Fined, Same
@@ -57,7 +57,7 @@ class Owners:
         self._price(None)
 
     def _price(self, duals: Floats | None) -> float:
-        problem, t = self.problem, len(self.problem.cases)
+        problem, t = self.problem, len(self.problem.treated)
         if duals is not None:
             duals = np.ceil(duals[self._of] - self.tolls)
             duals[t:] *= -1
@@ -104,7 +104,7 @@ class Owners:
             ):
                 return Tangent(size, value - gain, reward)
 
-    def match(self, most: int) -> tuple[Pairs, float]:
+    def match(self, most: int) -> tuple[PairSolution, float]:
         """The cheapest of up to so many pairs among those found, and what the last one cost."""
         i, j, costs = self._edges()
         lift, reduced = costs.min(initial=0.0), costs - self._duals[i] - self._duals[j]
@@ -121,7 +121,9 @@ class Owners:
         used = used[np.argsort(costs[used], kind="stable")]
         self._matched = used = used[np.unique(np.minimum(i, j)[used], return_index=True)[1]]
         items = self.problem.items
-        return Pairs(items[self._ends[0][used]], items[self._ends[1][used]]), duals.max() + lift
+        return PairSolution(
+            items[self._ends[0][used]], items[self._ends[1][used]]
+        ), duals.max() + lift
 
 
 def _largest(codes: Ints, values: Floats, count: int) -> Floats:
@@ -130,15 +132,17 @@ def _largest(codes: Ints, values: Floats, count: int) -> Floats:
     return largest
 
 
-def closest_owned(problem: PairProblem, owners: Ints, rows: Rows, run: Run) -> Pairs | None:
+def closest_owned(problem: PairProblem, owners: Ints, rows: Rows, run: Run) -> PairSolution | None:
     """`problem` asks for the most pairs, or for a fixed number. None leaves it to another route."""
     metric = Fined(problem.metric, Same(owners), 0.5, np.inf)
     problem = replace(problem.shuffled(run.seed), metric=metric)
-    able = replace(problem, cases=with_partners(problem, problem.ratio, 0, run).cases)
-    wanted = len(able.cases) if problem.fixed_size is None else problem.fixed_size
-    if not 0 < wanted <= len(able.cases) or not problem.allows(wanted):
+    able = replace(problem, treated=with_partners(problem, problem.ratio, 0, run).treated)
+    wanted = len(able.treated) if problem.fixed_size is None else problem.fixed_size
+    if not 0 < wanted <= len(able.treated) or not problem.allows(wanted):
         return None
-    if wanted == len(able.cases) and (pairs := _keeping(able, able.cases, owners, rows, run).pairs):
+    if wanted == len(able.treated) and (
+        pairs := _keeping(able, able.treated, owners, rows, run).pairs
+    ):
         return pairs
     return _by_roles(able, owners, rows, wanted, run) if problem.ratio == 1 else None
 
@@ -148,17 +152,17 @@ def _keeping(problem: PairProblem, cases: Ints, owners: Ints, rows: Rows, run: R
     room = len(np.unique(owners[controls])) >= len(cases) * problem.ratio
     if not room or len(np.unique(owners[cases])) < len(cases):
         return Found(None, np.inf)
-    fixed = replace(problem, cases=cases, controls=controls, penalty=None, least=0, most=None)
+    fixed = replace(problem, treated=cases, controls=controls, penalty=None, least=0, most=None)
     return closest_under(replace(fixed, owners=owners), rows, run, lambda: None)
 
 
 def _by_roles(
     problem: PairProblem, owners: Ints, rows: Rows, wanted: int, run: Run
-) -> Pairs | None:
+) -> PairSolution | None:
     graph = Owners(problem, owners, replace(run.helper(), backend=None))
     wanted = limit = min(wanted, graph.count // 2) if problem.fixed_size is None else wanted
     tangent = graph.relax(_REWARD / RESOLUTION)
-    ceiling = np.rint(len(problem.cases) * problem.metric.ceiling / graph.unit) + 1
+    ceiling = np.rint(len(problem.treated) * problem.metric.ceiling / graph.unit) + 1
     vast = min(4 * ceiling, 2.0**56)
     smaller = -1.0
     while tangent.size < limit and tangent.slope < vast:

@@ -13,14 +13,14 @@ from scipy import sparse
 from matchwright.solvers.arrays import Floats, Ints, distinct, dot
 from matchwright.solvers.backends.highs import GrowingProgram
 from matchwright.solvers.flows.pricing import Pricer
-from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, Pairs
+from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution
 from matchwright.solvers.problems.program import LinearProgram
 from matchwright.solvers.problems.rows import Rows, indicators
 from matchwright.solvers.run import Run
 
 # The default work ends at this gap, or after so many cores; with too few pairs, after some more.
 _CLOSE, _CORES, _MORE_CORES = 2e-3, 2, 1
-# Pairs for each case in a round of pricing, and their margin in typical distances.
+# PairSolution for each case in a round of pricing, and their margin in typical distances.
 _ADDED, _MARGIN = 4, 0.01
 # The first core lets about so many pairs move, found in so many probes.
 _MOVES, _PROBES, _NODES, _DIVES = 600, 3, 50, 60
@@ -35,7 +35,7 @@ class PairProgram:
     """
 
     def __init__(self, problem: PairProblem, rows: Rows, run: Run) -> None:
-        self.problem, self._rows, self._run, t = problem, rows, run, len(problem.cases)
+        self.problem, self._rows, self._run, t = problem, rows, run, len(problem.treated)
         self._unit, n = problem.unit(), len(problem.items)
         self.typical = self._unit / RESOLUTION
         side, low, high = rows.linear(None)
@@ -68,7 +68,7 @@ class PairProgram:
 
     def _price(self, duals: Floats | None) -> float:
         """Add pairs; return what all that were missing could gain."""
-        problem, t, n = self.problem, len(self.problem.cases), len(self.problem.items)
+        problem, t, n = self.problem, len(self.problem.treated), len(self.problem.items)
         if duals is not None:
             duals = np.rint(np.r_[duals[:t], -(duals @ self._items[:, t:n])] / RESOLUTION)
         tails, heads, reduced = self._pricer.best(
@@ -87,11 +87,11 @@ class PairProgram:
 
     @property
     def size(self) -> float:
-        return float(self.x[len(self.problem.cases)])
+        return float(self.x[len(self.problem.treated)])
 
     def relax(self, reward: float, least: int, most: int, enough: float = np.inf) -> bool:
         """Solve, or go on until the size is `enough`; say whether that succeeded."""
-        t, run = len(self.problem.cases), self._run
+        t, run = len(self.problem.treated), self._run
         self._cost[t], self._low[t + 1], self._high[t + 1] = -reward, least, most
         self._program.set_costs(self._cost)
         self._program.set_range(t + 1, least, most)
@@ -109,7 +109,7 @@ class PairProgram:
 
     def _dive(self, reward: float, least: int) -> list[Floats]:
         """The solutions on the way, as the likeliest fractional pairs are made to stay."""
-        t, program, fixed, found = len(self.problem.cases), self._program, list[int](), [self.x]
+        t, program, fixed, found = len(self.problem.treated), self._program, list[int](), [self.x]
         program.set_range(t + 1, least, self._high[t + 1])
         program.set_costs(np.r_[self._cost[:t], -reward, self._cost[t + 1 :]])
         for _ in range(_DIVES):
@@ -128,9 +128,9 @@ class PairProgram:
         program.set_lower(distinct(np.array(fixed, np.int64)), 0.0)
         return found
 
-    def round(self, step: int, reward: float, least: int) -> Pairs | None:
+    def round(self, step: int, reward: float, least: int) -> PairSolution | None:
         """The best whole pairs among those that move in a dive or, later, when costs are shaken."""
-        t, rng = len(self.problem.cases), np.random.default_rng(self._run.seed_for(step))
+        t, rng = len(self.problem.treated), np.random.default_rng(self._run.seed_for(step))
         moves, noise = _MOVES * 3 ** min(step, 12), 0.002 * 3 ** min(step, 5)
         self._seen += [] if step else self._dive(reward, least)
         for _ in range(_PROBES * (step > 0)):
@@ -167,14 +167,14 @@ class PairProgram:
         return (
             None
             if x is None
-            else Pairs(self.problem.items[decode(x)[0]], self.problem.items[decode(x)[1]])
+            else PairSolution(self.problem.items[decode(x)[0]], self.problem.items[decode(x)[1]])
         )
 
 
-def closest_by_columns(problem: PairProblem, rows: Rows, run: Run) -> Pairs | bool:
+def closest_by_columns(problem: PairProblem, rows: Rows, run: Run) -> PairSolution | bool:
     """The best pairs found; else True if it is proven that there are none."""
     problem = problem.shuffled(run.seed)
-    program, t = PairProgram(problem, rows.take(problem.items), run), len(problem.cases)
+    program, t = PairProgram(problem, rows.take(problem.items), run), len(problem.treated)
     least = t if problem.penalty is None else problem.least
     most = min(program.reachable, t if problem.most is None else problem.most)
     largest, reward, proven = problem.penalty == np.inf, 0.0, True

@@ -4,16 +4,16 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from matchwright.solvers.arrays import Floats, Ints
-from matchwright.solvers.flows.problem import PairProblem, Pairs
+from matchwright.solvers.flows.problem import PairProblem, PairSolution
 
 
-def solve_dense(problem: PairProblem, unit: float) -> Pairs | None:
-    cases, controls = problem.cases, problem.controls
+def solve_dense(problem: PairProblem, unit: float) -> PairSolution | None:
+    cases, controls = problem.treated, problem.controls
     costs = whole_costs(problem, cases, controls, unit)
     penalty = np.inf if problem.most_pairs_first else problem.penalty
     price = None if penalty is None else float(np.rint(penalty / unit))
     found = assign(costs, problem.ratio, price, problem.least, problem.most)
-    return None if found is None else Pairs(cases[found[0]], controls[found[1]])
+    return None if found is None else PairSolution(cases[found[0]], controls[found[1]])
 
 
 def whole_costs(problem: PairProblem, cases: Ints, controls: Ints, unit: float) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from matchwright.solvers.arrays import Bools, Floats, Ints, ranks_within
-from matchwright.solvers.flows.problem import PairProblem, Pairs
+from matchwright.solvers.flows.problem import PairProblem, PairSolution
 from matchwright.solvers.problems.metrics import Fined, Points
 
 # Positions are whole multiples of a step, this many to the widest stratum. Each step has room for a
@@ -41,7 +41,7 @@ class Line:
         strata, score = problem.strata[items], geometry.coordinates[items, 0]
         order = np.argsort(score, kind="stable")
         order = order[np.argsort(strata[order], kind="stable")] if np.ptp(strata) else order
-        items, treated, score = items[order], order < len(problem.cases), score[order]
+        items, treated, score = items[order], order < len(problem.treated), score[order]
         last = np.diff(strata[order], append=-1) != 0
         starts = np.flatnonzero(np.r_[True, last[:-1]])
         first = reach = np.repeat(starts, np.diff(starts, append=len(items)))
@@ -62,7 +62,7 @@ class Line:
             return None
         score = Points(gates[0][0][:, None])
         metric = Fined(score, score, gates[0][1], np.inf)
-        return Line.of(PairProblem(problem.cases, problem.controls, problem.strata, metric))
+        return Line.of(PairProblem(problem.treated, problem.controls, problem.strata, metric))
 
     @staticmethod
     def without_rules(problem: PairProblem) -> "tuple[PairProblem, Line] | None":
@@ -114,7 +114,7 @@ def _reach(values: Floats, width: float, first: Ints) -> Ints:
     return low
 
 
-def solve_line(problem: PairProblem, line: Line, seed: int) -> Pairs | bool:
+def solve_line(problem: PairProblem, line: Line, seed: int) -> PairSolution | bool:
     """The best pairs; False if there are none, and True if another route must decide."""
     if problem.degrees is not None:
         ends = _covering(line, seed) if _unlimited(problem) and not problem.lenient else None
@@ -128,10 +128,10 @@ def solve_line(problem: PairProblem, line: Line, seed: int) -> Pairs | bool:
         ends = _subset(problem, line, seed)
     if ends is None:
         return True
-    return _checked(problem, line, Pairs(line.items[ends[0]], line.items[ends[1]]))
+    return _checked(problem, line, PairSolution(line.items[ends[0]], line.items[ends[1]]))
 
 
-def _checked(problem: PairProblem, line: Line, pairs: Pairs) -> Pairs | bool:
+def _checked(problem: PairProblem, line: Line, pairs: PairSolution) -> PairSolution | bool:
     total = problem.metric.paired(pairs.treated, pairs.control).sum()
     rounded = total > 0 and len(pairs.treated) * line.step > 1e-7 * total
     return True if total == np.inf or rounded else pairs
@@ -163,7 +163,7 @@ def _subset(problem: PairProblem, line: Line, seed: int) -> tuple[Ints, Ints] | 
     return None
 
 
-def _variable(problem: PairProblem, line: Line, seed: int) -> Pairs | bool:
+def _variable(problem: PairProblem, line: Line, seed: int) -> PairSolution | bool:
     """Each case is `ratio` items, of which those that it needs earn more than the rest.
 
     A caliper is then only relaxed to a capacity, so the pairs are tested against it.
@@ -175,22 +175,24 @@ def _variable(problem: PairProblem, line: Line, seed: int) -> Pairs | bool:
         short = replace(problem, **_crowded(line, seed), ratio=1, spare=0, n_controls=None)
         rest = {
             k: getattr(problem, k)[~np.isin(getattr(problem, k), getattr(short, k))]
-            for k in ("cases", "controls")
+            for k in ("treated", "controls")
         }
         wanted = problem.n_controls and problem.n_controls - len(short.controls)
-        if wanted is not None and wanted < max(len(rest["cases"]), 1):
+        if wanted is not None and wanted < max(len(rest["treated"]), 1):
             return True
         found = []
         for part in (short, replace(problem, **rest, penalty=None, n_controls=wanted)):
-            if len(part.cases) and len(part.controls):
+            if len(part.treated) and len(part.controls):
                 own = Line.of(part)
-                if not isinstance(pairs := own is None or solve_line(part, own, seed), Pairs):
+                if not isinstance(
+                    pairs := own is None or solve_line(part, own, seed), PairSolution
+                ):
                     return True
                 found.append((pairs.treated, pairs.control))
             elif part.n_controls:
                 return True
-        return Pairs(np.hstack(found)[0], np.hstack(found)[1]) if found else True
-    copies = Line.of(replace(problem, cases=np.tile(problem.cases, problem.ratio)))
+        return PairSolution(np.hstack(found)[0], np.hstack(found)[1]) if found else True
+    copies = Line.of(replace(problem, treated=np.tile(problem.treated, problem.ratio)))
     assert copies is not None
     order, turn = np.argsort(copies.items, kind="stable"), np.empty(len(copies.items), np.int64)
     turn[order] = ranks_within(copies.items[order])
@@ -204,7 +206,9 @@ def _variable(problem: PairProblem, line: Line, seed: int) -> Pairs | bool:
             return False
         if count == (problem.n_controls or count):
             cases, controls = copies.ends(used)
-            return _checked(problem, line, Pairs(copies.items[cases], copies.items[controls]))
+            return _checked(
+                problem, line, PairSolution(copies.items[cases], copies.items[controls])
+            )
         low, high = (reward, high) if count < (problem.n_controls or 0) else (low, reward)
         if (reward := int(np.sqrt(max(low, 1) * float(high)))) in (low, high):
             break
@@ -221,7 +225,7 @@ def _crowded(line: Line, seed: int) -> dict[str, Any]:
         before = np.r_[0, np.cumsum(crowd)]
         near = ~line.treated & (before[onward] > before[line.reach])
         if crowd[cases[near[controls]]].all():
-            return {"cases": line.items[crowd], "controls": line.items[near]}
+            return {"treated": line.items[crowd], "controls": line.items[near]}
         crowd[cases[near[controls]]] = True
 
 

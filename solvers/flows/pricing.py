@@ -19,7 +19,7 @@ class Pricer:
     """
 
     def __init__(self, problem: PairProblem, labels: Ints, flip: bool) -> None:
-        nodes = np.split(np.arange(len(problem.items)), [len(problem.cases)])
+        nodes = np.split(np.arange(len(problem.items)), [len(problem.treated)])
         self.askers, self.others = nodes[::-1] if flip else nodes
         self._problem = problem
         self._labels = labels
@@ -144,4 +144,4 @@ def some_pairs(problem: PairProblem, count: int, run: Run) -> tuple[Ints, Ints]:
         for flip in (False, True)
     ]
     tails, heads = (np.r_[found[0][k], found[1][k]] for k in (0, 1))
-    return tails, heads - len(problem.cases)
+    return tails, heads - len(problem.treated)

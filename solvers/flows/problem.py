@@ -25,7 +25,7 @@ class PairProblem:
     `penalty` is infinite; the fewest pairs that differ on each of `agree`; the least total cost.
     """
 
-    cases: Ints
+    treated: Ints
     controls: Ints
     strata: Ints
     metric: Metric
@@ -68,7 +68,7 @@ class PairProblem:
     def fixed_size(self) -> int | None:
         """The number of cases matched, if there is no choice."""
         if self.penalty is None:
-            return self.n_cases
+            return self.n_treated
         return self.least if self.least == self.most else None
 
     @property
@@ -82,7 +82,7 @@ class PairProblem:
 
     @cached_property
     def items(self) -> Ints:
-        return np.concatenate([self.cases, self.controls])
+        return np.concatenate([self.treated, self.controls])
 
     @cached_property
     def sizes(self) -> Ints:
@@ -90,16 +90,16 @@ class PairProblem:
         return np.ones(len(self.items), np.int64) if self.copies is None else self.copies
 
     @cached_property
-    def n_cases(self) -> int:
-        return int(self.sizes[: len(self.cases)].sum())
+    def n_treated(self) -> int:
+        return int(self.sizes[: len(self.treated)].sum())
 
     def allows(self, size: int) -> bool:
         return self.least <= size and (self.most is None or size <= self.most)
 
     def shuffled(self, seed: int) -> "PairProblem":
         """With each side in an order drawn by the seed, so that ids settle no tie."""
-        cases, controls = shuffled(self.cases, seed), shuffled(self.controls, seed)
-        return replace(self, cases=cases, controls=controls)
+        cases, controls = shuffled(self.treated, seed), shuffled(self.controls, seed)
+        return replace(self, treated=cases, controls=controls)
 
     def labels(self) -> Ints:
         """The stratum of each of `items`, as a code from 0."""
@@ -115,9 +115,9 @@ class PairProblem:
         """For each stratum, the positions of its cases and of its controls."""
         strata = self.strata[self.items]
         if not len(strata) or strata.min() == strata.max():
-            return [(np.arange(len(self.cases)), np.arange(len(self.controls)))]
+            return [(np.arange(len(self.treated)), np.arange(len(self.controls)))]
         found, codes = np.unique(strata, return_inverse=True)
-        sides = (groups(part, len(found)) for part in np.split(codes, [len(self.cases)]))
+        sides = (groups(part, len(found)) for part in np.split(codes, [len(self.treated)]))
         return list(zip(*sides, strict=True))
 
     def split(self) -> list["PairProblem"]:
@@ -125,7 +125,9 @@ class PairProblem:
         tied = self.categories or self.counted or self.n_controls or self.owners is not None
         if tied or len(blocks := self.blocks()) < 2:
             return [self]
-        return [replace(self, cases=self.cases[t], controls=self.controls[c]) for t, c in blocks]
+        return [
+            replace(self, treated=self.treated[t], controls=self.controls[c]) for t, c in blocks
+        ]
 
     def all_pairs(self) -> tuple[Ints, Ints]:
         """Every allowed pair, as positions in `cases` and `controls`."""
@@ -135,14 +137,14 @@ class PairProblem:
             f"A variable for each of about {count:,} allowed pairs",
             "Allow fewer pairs with Exact or a narrower Caliper, or sample the controls.",
         )
-        tails, heads = [self.cases[:0]], [self.cases[:0]]
+        tails, heads = [self.treated[:0]], [self.treated[:0]]
         for cases, controls in self.blocks():
             step = max(1, 4_000_000 // max(len(controls), 1))
             for block in (cases[k : k + step] for k in range(0, len(cases), step)):
                 allowed = np.ones((len(block), len(controls)), dtype=bool)
                 if self.metric.forbids:
                     allowed = np.isfinite(
-                        self.metric.between(self.cases[block], self.controls[controls])
+                        self.metric.between(self.treated[block], self.controls[controls])
                     )
                 rows, columns = np.nonzero(allowed)
                 tails.append(block[rows])
@@ -158,7 +160,7 @@ class PairProblem:
             if size := len(cases) * len(controls):
                 draws = 1 + 100_000 * size // cells
                 ends = (
-                    self.cases[rng.choice(cases, draws)],
+                    self.treated[rng.choice(cases, draws)],
                     self.controls[rng.choice(controls, draws)],
                 )
                 count += size * np.isfinite(self.metric.paired(*ends)).mean()
@@ -171,7 +173,7 @@ class PairProblem:
     def unit(self) -> float:
         """The unit of cost, from the shortest distances of a sample."""
         cases, controls = (
-            side[:: len(side) // n + 1] for side, n in ((self.cases, 16), (self.controls, 512))
+            side[:: len(side) // n + 1] for side, n in ((self.treated, 16), (self.controls, 512))
         )
         sample = self.metric.between(cases, controls)
         # Distances that are zero but for rounding are not typical of anything.
@@ -186,7 +188,7 @@ class PairProblem:
         """Whether the penalty outweighs any total distance."""
         return (
             self.penalty is not None
-            and self.penalty > self.n_cases * self.ratio * self.metric.ceiling
+            and self.penalty > self.n_treated * self.ratio * self.metric.ceiling
         )
 
     def fine(self, left_out: int) -> float:
@@ -194,7 +196,7 @@ class PairProblem:
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
+class PairSolution:
     """A solution as items, and how far its cost may be above the least (None: unknown)."""
 
     treated: Ints
@@ -221,11 +223,11 @@ class Skeleton:
 
     def __init__(self, problem: PairProblem) -> None:
         self.problem = problem
-        t, c = len(problem.cases), len(problem.controls)
+        t, c = len(problem.treated), len(problem.controls)
         self._arcs: list[tuple[np.ndarray, ...]] = []
         self._nodes, self._dues, self._overflow = t + c + 1, list[slice](), list[slice]()
         cases, controls, sink = np.arange(t), t + np.arange(c), t + c
-        (ours, theirs), total = np.split(problem.sizes, [t]), problem.n_cases
+        (ours, theirs), total = np.split(problem.sizes, [t]), problem.n_treated
         supply = np.r_[problem.ratio * ours, 0 * theirs, -total * problem.ratio]
         self._unused = slice(0)
         self._drops = slice(c, c + (t if problem.penalty is not None else 0))
@@ -279,7 +281,7 @@ class Skeleton:
 
         A category then carries `ratio` times its number of cases exactly when it is balanced.
         """
-        problem, t, sizes = self.problem, len(self.problem.cases), self.problem.sizes
+        problem, t, sizes = self.problem, len(self.problem.treated), self.problem.sizes
         codes = [
             np.unique(level[problem.items], return_inverse=True)[1] for level in problem.categories
         ]
@@ -301,7 +303,7 @@ class Skeleton:
             else:
                 self._dues.append(self._add(nodes[k], parents, 0, due))
                 self._overflow.append(
-                    self._add(nodes[k], parents, 0, problem.n_cases * problem.ratio)
+                    self._add(nodes[k], parents, 0, problem.n_treated * problem.ratio)
                 )
 
     def balanced_start(self, network: FlowNetwork) -> Floats:
@@ -340,7 +342,7 @@ class Skeleton:
         return [*goals, Goal(costs(self._drops, price), distance=True)]
 
     def pair_costs(self, goal: Goal, tails: Ints, heads: Ints, unit: float) -> Floats:
-        cases, controls = self.problem.cases[tails], self.problem.controls[heads]
+        cases, controls = self.problem.treated[tails], self.problem.controls[heads]
         if goal.distance:
             return np.rint(self.problem.metric.paired(cases, controls) * (1 / unit))
         if goal.codes is None:
@@ -349,7 +351,7 @@ class Skeleton:
 
     def with_pairs(self, tails: Ints, heads: Ints) -> FlowNetwork:
         """The network with these pairs' arcs after the skeleton's own, all costs being 0."""
-        return self.extended(self.network, tails, len(self.problem.cases) + heads)
+        return self.extended(self.network, tails, len(self.problem.treated) + heads)
 
     def extended(self, network: FlowNetwork, tails: Ints, heads: Ints) -> FlowNetwork:
         """`network` with an arc for each of these pairs of nodes, all costs being 0."""

@@ -12,7 +12,7 @@ from matchwright.solvers.errors import SolverError
 from matchwright.solvers.flows.dense import solve_dense
 from matchwright.solvers.flows.line import Line, solve_line
 from matchwright.solvers.flows.pricing import some_pairs
-from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, Pairs
+from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution
 from matchwright.solvers.flows.staged import StagedFlow
 from matchwright.solvers.flows.twins import Twins
 from matchwright.solvers.memory import require
@@ -25,7 +25,7 @@ _DENSE, _DENSE_WITHOUT_TREE, _TREE_DIMENSIONS = 6_000_000, 30_000_000, 20
 _WORTH_MERGING, _WORTH_A_SWEEP, _EVEN_BY_FLOW = 200_000, 200_000, 5000
 
 
-def solve_pairs(problem: PairProblem, run: Run) -> Pairs | None:
+def solve_pairs(problem: PairProblem, run: Run) -> PairSolution | None:
     """The best pairs, or None if it is proven that there are none."""
     run.require(problem.kind)
     problem = problem.shuffled(run.seed)
@@ -35,10 +35,10 @@ def solve_pairs(problem: PairProblem, run: Run) -> Pairs | None:
     if len(parts) == 1:
         return _solve_part(problem, run)
     # Many small strata share the workers; a large one keeps them for its own pricing.
-    small = [part for part in parts if len(part.cases) * len(part.controls) <= _DENSE]
-    large = [part for part in parts if len(part.cases) * len(part.controls) > _DENSE]
+    small = [part for part in parts if len(part.treated) * len(part.controls) <= _DENSE]
+    large = [part for part in parts if len(part.treated) * len(part.controls) > _DENSE]
     inner, helper = run.subproblem(), run.helper()
-    found: list[Pairs | None] = []
+    found: list[PairSolution | None] = []
     if run.remote is not None and run.deadline is None:
         tasks = [(k, k >= len(small)) for k in range(len(parts))]
         sent = run.remote.map(_solve_stratum, small + large, tasks, helper)
@@ -52,22 +52,22 @@ def solve_pairs(problem: PairProblem, run: Run) -> Pairs | None:
     if len(solved) < len(found):
         return None
     slacks = [pairs.slack for pairs in solved if pairs.slack is not None]
-    return Pairs(
+    return PairSolution(
         np.concatenate([pairs.treated for pairs in solved]),
         np.concatenate([pairs.control for pairs in solved]),
         sum(slacks) if len(slacks) == len(solved) else None,
     )
 
 
-def _on_a_line(problem: PairProblem, run: Run) -> Pairs | bool:
+def _on_a_line(problem: PairProblem, run: Run) -> PairSolution | bool:
     """As `solve_line`. Only a flow makes the sets of a full match as even as can be."""
-    cells = len(problem.cases) * len(problem.controls)
+    cells = len(problem.treated) * len(problem.controls)
     if run.backend is not None or cells < _WORTH_A_SWEEP or (line := Line.of(problem)) is None:
         return True
     twins = None if problem.degrees is None else Twins(problem)
     if twins is not None and len(twins.merged.items) < min(_EVEN_BY_FLOW, len(problem.items)):
         return True
-    if not isinstance(found := solve_line(problem, line, run.seed), Pairs):
+    if not isinstance(found := solve_line(problem, line, run.seed), PairSolution):
         return found
     run.used.add("native")
     return found if twins is None else twins.dealt(found)
@@ -75,12 +75,12 @@ def _on_a_line(problem: PairProblem, run: Run) -> Pairs | bool:
 
 def _solve_stratum(
     parts: list[PairProblem], task: tuple[int, bool], run: Run
-) -> list[Pairs | None]:
+) -> list[PairSolution | None]:
     return [_solve_part(parts[task[0]], run if task[1] else run.subproblem())]
 
 
-def _solve_part(problem: PairProblem, run: Run) -> Pairs | None:
-    t, c = len(problem.cases), len(problem.controls)
+def _solve_part(problem: PairProblem, run: Run) -> PairSolution | None:
+    t, c = len(problem.treated), len(problem.controls)
     if not t or not c:
         needed = (
             (problem.degrees and not problem.lenient)
@@ -88,7 +88,7 @@ def _solve_part(problem: PairProblem, run: Run) -> Pairs | None:
             or problem.n_controls
             or (t and problem.penalty is None and not problem.lenient)
         )
-        return None if needed else Pairs(problem.cases[:0], problem.controls[:0])
+        return None if needed else PairSolution(problem.treated[:0], problem.controls[:0])
     if problem.penalty is None and problem.degrees is None and t * problem.fewest > c:
         return None
     plain = not (problem.n_controls or problem.least or problem.metric.forbids)
@@ -132,8 +132,8 @@ def _twins(problem: PairProblem, cells: int, run: Run) -> Twins | None:
     return twins if 2 * len(twins.merged.items) <= len(problem.items) else None
 
 
-def _solve_with(problem: PairProblem, unit: float, run: Run) -> Pairs | None:
-    cells = len(problem.cases) * len(problem.controls) * problem.ratio
+def _solve_with(problem: PairProblem, unit: float, run: Run) -> PairSolution | None:
+    cells = len(problem.treated) * len(problem.controls) * problem.ratio
     if (twins := _twins(problem, cells, run)) is not None:
         found = StagedFlow(twins.merged, unit, run).solve()
         return found and twins.dealt(found)
@@ -151,7 +151,7 @@ def _solve_with(problem: PairProblem, unit: float, run: Run) -> Pairs | None:
 
 def written_out(
     problem: PairProblem, run: Run
-) -> tuple[FlowNetwork, Callable[[Floats], Pairs]] | None:
+) -> tuple[FlowNetwork, Callable[[Floats], PairSolution]] | None:
     """The whole problem with true costs, and its decoder; None if its priorities are infeasible.
 
     Earlier goals are solved, and held at their optimum.
@@ -185,26 +185,28 @@ def reachable(metric: Metric, strata: Ints, cases: Ints, controls: Ints) -> tupl
 
 def with_partners(problem: PairProblem, for_case: int, for_control: int, run: Run) -> PairProblem:
     """The problem without the items that have fewer allowed partners than they need."""
-    if not len(problem.cases) or not len(problem.controls):
-        return replace(problem, cases=problem.cases[:0], controls=problem.controls[:0])
-    t, c = len(problem.cases), len(problem.controls)
+    if not len(problem.treated) or not len(problem.controls):
+        return replace(problem, treated=problem.treated[:0], controls=problem.controls[:0])
+    t, c = len(problem.treated), len(problem.controls)
     tails, heads = np.divmod(
         distinct(np.dot([c, 1], some_pairs(problem, max(for_case, for_control), run))), c
     )
     return replace(
         problem,
-        cases=problem.cases[np.bincount(tails, minlength=t) >= for_case],
+        treated=problem.treated[np.bincount(tails, minlength=t) >= for_case],
         controls=problem.controls[np.bincount(heads, minlength=c) >= for_control],
     )
 
 
-def most_pairs(problem: PairProblem, run: Run) -> Pairs:
+def most_pairs(problem: PairProblem, run: Run) -> PairSolution:
     """As many allowed pairs as there can be, whatever the problem's goals."""
-    loose = PairProblem(problem.cases, problem.controls, problem.strata, problem.metric, 1, np.inf)
-    if len(loose.cases) and len(loose.controls) and (line := Line.of_caliper(loose)) is not None:
+    loose = PairProblem(
+        problem.treated, problem.controls, problem.strata, problem.metric, 1, np.inf
+    )
+    if len(loose.treated) and len(loose.controls) and (line := Line.of_caliper(loose)) is not None:
         ends = line.most_pairs(1, run.seed)
         if np.isfinite(problem.metric.paired(*ends)).all():
-            return Pairs(*ends)
+            return PairSolution(*ends)
     best = solve_pairs(loose, replace(run.unstoppable(), backend=None, used=set()))
     assert best is not None
     return best
@@ -212,11 +214,11 @@ def most_pairs(problem: PairProblem, run: Run) -> Pairs:
 
 def bottleneck(problem: PairProblem, run: Run) -> tuple[Ints, Ints]:
     """Cases that together reach too few controls, and those controls (Hall's condition)."""
-    best = most_pairs(replace(problem, cases=np.repeat(problem.cases, problem.ratio)), run)
+    best = most_pairs(replace(problem, treated=np.repeat(problem.treated, problem.ratio)), run)
     owner = np.full(len(problem.strata), -1)
     owner[best.control] = best.treated
-    served = np.bincount(best.treated, minlength=len(owner))[problem.cases]
-    cases = frontier = problem.cases[served < problem.ratio]
+    served = np.bincount(best.treated, minlength=len(owner))[problem.treated]
+    cases = frontier = problem.treated[served < problem.ratio]
     controls = cases[:0]
     while len(frontier):
         rest = np.setdiff1d(problem.controls, controls)

@@ -12,7 +12,7 @@ from matchwright.solvers.flows.even import covering_start, even_flow
 from matchwright.solvers.flows.hubs import priced_start
 from matchwright.solvers.flows.line import Line, solve_line
 from matchwright.solvers.flows.pricing import Pricer
-from matchwright.solvers.flows.problem import RESOLUTION, Goal, PairProblem, Pairs, Skeleton
+from matchwright.solvers.flows.problem import RESOLUTION, Goal, PairProblem, PairSolution, Skeleton
 from matchwright.solvers.memory import require
 from matchwright.solvers.problems.network import FlowNetwork
 from matchwright.solvers.problems.solution import Solution
@@ -42,10 +42,10 @@ class StagedFlow:
     def __init__(self, problem: PairProblem, unit: float, run: Run, explicit: bool = False) -> None:
         problem = replace(problem, metric=problem.metric.snapped(unit))
         self.problem, self.unit, self.run = problem, unit, run
-        arcs = len(problem.cases) * (_FIRST + _ADDED + problem.ratio)
+        arcs = len(problem.treated) * (_FIRST + _ADDED + problem.ratio)
         require(
             200 * arcs + 450 * len(problem.items),
-            f"Pairing {len(problem.cases):,} treated with {len(problem.controls):,} controls",
+            f"Pairing {len(problem.treated):,} treated with {len(problem.controls):,} controls",
             "Split the problem with Exact, or sample the controls.",
         )
         self.skeleton = Skeleton(problem)
@@ -84,7 +84,7 @@ class StagedFlow:
     def _seed_along_score(self) -> None:
         """Where one group crowds a line, partners lie far apart, and near in rank."""
         relaxed = Line.without_rules(self.problem)
-        if not isinstance(pairs := relaxed and solve_line(*relaxed, self.run.seed), Pairs):
+        if not isinstance(pairs := relaxed and solve_line(*relaxed, self.run.seed), PairSolution):
             return
         controls = np.concatenate([np.roll(pairs.control, k) for k in _RANKS])
         self._seed(np.tile(pairs.treated, len(_RANKS)), controls)
@@ -99,7 +99,7 @@ class StagedFlow:
 
     def _seed_forced(self) -> None:
         """Controls that must be used look for partners, or every case would be drawn to them."""
-        t, nodes, network = len(self.problem.cases), len(self.problem.items), self.network
+        t, nodes, network = len(self.problem.treated), len(self.problem.items), self.network
         forced = t + np.flatnonzero(network.lower[: nodes - t] > 0)
         if self.explicit or self.problem.degrees is not None or not len(forced):
             return
@@ -123,7 +123,7 @@ class StagedFlow:
             distinct((tails * nodes + heads)[~np.isin(tails * nodes + heads, self._keys())]), nodes
         )
 
-    def solve(self) -> Pairs | None:
+    def solve(self) -> PairSolution | None:
         settled = self.settle_priorities()
         if settled is None or (found := self.optimize(self.goals[-1])) is None:
             return None
@@ -150,10 +150,10 @@ class StagedFlow:
         self._seed_forced()
         return proven if self.skeleton.possible else None
 
-    def decode(self, x: Floats, slack: float | None = 0.0) -> Pairs:
+    def decode(self, x: Floats, slack: float | None = 0.0) -> PairSolution:
         used = self.own + np.flatnonzero(x[self.own :] > 0.5)
         used, items = np.repeat(used, np.rint(x[used]).astype(np.int64)), self.problem.items
-        return Pairs(items[self.network.tails[used]], items[self.network.heads[used]], slack)
+        return PairSolution(items[self.network.tails[used]], items[self.network.heads[used]], slack)
 
     def flow_of(self, tails: Ints, heads: Ints) -> Floats | None:
         """The flow with exactly these pairs of nodes; None if the goals so far rule it out."""
@@ -174,7 +174,7 @@ class StagedFlow:
     def _evened(self, solution: Solution) -> Floats:
         """Among the flows as cheap as this one, that with the most even sets."""
         assert solution.x is not None and solution.duals is not None
-        goal, duals, t = self.goals[-1], solution.duals, len(self.problem.cases)
+        goal, duals, t = self.goals[-1], solution.duals, len(self.problem.treated)
         network = self.costed(goal)
         x = np.rint(solution.x)
         tied = np.abs(network.reduced(duals)) <= _TIED
@@ -186,7 +186,7 @@ class StagedFlow:
 
     def _costs(self, goal: Goal, first: int) -> Floats:
         tails, heads = self.network.tails[first:], self.network.heads[first:]
-        return self.skeleton.pair_costs(goal, tails, heads - len(self.problem.cases), self.unit)
+        return self.skeleton.pair_costs(goal, tails, heads - len(self.problem.treated), self.unit)
 
     def costed(self, goal: Goal) -> FlowNetwork:
         pairs = self._distances if goal.distance else self._costs(goal, self.own)
@@ -228,7 +228,7 @@ class StagedFlow:
         self, goal: Goal, network: FlowNetwork, last: Solution
     ) -> tuple[Floats | None, Floats | None]:
         """A flow and duals to start from."""
-        problem, own, t = self.problem, self.own, len(self.problem.cases)
+        problem, own, t = self.problem, self.own, len(self.problem.treated)
         if problem.degrees is not None and not problem.lenient:
             return covering_start(network, own, t)
         if last.x is None and problem.nested and goal is self.goals[0]:
@@ -267,7 +267,7 @@ class StagedFlow:
         """Add the best arcs that are missing; return a bound on what all of them could gain."""
         problem, network = self.problem, self.network
         active = network.tails[self.own :], network.heads[self.own :]
-        nodes, t = len(problem.items), len(problem.cases)
+        nodes, t = len(problem.items), len(problem.treated)
         self._rounds += 1
         if duals is not None and problem.owners is not None:
             # An unused control is as dear as its owner.
@@ -328,7 +328,7 @@ class StagedFlow:
             capacity=np.where(reduced > 0, network.lower, network.capacity),
         )
         items = self.problem.items
-        duals, cases = duals[: len(items)], np.arange(len(items)) < len(self.problem.cases)
+        duals, cases = duals[: len(items)], np.arange(len(items)) < len(self.problem.treated)
         # A pair stays open if it costs what its duals say: 0, or 1 if it differs on the codes.
         ways = [(duals,)] if goal.codes is None else [(duals, goal.codes[items]), (duals - cases,)]
         self._families = [_codes(labels, *way) for labels in self._families for way in ways]

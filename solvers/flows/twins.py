@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from matchwright.solvers.arrays import Floats, Ints, first_twins, ranks_within
-from matchwright.solvers.flows.problem import PairProblem, Pairs
+from matchwright.solvers.flows.problem import PairProblem, PairSolution
 
 _BLOCK_CELLS = 2_000_000
 
@@ -17,7 +17,7 @@ class Twins:
     """
 
     def __init__(self, problem: PairProblem, marks: Floats | None = None) -> None:
-        items, t = problem.items, len(problem.cases)
+        items, t = problem.items, len(problem.treated)
         codes = [problem.strata, *problem.categories, *problem.agree]
         codes += [] if problem.owners is None else [problem.owners]
         columns = [np.arange(len(items)) < t, *(c[items] for c in codes), *_signatures(problem)]
@@ -25,15 +25,15 @@ class Twins:
         kinds = np.flatnonzero(first == np.arange(len(items)))
         cases, controls = items[kinds[kinds < t]], items[kinds[kinds >= t]]
         self._sizes = np.bincount(first, minlength=len(items))
-        self.merged = replace(problem, cases=cases, controls=controls, copies=self._sizes[kinds])
+        self.merged = replace(problem, treated=cases, controls=controls, copies=self._sizes[kinds])
         self._items = items
         self._members = items[np.argsort(first, kind="stable")]
         self._place = np.zeros(len(problem.strata), np.int64)
         self._place[items] = first
 
-    def dealt(self, pairs: Pairs) -> Pairs:
+    def dealt(self, pairs: PairSolution) -> PairSolution:
         """Pairs of kinds as pairs of items. A kind's items take turns, in the problem's order."""
-        return Pairs(self._deal(pairs.treated), self._deal(pairs.control), pairs.slack)
+        return PairSolution(self._deal(pairs.treated), self._deal(pairs.control), pairs.slack)
 
     def kinds(self, items: Ints) -> Ints:
         """The item that stands for each of these."""
@@ -52,11 +52,11 @@ def _signatures(problem: PairProblem) -> list[np.ndarray]:
     items, metric = problem.items, problem.metric
     if (columns := metric.signature) is not None:
         return [column[items] for column in columns]
-    t, c = len(problem.cases), len(problem.controls)
+    t, c = len(problem.treated), len(problem.controls)
     factors = np.random.default_rng(0).integers(2**63, size=t + c, dtype=np.uint64) * 2 + 1
     hashes = np.zeros(t + c, np.uint64)
     for rows in np.array_split(np.arange(t), 1 + t * c // _BLOCK_CELLS):
-        bits = metric.between(problem.cases[rows], problem.controls).view(np.uint64)
+        bits = metric.between(problem.treated[rows], problem.controls).view(np.uint64)
         bits = bits ^ (bits >> np.uint64(32))
         hashes[rows] = bits @ factors[t:]
         hashes[t:] += factors[rows] @ bits

@@ -48,7 +48,7 @@ class Core:
         own = np.flatnonzero(free < flow.own)
         senders = network.tails[free[own]]
         own, senders = (a[senders < len(flow.problem.items)] for a in (own, senders))
-        signs = np.where(senders < len(flow.problem.cases), -1.0, 1.0)
+        signs = np.where(senders < len(flow.problem.treated), -1.0, 1.0)
         pick = sparse.csr_array(
             (signs, (np.arange(len(own)), own)), shape=(len(own), len(free) + 1)
         )

@@ -37,7 +37,10 @@ class Dual:
 
     def __init__(self, flow: StagedFlow, rows: Rows) -> None:
         self.flow, problem = flow, flow.problem
-        self._matrix, self._cases = rows.matrix, np.arange(len(problem.items)) < len(problem.cases)
+        self._matrix, self._cases = (
+            rows.matrix,
+            np.arange(len(problem.items)) < len(problem.treated),
+        )
         self._shares = np.where(self._cases, 1 / problem.ratio, 1.0)
         if (size := problem.fixed_size) is None:
             low, high, margin = rows.lower, rows.upper, rows.margin
@@ -90,7 +93,7 @@ class Dual:
 
     def at(self, multipliers: Floats, noise: Floats | float = 0.0) -> Point:
         """With `noise` on the tolls, the value is no bound."""
-        flow, t, n = self.flow, len(self.flow.problem.cases), len(self._cases)
+        flow, t, n = self.flow, len(self.flow.problem.treated), len(self._cases)
         goal = self._goal(multipliers, noise)
         network = flow.costed(goal)
         # The helper nodes keep their last duals, and no arc out of an item starts with a gain.
@@ -123,13 +126,13 @@ class Dual:
     def has_all_within(self, point: Point, reach: float) -> bool:
         """Whether every pair of a reduced cost under `reach` has an arc. If not, some get one."""
         flow, duals = self.flow, point.duals.copy()
-        duals[: len(flow.problem.cases)] += np.ceil(reach / flow.unit)
+        duals[: len(flow.problem.treated)] += np.ceil(reach / flow.unit)
         return flow.explicit or flow.price(point.goal, duals, 4 * _ADDED) == 0
 
     def ascend(self, start: Floats, radius: float, steps: int) -> Point:
         """Quasi-Newton steps, within tolls of `radius`. With many items the dual is near smooth."""
         best, stride = self.at(start), self.scale * radius / 4
-        size = radius * self.flow.problem.n_cases / 16
+        size = radius * self.flow.problem.n_treated / 16
 
         def descent(move: Floats) -> tuple[float, Floats]:
             nonlocal best

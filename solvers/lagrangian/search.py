@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from matchwright.solvers.arrays import Floats
-from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, Pairs
+from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution
 from matchwright.solvers.flows.staged import StagedFlow
 from matchwright.solvers.flows.twins import Twins
 from matchwright.solvers.lagrangian.core import Core
@@ -23,7 +23,7 @@ _MOVES, _MOVES_PER_ROW, _NODES = 300, 20, 50
 # The best flow joins a core if that makes it at most so many times larger.
 _START = 10
 _PROVEN = 1e-8
-Start = Callable[[], Pairs | None]
+Start = Callable[[], PairSolution | None]
 
 
 class SideSearch:
@@ -34,10 +34,10 @@ class SideSearch:
         self.best: Floats | None = None
         self.cost, self.bound = np.inf, 0.0
         problem = flow.problem
-        self._ceiling = problem.n_cases * problem.ratio * problem.metric.ceiling
-        self._ceiling += problem.fine(problem.n_cases)
+        self._ceiling = problem.n_treated * problem.ratio * problem.metric.ceiling
+        self._ceiling += problem.fine(problem.n_treated)
         self._point = self._dual.at(np.zeros(len(self._dual.limit)))
-        self._typical = self._point.value / problem.n_cases or flow.unit / RESOLUTION
+        self._typical = self._point.value / problem.n_treated or flow.unit / RESOLUTION
         self._radius, self._noise = self._typical / 4, self._typical / 100
 
     @property
@@ -185,7 +185,7 @@ class SideSearch:
 class Found:
     """The best pairs, if any, and a bound on their cost: inf if none exist."""
 
-    pairs: Pairs | None
+    pairs: PairSolution | None
     bound: float
     multipliers: tuple[Floats, float] | None = None
     """As `Dual.by_row` gives them."""

@@ -20,10 +20,10 @@ def pair_obstacle(problem: PairProblem, level: Level, exact: Sequence[str], run:
         return listing(level.ids[items].tolist(), 20)
 
     run, noun, ratio = replace(run.unstoppable(), backend=None), level.noun, problem.ratio
-    bare = PairProblem(problem.cases, problem.controls, problem.strata, problem.metric, ratio)
+    bare = PairProblem(problem.treated, problem.controls, problem.strata, problem.metric, ratio)
     if problem.degrees is not None:
         reached = np.concatenate(
-            reachable(problem.metric, problem.strata, problem.cases, problem.controls)
+            reachable(problem.metric, problem.strata, problem.treated, problem.controls)
         )
         if len(alone := np.setdiff1d(problem.items, reached)):
             return (
@@ -31,21 +31,21 @@ def pair_obstacle(problem: PairProblem, level: Level, exact: Sequence[str], run:
                 f"{named(alone)}. Widen the caliper, match exactly on less, or set drop=True."
             )
         return (
-            f"The {len(problem.cases):,} treated and {len(problem.controls):,} control {noun} fit "
+            f"The {len(problem.treated):,} treated and {len(problem.controls):,} control {noun} fit "
             "no sets within min_controls and max_controls. Widen those or the other constraints, "
             "or set drop=True."
         )
     if problem.penalty is None:
         short = [(t, c) for t, c in problem.blocks() if ratio * len(t) > len(c)]
         remedy = f"{'Lower the ratio, or ' if ratio > 1 else 'Instead, '}{_SUBSET}"
-        if short and ratio * len(problem.cases) > len(problem.controls):
+        if short and ratio * len(problem.treated) > len(problem.controls):
             return (
-                f"{len(problem.cases):,} treated {noun} need {ratio * len(problem.cases):,} "
+                f"{len(problem.treated):,} treated {noun} need {ratio * len(problem.treated):,} "
                 f"controls, and there are only {len(problem.controls):,}. {remedy}."
             )
         if short:
             strata = (
-                f"{level.describe(problem.cases[t[0]], exact)} "
+                f"{level.describe(problem.treated[t[0]], exact)} "
                 f"({len(t):,} treated, {len(c):,} controls)"
                 for t, c in short
             )
@@ -53,7 +53,9 @@ def pair_obstacle(problem: PairProblem, level: Level, exact: Sequence[str], run:
                 f"These exact strata cannot give each treated one {ratio} control(s): "
                 f"{listing(strata, 10)}. {remedy}; or use NearExact."
             )
-        cases, controls = bottleneck(bare, run) if problem.metric.forbids else (bare.cases[:0],) * 2
+        cases, controls = (
+            bottleneck(bare, run) if problem.metric.forbids else (bare.treated[:0],) * 2
+        )
         if len(cases):
             linked = reachable(problem.metric, problem.strata, cases, controls)[0]
             causes = []
@@ -67,7 +69,7 @@ def pair_obstacle(problem: PairProblem, level: Level, exact: Sequence[str], run:
             return f"{' '.join(causes)} Widen the caliper or give it a penalty, or {_SUBSET}."
         return (
             "No choice of controls satisfies the balance constraints with all "
-            f"{len(problem.cases):,} treated {noun} kept. Loosen a tolerance or a slack, or "
+            f"{len(problem.treated):,} treated {noun} kept. Loosen a tolerance or a slack, or "
             f"{_SUBSET}, or Cardinality. explain(design, study) says which constraints conflict."
         )
     most = len(most_pairs(bare, run).treated)

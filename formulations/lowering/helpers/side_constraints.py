@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from matchwright.solvers.flows.problem import PairProblem, Pairs
+from matchwright.solvers.flows.problem import PairProblem, PairSolution
 from matchwright.solvers.lagrangian.search import Start, closest_under
 from matchwright.solvers.problems.rows import MeanGaps, Requirement, Rows, stack
 from matchwright.solvers.run import Run
@@ -20,7 +20,7 @@ def can_price(problem: PairProblem, needs: Sequence[Requirement]) -> bool:
 
 def closest_pairs(
     problem: PairProblem, needs: Sequence[Requirement], run: Run, start: Start = lambda: None
-) -> tuple[Pairs | None, float]:
+) -> tuple[PairSolution | None, float]:
     """As `closest_under`, for any requirements that `can_price`."""
     n = len(problem.strata)
     blocks = _listed(problem, needs)
@@ -40,10 +40,10 @@ def closest_pairs(
 def _listed(problem: PairProblem, needs: Sequence[Requirement]) -> list[Rows]:
     blocks = [need for need in needs if isinstance(need, Rows)]
     gaps = (need for need in needs if isinstance(need, MeanGaps))
-    return blocks + [own.around(problem.cases, problem.controls) for own in gaps]
+    return blocks + [own.around(problem.treated, problem.controls) for own in gaps]
 
 
-def keeps(problem: PairProblem, needs: Sequence[Requirement], pairs: Pairs) -> bool:
+def keeps(problem: PairProblem, needs: Sequence[Requirement], pairs: PairSolution) -> bool:
     """Whether the items of `pairs` meet requirements that `can_price`."""
     items, chosen = np.union1d(pairs.treated, pairs.control), np.zeros(len(problem.strata), bool)
     chosen[items], size = True, len(np.unique(pairs.treated))
@@ -54,6 +54,6 @@ def keeps(problem: PairProblem, needs: Sequence[Requirement], pairs: Pairs) -> b
 
 def of_size(problem: PairProblem, size: int) -> PairProblem:
     """The problem with the number of treated items fixed."""
-    if size == len(problem.cases):
+    if size == len(problem.treated):
         return replace(problem, penalty=None, least=0, most=None)
     return replace(problem, penalty=0.0, least=size, most=size)

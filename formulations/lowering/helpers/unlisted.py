@@ -63,7 +63,7 @@ class UnlistedSearch(Search):
         self.upper = min(self.upper, len(most_pairs(problem, run).treated))
         problem = replace(problem, penalty=_PENALTY * problem.unit() / RESOLUTION, agree=())
         pairs = None
-        if self.upper == len(problem.cases):
+        if self.upper == len(problem.treated):
             pairs = closest_pairs(replace(problem, penalty=None), self._needs, run)[0]
         if pairs is None and can_price(problem, self._needs):
             pairs = closest_pairs(problem, self._needs, run)[0]

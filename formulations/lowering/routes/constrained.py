@@ -30,7 +30,7 @@ from matchwright.solvers.blossom.owners import closest_owned
 from matchwright.solvers.cores.columns import closest_by_columns
 from matchwright.solvers.errors import NOT_FOUND, SolverError
 from matchwright.solvers.flows.line import Line
-from matchwright.solvers.flows.problem import PairProblem, Pairs
+from matchwright.solvers.flows.problem import PairProblem, PairSolution
 from matchwright.solvers.flows.solve import solve_pairs, with_partners
 from matchwright.solvers.memory import TooLargeError
 from matchwright.solvers.problems.rows import DENSE_ROWS, Rows, stack
@@ -52,14 +52,14 @@ class PricedPlan(FlowPlan):
         if not found.side and problem.penalty == np.inf:
             # Most often, all who have enough controls in reach can be kept.
             able = replace(with_partners(problem, problem.ratio, 0, run), penalty=None)
-            fits = len(able.cases) > 0 and problem.allows(len(able.cases))
+            fits = len(able.treated) > 0 and problem.allows(len(able.treated))
             if fits and (kept := solve_pairs(able, self.seen(items, run))) is not None:
                 return self.judged(kept, items)
-        if len(problem.cases) * len(problem.controls) <= LISTED or not can_price(
+        if len(problem.treated) * len(problem.controls) <= LISTED or not can_price(
             problem, found.side
         ):
             return self._general.attempt(items, run)
-        if problem.penalty is None and not problem.allows(len(problem.cases)):
+        if problem.penalty is None and not problem.allows(len(problem.treated)):
             return None
         if (swept := self._swept(problem, run)) is not None:
             return self.judged(swept, items) if swept else None
@@ -74,14 +74,14 @@ class PricedPlan(FlowPlan):
                     )
                     break
             best = owned or closest_by_columns(problem, stack(blocks, n), seen)
-            if isinstance(best, Pairs) and (best.slack == 0 or run.gap != 0):
+            if isinstance(best, PairSolution) and (best.slack == 0 or run.gap != 0):
                 return self.judged(best, items)
             return None if best is True else self._in_general(items, run)
         if not _is_flow(problem):
             return self._general.attempt(items, run)
         sample, proven = None, True
         if not problem.categories:
-            least = len(problem.cases) if problem.penalty is None else max(problem.least, 1)
+            least = len(problem.treated) if problem.penalty is None else max(problem.least, 1)
             search = self._sample(problem, items, run)
             if search.upper < least:
                 return None
@@ -91,7 +91,7 @@ class PricedPlan(FlowPlan):
                     problem, proven = of_size(problem, int(search.lower)), search.settled
 
         @cache
-        def start() -> Pairs | None:
+        def start() -> PairSolution | None:
             if sample is None:
                 return None
             paired = sample_problem(self.model, sample, found.metric, problem.strata, problem.agree)
@@ -102,14 +102,14 @@ class PricedPlan(FlowPlan):
             proven = False
         if pairs is not None and (proven or run.gap != 0):
             cost = problem.metric.paired(pairs.treated, pairs.control).sum()
-            cost += problem.fine(len(problem.cases) - len(pairs.treated))
+            cost += problem.fine(len(problem.treated) - len(pairs.treated))
             slack = 0.0 if cost <= bound * (1 + 1e-8) else cost - bound
             return self.judged(replace(pairs, slack=slack if proven else None), items)
         if bound == np.inf and not (problem.nested or problem.agree or problem.most_pairs_first):
             return None
         return self._in_general(items, run)
 
-    def _swept(self, problem: PairProblem, run: Run) -> Pairs | Literal[False] | None:
+    def _swept(self, problem: PairProblem, run: Run) -> PairSolution | Literal[False] | None:
         """On one score, the best match is nearly free, and it may keep the rows by itself."""
         needs = self.found.side
         if run.backend is not None or not _is_flow(problem) or Line.of(problem) is None:

@@ -14,7 +14,7 @@ from matchwright.formulations.lowering.structure import Closest
 from matchwright.solvers.arrays import Floats, Ints, groups, shuffled
 from matchwright.solvers.errors import NOT_FOUND, InfeasibleError, SolverError
 from matchwright.solvers.flows.dense import assign, whole_costs
-from matchwright.solvers.flows.problem import PairProblem, Pairs
+from matchwright.solvers.flows.problem import PairProblem, PairSolution
 from matchwright.solvers.flows.solve import is_dense, solve_pairs, written_out
 from matchwright.solvers.run import Run
 
@@ -55,7 +55,7 @@ class FlowPlan(DirectPlan):
 
     def attempt(self, items: Ints, run: Run) -> Result | None:
         problem = self.problem(items)
-        if problem.penalty is None and not problem.allows(len(problem.cases)):
+        if problem.penalty is None and not problem.allows(len(problem.treated)):
             return None
         return self.judged(solve_pairs(problem, self.seen(items, run)), items)
 
@@ -65,14 +65,14 @@ class FlowPlan(DirectPlan):
         if model.preferences:
             return run.helper()
         # The solver's cost is 0 where all are kept at no distance, or where only distance is left.
-        sizes = len(problem.cases), len(problem.controls)
+        sizes = len(problem.treated), len(problem.controls)
         kept = problem.least if problem.least == problem.most and not problem.penalty else sizes[0]
         shift = self._cost(0.0, kept, *sizes) / self.found.scale
         return run.scaled(self.found.scale * model.goals[-1].sign, shift)
 
-    def judged(self, pairs: Pairs | None, items: Ints) -> Result | None:
+    def judged(self, pairs: PairSolution | None, items: Ints) -> Result | None:
         problem, model = self.problem(items), self.model
-        sizes = len(problem.cases), len(problem.controls)
+        sizes = len(problem.treated), len(problem.controls)
         if pairs is None or not len(pairs.treated):
             if pairs is not None and pairs.slack != 0:
                 raise SolverError(NOT_FOUND)

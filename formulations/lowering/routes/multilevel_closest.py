@@ -80,7 +80,7 @@ class ScoredPlan(DirectPlan):
         problem = sample_problem(self.model, items, ruled(self.model), strata)
         tails, heads = problem.all_pairs()
         order = np.lexsort((heads, tails))
-        treated, control = problem.cases[tails[order]], problem.controls[heads[order]]
+        treated, control = problem.treated[tails[order]], problem.controls[heads[order]]
         if self._skip:
             return _Edges(items, treated, control, [])
         return _Edges(

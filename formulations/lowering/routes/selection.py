@@ -37,7 +37,7 @@ from matchwright.solvers.balancing.imbalance import Imbalance
 from matchwright.solvers.balancing.walk import Part
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.flows.pricing import some_pairs
-from matchwright.solvers.flows.problem import PairProblem, Pairs
+from matchwright.solvers.flows.problem import PairProblem, PairSolution
 from matchwright.solvers.problems.metrics import Metric
 from matchwright.solvers.problems.rows import Requirement, Rows, stack
 from matchwright.solvers.run import Run
@@ -236,14 +236,14 @@ class SelectionPlan(SearchPlan):
         """A match as large as this one, and closer if one is found."""
         problem = of_size(self.pairing(members, self.metric), int(self.size((matched,))))
         needs, quiet = [*self._blocks, *self._nonlinear], replace(run.helper(), backend=None)
-        start = Pairs(matched.treated, matched.control)
+        start = PairSolution(matched.treated, matched.control)
         if (problem.penalty is not None and problem.ratio > 1) or not can_price(problem, needs):
             # Only the choice of controls is then a flow under linear rows.
-            problem = replace(problem, cases=np.unique(matched.treated))
-            problem = of_size(problem, len(problem.cases))
+            problem = replace(problem, treated=np.unique(matched.treated))
+            problem = of_size(problem, len(problem.treated))
         pairs = closest_pairs(problem, needs, quiet, lambda: start)[0] or start
 
-        def worth(own: Pairs) -> list[float]:
+        def worth(own: PairSolution) -> list[float]:
             apart = [(codes[own.treated] != codes[own.control]).sum() for codes in self.agree]
             return [*apart, self.metric.paired(own.treated, own.control).sum()]
 

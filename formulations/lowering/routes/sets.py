@@ -44,22 +44,24 @@ class SetsPlan(FlowPlan):
         problem, seen, total = self.problem(items), self.seen(items, run), self.found.n_controls
         if (degrees := problem.degrees) is not None:
             problem = with_partners(problem, degrees[0], degrees[2], run)
-            if (pairs := solve_pairs(problem, seen)) is not None or not len(problem.cases):
+            if (pairs := solve_pairs(problem, seen)) is not None or not len(problem.treated):
                 return self.judged(pairs, items)
             if degrees[0::2] != (1, 1):
                 return self._general.attempt(items, run)
             some = solve_pairs(replace(problem, lenient=True), run.unstoppable())
             assert some is not None
             # Solved again on those kept, so that its sets are even.
-            kept = replace(problem, cases=np.unique(some.treated), controls=np.unique(some.control))
+            kept = replace(
+                problem, treated=np.unique(some.treated), controls=np.unique(some.control)
+            )
             return self.judged(solve_pairs(kept, seen), items)
-        if problem.least > len(problem.cases) or (total is not None and (total < 1 or total % 1)):
+        if problem.least > len(problem.treated) or (total is not None and (total < 1 or total % 1)):
             return None
         if problem.penalty is None or problem.fewest == 1:
             return self.judged(solve_pairs(problem, seen), items)
         if problem.penalty == np.inf:
             able = replace(with_partners(problem, problem.fewest, 0, run), penalty=None)
-            if len(able.cases) >= max(able.least, 1) and (pairs := solve_pairs(able, seen)):
+            if len(able.treated) >= max(able.least, 1) and (pairs := solve_pairs(able, seen)):
                 return self.judged(pairs, items)
         return self._general.attempt(items, run)
 
@@ -77,7 +79,7 @@ class SetsPlan(FlowPlan):
         if total := problem.n_controls:
             most = len(
                 most_pairs(
-                    replace(problem, cases=np.repeat(problem.cases, problem.ratio)), run
+                    replace(problem, treated=np.repeat(problem.treated, problem.ratio)), run
                 ).treated
             )
             least = problem.fewest * (problem.fixed_size or problem.least or 1)
