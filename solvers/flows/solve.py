@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from matchwright.solvers import thresholds
 from matchwright.solvers.arrays import Floats, Ints, distinct
 from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.backends.scipy_assignment import ScipyAssignment
@@ -20,10 +21,6 @@ from matchwright.solvers.problems.metrics import Metric
 from matchwright.solvers.problems.network import FlowNetwork
 from matchwright.solvers.run import Run
 
-# A full matrix is fastest up to the first size; up to the second where a tree cannot help.
-_DENSE, _DENSE_WITHOUT_TREE, _TREE_DIMENSIONS = 6_000_000, 30_000_000, 20
-_WORTH_MERGING, _WORTH_A_SWEEP, _EVEN_BY_FLOW = 200_000, 200_000, 5000
-
 
 def solve_pairs(problem: PairProblem, run: Run) -> PairSolution | None:
     """The best pairs, or None if it is proven that there are none."""
@@ -35,8 +32,12 @@ def solve_pairs(problem: PairProblem, run: Run) -> PairSolution | None:
     if len(parts) == 1:
         return _solve_part(problem, run)
     # Many small strata share the workers; a large one keeps them for its own pricing.
-    small = [part for part in parts if len(part.treated) * len(part.controls) <= _DENSE]
-    large = [part for part in parts if len(part.treated) * len(part.controls) > _DENSE]
+    small = [
+        part for part in parts if len(part.treated) * len(part.controls) <= thresholds.DENSE_CELLS
+    ]
+    large = [
+        part for part in parts if len(part.treated) * len(part.controls) > thresholds.DENSE_CELLS
+    ]
     inner, helper = run.subproblem(), run.helper()
     found: list[PairSolution | None] = []
     if run.remote is not None and run.deadline is None:
@@ -62,10 +63,16 @@ def solve_pairs(problem: PairProblem, run: Run) -> PairSolution | None:
 def _on_a_line(problem: PairProblem, run: Run) -> PairSolution | bool:
     """As `solve_line`. Only a flow makes the sets of a full match as even as can be."""
     cells = len(problem.treated) * len(problem.controls)
-    if run.backend is not None or cells < _WORTH_A_SWEEP or (line := Line.of(problem)) is None:
+    if (
+        run.backend is not None
+        or cells < thresholds.SWEEP_CELLS
+        or (line := Line.of(problem)) is None
+    ):
         return True
     twins = None if problem.degrees is None else Twins(problem)
-    if twins is not None and len(twins.merged.items) < min(_EVEN_BY_FLOW, len(problem.items)):
+    if twins is not None and len(twins.merged.items) < min(
+        thresholds.EVEN_SETS_UNITS, len(problem.items)
+    ):
         return True
     if not isinstance(found := solve_line(problem, line, run.seed), PairSolution):
         return found
@@ -118,15 +125,19 @@ def is_dense(problem: PairProblem, cells: int, run: Run) -> bool:
     if run.backend is not None:
         return isinstance(run.backend, ScipyAssignment)
     geometry = problem.metric.geometry
-    tree = geometry is not None and geometry.coordinates.shape[1] <= _TREE_DIMENSIONS
-    return cells <= (_DENSE if tree else _DENSE_WITHOUT_TREE)
+    tree = geometry is not None and geometry.coordinates.shape[1] <= thresholds.TREE_DIMENSIONS
+    return cells <= (thresholds.DENSE_CELLS if tree else thresholds.DENSE_CELLS_WITHOUT_TREE)
 
 
 def _twins(problem: PairProblem, cells: int, run: Run) -> Twins | None:
     """Interchangeable items merged, where that saves work or keeps a full match's sets even."""
     if problem.degrees is not None:
         return Twins(problem)
-    if problem.metric.geometry is None or run.backend is not None or cells < _WORTH_MERGING:
+    if (
+        problem.metric.geometry is None
+        or run.backend is not None
+        or cells < thresholds.MERGING_CELLS
+    ):
         return None
     twins = Twins(problem)
     return twins if 2 * len(twins.merged.items) <= len(problem.items) else None

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import matchwright as mw
-from matchwright.formulations.lowering.routes import constrained as priced
+from matchwright.solvers import thresholds
 from support import SEEDS
 
 NEAR = mw.Euclidean("x")
@@ -32,7 +32,7 @@ def test_the_most_and_closest_balanced_pairs_against_brute_force(seed, monkeypat
         table = np.array(some)
         if len(np.unique(table[:, :2])) == 2 * len(some) and abs(table[:, 2].mean()) <= 0.5:
             best = min(best, (-len(some), np.abs(table[:, 2]).sum()))
-    monkeypatch.setattr(priced, "LISTED", 0)
+    monkeypatch.setattr(thresholds, "GENERAL_PROGRAM_CELLS", 0)
     design = mw.OptimalSubset(NEAR, [mw.AtMostOnce("family"), mw.MeanBalance("x", 0.5, "raw")])
     if best == (0, 0):
         with pytest.raises(mw.InfeasibleError):
@@ -50,7 +50,7 @@ def test_the_bound_is_true_and_the_match_close_against_networkx(seed, monkeypatc
         graph.add_edge(a, b, weight=abs(gap))
     best = networkx.min_weight_matching(graph)
     least = sum(graph.edges[edge]["weight"] for edge in best)
-    monkeypatch.setattr(priced, "LISTED", 0)
+    monkeypatch.setattr(thresholds, "GENERAL_PROGRAM_CELLS", 0)
     match = mw.solve(mw.OptimalSubset(NEAR, mw.AtMostOnce("family")), mw.Study(frame, "z"))
     assert match.n_treated == len(best)
     assert match.bound - 1e-7 <= least <= match.objective + 1e-7 <= 1.05 * least

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import matchwright as mw
-from matchwright.solvers.flows import solve as routing
+from matchwright.solvers import thresholds
 from support import SEEDS, pair_oracle, problems, reference_module
 
 
@@ -34,8 +34,8 @@ def outcome(design, frame):
 
 @pytest.fixture
 def sweeping(monkeypatch):
-    monkeypatch.setattr(routing, "_WORTH_A_SWEEP", 0)
-    monkeypatch.setattr(routing, "_EVEN_BY_FLOW", 0)
+    monkeypatch.setattr(thresholds, "SWEEP_CELLS", 0)
+    monkeypatch.setattr(thresholds, "EVEN_SETS_UNITS", 0)
     return monkeypatch
 
 
@@ -46,9 +46,9 @@ def test_against_the_general_route(seed, sweeping):
         frame = problems.units(rng, rng.integers(2, 60), rng.integers(2, 200))
         frame["x"] = frame["x"].round(rng.choice([0, 1, 9]))
         design = random_design(rng, mw.Euclidean("x"))
-        sweeping.setattr(routing, "_WORTH_A_SWEEP", 0)
+        sweeping.setattr(thresholds, "SWEEP_CELLS", 0)
         swept = outcome(design, frame)
-        sweeping.setattr(routing, "_WORTH_A_SWEEP", np.inf)
+        sweeping.setattr(thresholds, "SWEEP_CELLS", np.inf)
         assert swept == pytest.approx(outcome(design, frame))
 
 

@@ -10,7 +10,7 @@ from pytest import approx
 import matchwright as mw
 from matchwright.cli import main
 from matchwright.formulations.lowering.routes import multilevel_overall as overall
-from matchwright.solvers.flows import solve as routing
+from matchwright.solvers import thresholds
 from matchwright.solvers.flows import staged
 from support import SEEDS
 
@@ -96,7 +96,7 @@ def test_variable_ratios(seed, monkeypatch):
         if subset
         else mw.OptimalMatch(NEAR, rules, **options)
     )
-    for module, name in ((routing, "_WORTH_A_SWEEP"), (staged, "EXPLICIT")):
+    for module, name in ((thresholds, "SWEEP_CELLS"), (staged, "EXPLICIT")):
         monkeypatch.setattr(module, name, 0 if rng.random() < 0.6 else 5000)
     match = solved(design, mw.Study(frame, "z"))
     assert (match is None) == (best is None or not best[3])

@@ -9,8 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import matchwright as mw
-from matchwright.solvers import get_backend
-from matchwright.solvers.flows import solve as routing
+from matchwright.solvers import get_backend, thresholds
 from matchwright.solvers.flows import staged
 from support import SEEDS, pair_oracle, problems
 from support.pair_oracle import DISTANCE
@@ -21,8 +20,8 @@ SOLVERS = ["native", "scipy", "ortools", "networkx", "highs", "scip", "cpsat", "
 def force_pricing(monkeypatch):
     for name, value in (("EXPLICIT", 0), ("_FIRST", 1), ("_ADDED", 1)):
         monkeypatch.setattr(staged, name, value)
-    for name in ("_DENSE", "_DENSE_WITHOUT_TREE"):
-        monkeypatch.setattr(routing, name, 0)
+    for name in ("DENSE_CELLS", "DENSE_CELLS_WITHOUT_TREE"):
+        monkeypatch.setattr(thresholds, name, 0)
 
 
 def goals_of(match, frame):

@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import matchwright as mw
-from matchwright.solvers import FlowNetwork, LinearProgram
-from matchwright.solvers.flows import solve as routing
+from matchwright.solvers import FlowNetwork, LinearProgram, thresholds
 from matchwright.solvers.flows import staged
 from support import SEEDS, pair_oracle, problems
 
@@ -64,7 +63,7 @@ def test_controls_are_drawn_from_the_whole_file(design, solver):
 
 def test_priced_flows(monkeypatch):
     monkeypatch.setattr(staged, "EXPLICIT", 0)
-    monkeypatch.setattr(routing, "_DENSE", 0)
+    monkeypatch.setattr(thresholds, "DENSE_CELLS", 0)
     assert_by_chance(mw.OptimalMatch(D), mw.Study(in_date_order(), "z"))
 
 
@@ -131,7 +130,7 @@ def test_merging_identical_units_keeps_the_optimum(seed, monkeypatch):
         design = mw.OptimalSubset(pair_oracle.DISTANCE, n_pairs=120)
     found = []
     for cells in (0, 10**9):
-        monkeypatch.setattr(routing, "_WORTH_MERGING", cells)
+        monkeypatch.setattr(thresholds, "MERGING_CELLS", cells)
         try:
             pairs = mw.solve(design, mw.Study(frame, "z")).pairs
             found.append(pair_oracle.ranking(design, frame)(pairs["treated"], pairs["control"]))

@@ -31,9 +31,9 @@ def pair_obstacle(problem: PairProblem, level: Level, exact: Sequence[str], run:
                 f"{named(alone)}. Widen the caliper, match exactly on less, or set drop=True."
             )
         return (
-            f"The {len(problem.treated):,} treated and {len(problem.controls):,} control {noun} fit "
-            "no sets within min_controls and max_controls. Widen those or the other constraints, "
-            "or set drop=True."
+            f"The {len(problem.treated):,} treated and {len(problem.controls):,} control {noun} "
+            "fit no sets within min_controls and max_controls. Widen those or the other "
+            "constraints, or set drop=True."
         )
     if problem.penalty is None:
         short = [(t, c) for t, c in problem.blocks() if ratio * len(t) > len(c)]

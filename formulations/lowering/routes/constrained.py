@@ -23,6 +23,7 @@ from matchwright.formulations.lowering.routes.flows import FlowPlan
 from matchwright.formulations.lowering.routes.program import ProgramPlan
 from matchwright.formulations.lowering.routes.selection import SelectionPlan
 from matchwright.formulations.lowering.structure import Closest, Largest
+from matchwright.solvers import thresholds
 from matchwright.solvers.anytime import Search, drive
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.backends.protocol import Kind
@@ -35,9 +36,6 @@ from matchwright.solvers.flows.solve import solve_pairs, with_partners
 from matchwright.solvers.memory import TooLargeError
 from matchwright.solvers.problems.rows import DENSE_ROWS, Rows, stack
 from matchwright.solvers.run import Run
-
-# Up to so many pairs, the general program is quick, and more often ends in a proof.
-LISTED = 100_000
 
 
 class PricedPlan(FlowPlan):
@@ -55,9 +53,9 @@ class PricedPlan(FlowPlan):
             fits = len(able.treated) > 0 and problem.allows(len(able.treated))
             if fits and (kept := solve_pairs(able, self.seen(items, run))) is not None:
                 return self.judged(kept, items)
-        if len(problem.treated) * len(problem.controls) <= LISTED or not can_price(
-            problem, found.side
-        ):
+        if len(problem.treated) * len(
+            problem.controls
+        ) <= thresholds.GENERAL_PROGRAM_CELLS or not can_price(problem, found.side):
             return self._general.attempt(items, run)
         if problem.penalty is None and not problem.allows(len(problem.treated)):
             return None

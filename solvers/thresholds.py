@@ -1,0 +1,31 @@
+"""The problem sizes at which one algorithm takes over from another, each with its reason.
+
+They affect speed, never the optimum. Read them as `thresholds.NAME`, so that a test can lower one
+and take a large problem's route on a small one. A *cell* is a treated unit and a control of one
+stratum, whether or not they may be paired.
+"""
+
+# Min-cost flows
+
+DENSE_CELLS = 6_000_000
+"""Up to here scipy's assignment on the full matrix is faster than pricing arcs with a k-d tree."""
+
+DENSE_CELLS_WITHOUT_TREE = 30_000_000
+"""Without a tree, pricing computes every distance anyway, so only memory limits the full matrix."""
+
+TREE_DIMENSIONS = 20
+"""In more dimensions than this, a k-d tree rules out too few pairs to pay for itself."""
+
+MERGING_CELLS = 200_000
+"""Below this, finding identical units takes longer than solving with all of them."""
+
+SWEEP_CELLS = 200_000
+"""Below this, the full matrix is solved before the sweep's kernel is even loaded."""
+
+EVEN_SETS_UNITS = 5_000
+"""A full match of fewer distinct units goes to a flow, which shares tied units out most evenly."""
+
+# Pairs under side constraints
+
+GENERAL_PROGRAM_CELLS = 100_000
+"""Up to here an integer program with a variable for each pair is quick, and often gives a proof."""
