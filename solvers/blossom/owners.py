@@ -51,7 +51,7 @@ class Owners:
         self.count = int(self._of.max()) + 1
         labels = problem.labels()
         self._pricer, self._ends = Pricer(problem, labels, False), (labels[:0], labels[:0])
-        self._costs, self.tolls = np.zeros(0), np.zeros(len(labels))
+        self._costs, self.node_costs = np.zeros(0), np.zeros(len(labels))
         self._duals, self._size = np.zeros(self.count), 0.0
         self._relaxed = self._matched = labels[:0]
         self._price(None)
@@ -59,7 +59,7 @@ class Owners:
     def _price(self, duals: Floats | None) -> float:
         problem, t = self.problem, len(self.problem.treated)
         if duals is not None:
-            duals = np.ceil(duals[self._of] - self.tolls)
+            duals = np.ceil(duals[self._of] - self.node_costs)
             duals[t:] *= -1
         tails, heads, reduced = self._pricer.best(
             1 / self.unit, 0.0, duals, _ADDED * (1 + (duals is None)), self._ends,
@@ -74,7 +74,11 @@ class Owners:
 
     def _edges(self) -> tuple[Ints, Ints, Floats]:
         tails, heads = self._ends
-        return self._of[tails], self._of[heads], self._costs + self.tolls[tails] + self.tolls[heads]
+        return (
+            self._of[tails],
+            self._of[heads],
+            self._costs + self.node_costs[tails] + self.node_costs[heads],
+        )
 
     def relax(self, reward: float) -> Tangent:
         """The best fractional match, if each pair earns `reward`."""
@@ -196,7 +200,7 @@ def _by_roles(
             run.report(cost, min(bound, cost))
         if found.multipliers is None or cost - bound <= _CLOSE * cost or run.stopped:
             break
-        graph.tolls = np.rint((found.multipliers[0] @ rows.matrix)[problem.items] / graph.unit)
+        graph.node_costs = np.rint((found.multipliers[0] @ rows.matrix)[problem.items] / graph.unit)
         constant, price = found.multipliers[1], graph.match(count)[1]
     slack = 0.0 if cost - bound <= 1e-7 * cost else cost - bound
     return best and replace(best, slack=slack if count == limit else None)

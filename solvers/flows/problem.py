@@ -205,13 +205,13 @@ class PairSolution:
 
 
 @dataclass(frozen=True, eq=False)
-class Goal:
+class Stage:
     """Costs of one stage: on the skeleton's arcs, and on pairs a distance or a disagreement."""
 
     arcs: Floats
     distance: bool = False
     codes: Ints | None = None
-    tolls: Floats | None = None
+    node_costs: Floats | None = None
     """What each case and each control adds to the cost of its pairs."""
 
 
@@ -322,26 +322,26 @@ class Skeleton:
             x[onward] = np.bincount(network.heads, x, nodes)[network.tails[onward]]
         return x
 
-    def goals(self, unit: float) -> list[Goal]:
+    def goals(self, unit: float) -> list[Stage]:
         def costs(arcs: slice, value: float = 1.0) -> Floats:
             values = np.zeros(len(self.network.tails))
             values[arcs] = value
             return values
 
         problem = self.problem
-        goals = [Goal(costs(arcs)) for arcs in self._overflow]
+        goals = [Stage(costs(arcs)) for arcs in self._overflow]
         first = problem.most_pairs_first
-        most = [Goal(costs(self._drops))] if first else []
-        agree = [Goal(costs(slice(0)), codes=codes) for codes in problem.agree]
+        most = [Stage(costs(self._drops))] if first else []
+        agree = [Stage(costs(slice(0)), codes=codes) for codes in problem.agree]
         # A finite penalty is part of the last goal, however large it is.
-        used = [Goal(costs(self._unused))] if problem.spare and not problem.n_controls else []
+        used = [Stage(costs(self._unused))] if problem.spare and not problem.n_controls else []
         if problem.agree_first:
             goals, agree = agree + goals, []
         goals += most + used + agree if problem.penalty == np.inf else used + agree + most
         price = 0.0 if first else np.rint((problem.penalty or 0.0) / unit)
-        return [*goals, Goal(costs(self._drops, price), distance=True)]
+        return [*goals, Stage(costs(self._drops, price), distance=True)]
 
-    def pair_costs(self, goal: Goal, tails: Ints, heads: Ints, unit: float) -> Floats:
+    def pair_costs(self, goal: Stage, tails: Ints, heads: Ints, unit: float) -> Floats:
         cases, controls = self.problem.treated[tails], self.problem.controls[heads]
         if goal.distance:
             return np.rint(self.problem.metric.paired(cases, controls) * (1 / unit))

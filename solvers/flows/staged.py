@@ -12,7 +12,7 @@ from matchwright.solvers.flows.even import covering_start, even_flow
 from matchwright.solvers.flows.hubs import priced_start
 from matchwright.solvers.flows.line import Line, solve_line
 from matchwright.solvers.flows.pricing import Pricer
-from matchwright.solvers.flows.problem import RESOLUTION, Goal, PairProblem, PairSolution, Skeleton
+from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution, Skeleton, Stage
 from matchwright.solvers.memory import require
 from matchwright.solvers.problems.network import FlowNetwork
 from matchwright.solvers.problems.solution import Solution
@@ -184,18 +184,18 @@ class StagedFlow:
         # The skeleton has an arc for each control, then for each case, that carries its degree.
         return even_flow(network, x, np.roll(self.problem.sizes, -t), self.run)
 
-    def _costs(self, goal: Goal, first: int) -> Floats:
+    def _costs(self, goal: Stage, first: int) -> Floats:
         tails, heads = self.network.tails[first:], self.network.heads[first:]
         return self.skeleton.pair_costs(goal, tails, heads - len(self.problem.treated), self.unit)
 
-    def costed(self, goal: Goal) -> FlowNetwork:
+    def costed(self, goal: Stage) -> FlowNetwork:
         pairs = self._distances if goal.distance else self._costs(goal, self.own)
-        if goal.tolls is not None:
+        if goal.node_costs is not None:
             ends = self.network.tails[self.own :], self.network.heads[self.own :]
-            pairs = pairs + goal.tolls[ends[0]] + goal.tolls[ends[1]]
+            pairs = pairs + goal.node_costs[ends[0]] + goal.node_costs[ends[1]]
         return self.network.replace(cost=np.r_[goal.arcs, pairs])
 
-    def optimize(self, goal: Goal) -> tuple[Solution, float] | None:
+    def optimize(self, goal: Stage) -> tuple[Solution, float] | None:
         """The solution, and the most that arcs still left out could gain."""
         solution = Solution("unknown")
         while True:
@@ -225,7 +225,7 @@ class StagedFlow:
         return np.r_[x, np.zeros(len(self.network.tails) - len(x))]
 
     def _warm(
-        self, goal: Goal, network: FlowNetwork, last: Solution
+        self, goal: Stage, network: FlowNetwork, last: Solution
     ) -> tuple[Floats | None, Floats | None]:
         """A flow and duals to start from."""
         problem, own, t = self.problem, self.own, len(self.problem.treated)
@@ -242,7 +242,7 @@ class StagedFlow:
 
     def _make_feasible(self) -> bool:
         """Add arcs until all supply can be routed, if any arcs will do that."""
-        free = Goal(np.zeros(self.own))
+        free = Stage(np.zeros(self.own))
         while True:
             if self.run.stopped:
                 raise SolverError("No match was found in time. Set a longer time_limit.")
@@ -263,7 +263,7 @@ class StagedFlow:
             if self.price(free, solution.duals, 2) == 0:
                 return False
 
-    def price(self, goal: Goal, duals: Floats | None, count: int) -> float:
+    def price(self, goal: Stage, duals: Floats | None, count: int) -> float:
         """Add the best arcs that are missing; return a bound on what all of them could gain."""
         problem, network = self.problem, self.network
         active = network.tails[self.own :], network.heads[self.own :]
@@ -272,8 +272,8 @@ class StagedFlow:
         if duals is not None and problem.owners is not None:
             # An unused control is as dear as its owner.
             duals = np.r_[duals[:t], np.maximum(duals[t:nodes], duals[network.heads[: nodes - t]])]
-        if duals is not None and goal.tolls is not None:
-            duals = duals[:nodes] + np.r_[-goal.tolls[:t], goal.tolls[t:]]
+        if duals is not None and goal.node_costs is not None:
+            duals = duals[:nodes] + np.r_[-goal.node_costs[:t], goal.node_costs[t:]]
         # Where most controls will be used, they look for partners too.
         crowded = problem.degrees is not None or 2 * t * problem.ratio > len(problem.controls)
         first = problem.degrees is not None and t < len(problem.controls)
@@ -302,7 +302,7 @@ class StagedFlow:
         self._extend(*np.divmod(distinct(np.concatenate(keys)), nodes))
         return float(min(gains))
 
-    def _searches(self, goal: Goal, flip: bool) -> Iterator[tuple[Pricer, float]]:
+    def _searches(self, goal: Stage, flip: bool) -> Iterator[tuple[Pricer, float]]:
         """Where to look for pairs, each with what they cost there beyond any distance."""
         for k, labels in enumerate(self._families):
             for agreeing in (False,) if goal.codes is None else (False, True):
@@ -320,7 +320,7 @@ class StagedFlow:
         self.network = self.skeleton.extended(old, tails, heads)
         self._distances = np.r_[self._distances, self._costs(self.goals[-1], len(old.tails))]
 
-    def _confine(self, goal: Goal, duals: Floats) -> None:
+    def _confine(self, goal: Stage, duals: Floats) -> None:
         network, duals = self.costed(goal), np.rint(duals)
         reduced = network.reduced(duals)
         self.network = network.replace(

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from matchwright.solvers.arrays import Floats, Matrix, dot
 from matchwright.solvers.backends.ortools_flow import OrToolsFlow, rough_flow
-from matchwright.solvers.flows.problem import RESOLUTION, Goal
+from matchwright.solvers.flows.problem import RESOLUTION, Stage
 from matchwright.solvers.flows.staged import StagedFlow
 from matchwright.solvers.problems.rows import TOLERANCE, Rows
 
@@ -25,7 +25,7 @@ class Point:
     x: Floats
     value: float
     excess: Floats
-    goal: Goal
+    goal: Stage
     duals: Floats
 
 
@@ -77,10 +77,10 @@ class Dual:
         own = self._sides @ sparse.csr_array(self._matrix[:, nodes])
         return (own - sizes) @ sparse.diags_array(self._shares[nodes])
 
-    def _goal(self, multipliers: Floats, noise: Floats | float = 0.0) -> Goal:
+    def _goal(self, multipliers: Floats, noise: Floats | float = 0.0) -> Stage:
         tolls = (multipliers @ self._sides) @ self._matrix
         tolls = (tolls - dot(multipliers, self._margin) * self._cases + noise) * self._shares
-        return replace(self.flow.goals[-1], tolls=np.rint(tolls / self.flow.unit))
+        return replace(self.flow.goals[-1], node_costs=np.rint(tolls / self.flow.unit))
 
     def _roughly(self, multipliers: Floats) -> Point:
         """As `at`, without duals. Coarse costs save most of the work of cost scaling."""
