@@ -2,6 +2,7 @@ import os
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import matchwright as mw
@@ -50,3 +51,13 @@ def lalonde():
 def hsb_match():
     study, formulation = mw.instances.load("hsb")
     return mw.solve(formulation, study)
+
+
+@pytest.fixture(scope="module")
+def people():
+    rng, n = np.random.default_rng(0), 3000
+    frame = pd.DataFrame(rng.normal(size=(n, 2)), columns=["a", "b"])
+    frame["z"], frame["g"] = 1 * (rng.logistic(size=n) < frame["a"] - 1), rng.choice(list("uv"), n)
+    frame["ill"] = 1 * (rng.logistic(size=n) < frame["a"] + 0.7 * frame["z"] - 1)
+    frame["y"] = frame["a"] + frame["z"] * (frame["g"] == "u") + rng.normal(size=n)
+    return frame.assign(w=np.exp(0.4 * frame["b"] + rng.normal(0, 0.3, n)))

@@ -25,61 +25,73 @@ def exact_columns(design):
     return sorted({c for r in design.constraints if isinstance(r, mw.Exact) for c in r.columns})
 
 
-def allowed(design, frame, t, c):
-    """Which of the treated subsets `t` and control subsets `c` satisfy the design together."""
-    z, ratio = frame["z"].to_numpy() == 1, getattr(design, "ratio", 1)
-    ok = np.ones((len(t), len(c)), dtype=bool)
-    if ratio is not None:
-        ok &= ratio * t.sum(1)[:, None] == c.sum(1)
+def means(masks, x, w):
+    return (masks * w) @ x / (masks @ w)[:, None]
 
-    def means(masks, x, w):
-        return (masks * w) @ x / (masks @ w)[:, None]
 
-    def close(a, b, tol):
-        return (np.abs(a[:, None] - b[None]) <= tol + EPS).all(axis=2)
+def close(a, b, tol):
+    """Which rows of `a` lie within `tol` of which rows of `b`, in every column."""
+    return (np.abs(a[:, None] - b[None]) <= tol + EPS).all(axis=2)
+
+
+def mean_balanced(rule, column, frame, t, c):
+    z, table = frame["z"].to_numpy() == 1, expand(frame, [column])
+    x = table.to_numpy()
+    w = np.ones(len(x)) if rule.weights is None else frame[rule.weights].to_numpy(float)
+    variances = x[z].var(0, ddof=1), x[~z].var(0, ddof=1)
+    variance = {"pooled": np.mean(variances, 0), "treated": variances[0], "raw": 1}[rule.scale]
+    tol = (rule.tol[column] if isinstance(rule.tol, dict) else rule.tol) * np.sqrt(variance)
+    a, b = means(t, x, w), means(c, x, w)
+    if rule.target is None:
+        return close(a, b, tol)
+    if isinstance(rule.target, dict):
+        target = np.array([[rule.target[name] for name in table]])
+    else:
+        target = means((z | (rule.target == "all"))[None] * 1.0, x, w)
+    return close(a, target, tol) & close(target, b, tol)
+
+
+def ks_balanced(rule, column, frame, t, c):
+    v, grid = frame[column].to_numpy(float), rule.grid
+    points = v if grid is None else np.quantile(v, np.arange(1, grid + 1) / (grid + 1))
+    x, w = (v[:, None] <= points) * 1.0, np.ones(len(v))
+    return close(means(t, x, w), means(c, x, w), rule.tol)
+
+
+def conditions(rule, design, frame, t, c):
+    """Each condition of one constraint, as a matrix over the subsets `t` and `c`."""
 
     def counts(columns):
         key = frame[list(columns)].astype(str).agg("|".join, axis=1)
         x = pd.get_dummies(key).to_numpy(float)
-        return t @ x, c @ x / ratio
+        return t @ x, c @ x / getattr(design, "ratio", 1)
 
+    if isinstance(rule, mw.MeanBalance):
+        return [mean_balanced(rule, column, frame, t, c) for column in rule.columns]
+    if isinstance(rule, mw.FineBalance | mw.StrengthK):
+        margins = itertools.combinations(rule.columns, getattr(rule, "k", 1))
+        return [close(*counts(columns), rule.slack) for columns in margins]
+    if isinstance(rule, mw.Exact):
+        return [close(*counts(exact_columns(design)), 0)]
+    if isinstance(rule, mw.KSBalance):
+        return [ks_balanced(rule, column, frame, t, c) for column in rule.columns]
+    if isinstance(rule, mw.AtMostOnce):
+        x = pd.get_dummies(frame[rule.column]).to_numpy(float)
+        return [((t @ x)[:, None] + c @ x <= 1).all(axis=2)]
+    if isinstance(rule, mw.Caliper | mw.NearExact | mw.Different | mw.Window):
+        return []
+    raise TypeError(rule)
+
+
+def allowed(design, frame, t, c):
+    """Which of the treated subsets `t` and control subsets `c` satisfy the design together."""
+    ratio = getattr(design, "ratio", 1)
+    ok = np.ones((len(t), len(c)), dtype=bool)
+    if ratio is not None:
+        ok &= ratio * t.sum(1)[:, None] == c.sum(1)
     for rule in design.constraints:
-        if isinstance(rule, mw.MeanBalance):
-            for column in rule.columns:
-                table = expand(frame, [column])
-                x = table.to_numpy()
-                w = np.ones(len(x)) if rule.weights is None else frame[rule.weights].to_numpy(float)
-                variances = x[z].var(0, ddof=1), x[~z].var(0, ddof=1)
-                sd = {"pooled": np.mean(variances, 0), "treated": variances[0], "raw": 1}[
-                    rule.scale
-                ]
-                tol = (rule.tol[column] if isinstance(rule.tol, dict) else rule.tol) * np.sqrt(sd)
-                a, b = means(t, x, w), means(c, x, w)
-                if rule.target is None:
-                    ok &= close(a, b, tol)
-                    continue
-                if isinstance(rule.target, dict):
-                    target = np.array([[rule.target[name] for name in table]])
-                else:
-                    target = means((z | (rule.target == "all"))[None] * 1.0, x, w)
-                ok &= close(a, target, tol) & close(target, b, tol)
-        elif isinstance(rule, mw.FineBalance | mw.StrengthK):
-            for columns in itertools.combinations(rule.columns, getattr(rule, "k", 1)):
-                ok &= close(*counts(columns), rule.slack)
-        elif isinstance(rule, mw.Exact):
-            ok &= close(*counts(exact_columns(design)), 0)
-        elif isinstance(rule, mw.KSBalance):
-            for column in rule.columns:
-                v = frame[column].to_numpy(float)
-                grid = rule.grid
-                points = v if grid is None else np.quantile(v, np.arange(1, grid + 1) / (grid + 1))
-                x, w = (v[:, None] <= points) * 1.0, np.ones(len(v))
-                ok &= close(means(t, x, w), means(c, x, w), rule.tol)
-        elif isinstance(rule, mw.AtMostOnce):
-            x = pd.get_dummies(frame[rule.column]).to_numpy(float)
-            ok &= ((t @ x)[:, None] + c @ x <= 1).all(axis=2)
-        elif not isinstance(rule, mw.Caliper | mw.NearExact | mw.Different | mw.Window):
-            raise TypeError(rule)
+        for condition in conditions(rule, design, frame, t, c):
+            ok &= condition
     return ok
 
 

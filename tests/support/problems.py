@@ -70,3 +70,15 @@ def cluster_constraints(rng):
         mw.KSBalance("s", 0.4, grid=None),
     ]
     return [pool[k] for k in rng.choice(len(pool), int(rng.integers(0, 3)), replace=False)]
+
+
+def tied_units(rng, treated, controls):
+    x = rng.normal(size=treated + controls).round(int(rng.integers(3)))
+    return pd.DataFrame({"z": np.arange(len(x)) < treated, "x": x, "w": rng.normal(size=len(x))})
+
+
+def solved(design, study, **options):
+    try:
+        return mw.solve(design, study, **options)
+    except mw.InfeasibleError:
+        return None

@@ -1,7 +1,6 @@
 """Risk sets: each time against an independent solver, and no use of the future."""
 
 import itertools
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import matchwright as mw
 from matchwright.solvers.run import Run
+from support import SAMPLES
 
 NEAR = mw.Euclidean(["x"])
 
@@ -238,7 +238,7 @@ def test_rows_after_a_start_are_not_read_and_bad_subjects_are_named():
 
 
 def test_a_match_saved_by_the_all_times_method_opens_with_a_note(tmp_path):
-    match = mw.load(Path(__file__).parents[1] / "samples" / "match-v2-risk-sets.zip")
+    match = mw.load(SAMPLES / "match-v2-risk-sets.zip")
     assert match.formulation == mw.RiskSetMatch(NEAR)
     assert match.pairs["distance"].sum() == pytest.approx(match.objective)
     assert sum("earlier RiskSetMatch" in note for note in match.notes) == 1
