@@ -12,12 +12,14 @@ from everyday import CALIPER, claims, yardstick
 
 import matchwright as mw
 
+# For each number of units, the most time that the estimate may take, in multiples of B.
 TARGETS = {5_000: 2, 1_000_000: 20}
 
 
 def measure(n):
     study = claims(n)
-    frame, noise = study.data, np.random.default_rng(1).normal(size=n)
+    frame = study.data
+    noise = np.random.default_rng(1).normal(size=n)
     curves = 0.5 * ((frame["age"] - 62) / 14) ** 2 + frame["dx0"] * np.sqrt(frame["visits"])
     outcome = np.log(frame["cost"]) + curves + 0.5 * frame["z"] + noise
     match = mw.solve(CALIPER, study, progress=False).join(outcome.to_frame("y"))

@@ -3,17 +3,16 @@
     python benchmarks/everyday.py [CASE ...]
 
 B is the time of scipy's cdist and linear_sum_assignment on 5,000 by 20,000 points in 8 dimensions.
-Each case runs in a process of its own, after a small solve has loaded the libraries. The claims
-generator and rhc.csv are not distributed: they are looked for in MATCHWRIGHT_REFERENCE.
+Each case runs in a process of its own, after a small solve has loaded the libraries. The case
+rhc_subset needs rhc.csv, which is not distributed: put it in benchmarks/external.
 """
 
-import os
 import resource
-import runpy
 import sys
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -23,22 +22,47 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import matchwright as mw
+from matchwright.instances import catalog, generators
 from matchwright.instances.benchmark.peers import PEERS
+from matchwright.instances.generators.insurance_claims import COVARIATES
 from matchwright.solvers.kernels import load_kernels
 
-REFERENCE = Path(os.environ.get("MATCHWRIGHT_REFERENCE", Path(__file__).parents[2] / "shared"))
-X = ["age", "female", "cost", "visits", *(f"dx{k}" for k in range(16))]
+EXTERNAL = Path(__file__).parent / "external"
+MOST_GB = 4
 CENSUS = ["age", "boy1", "boy2", "black", "hispanic", "other"]
-P, M, CP, CM = mw.Propensity(X), mw.Mahalanobis(X), mw.Propensity(CENSUS), mw.Mahalanobis(CENSUS)
+PROPENSITY = mw.Propensity(COVARIATES)
+MAHALANOBIS = mw.Mahalanobis(COVARIATES)
+CENSUS_DISTANCE = mw.Mahalanobis(CENSUS)
+
+
+@dataclass(frozen=True)
+class Case:
+    """A study, a design, and the most time (in multiples of B) and gap that its solve may take."""
+
+    study: Callable[[], mw.Study]
+    design: mw.Formulation | Callable[[mw.Study], mw.Formulation]
+    most_time: float = np.inf
+    most_gap: float = 0
+
+
+@dataclass(frozen=True)
+class Measurement:
+    seconds: float
+    treated: int
+    objective: float
+    gap: float
+    peak_gb: float
 
 
 def claims(n, share=0.2):
-    return mw.Study(runpy.run_path(str(REFERENCE / "make_claims.py"))["make"](n, share), "z")
+    return mw.Study(generators.claims(n, share), "z")
 
 
 def census(n):
+    """Return a study with six discrete covariates, in which most units have exact twins."""
     rng = np.random.default_rng(0)
-    frame = pd.DataFrame(rng.random((n, 5)) < [0.5, 0.5, 0.06, 0.08, 0.06], columns=CENSUS[1:]) * 1
+    flags = rng.random((n, 5)) < [0.5, 0.5, 0.06, 0.08, 0.06]
+    frame = pd.DataFrame(flags.astype(int), columns=CENSUS[1:])
     frame["age"] = np.clip(35 - rng.gamma(2, 2.5, n), 21, 35).round()
     logit = -0.55 + 0.07 * (frame["age"] - 30) + 0.5 * (frame["black"] + frame["hispanic"])
     return mw.Study(frame.assign(z=rng.logistic(size=n) < logit), "z")
@@ -47,97 +71,82 @@ def census(n):
 def five_groups(n):
     rng = np.random.default_rng(0)
     arm = rng.choice(5, n, p=[0.3, 0.25, 0.2, 0.15, 0.1])
-    frame = pd.DataFrame(rng.normal(size=(n, 20)) + rng.normal(0, 0.15, (5, 20))[arm], columns=X)
+    frame = pd.DataFrame(
+        rng.normal(size=(n, 20)) + rng.normal(0, 0.15, (5, 20))[arm], columns=COVARIATES
+    )
     return mw.Study(frame.assign(arm=arm), "arm", groups=range(5))
 
 
 def panel(subjects, times=10, logit=-2.6):
+    """Return a panel in which `logit` sets the odds of starting treatment at each time."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(subjects, 1, 6)) + rng.normal(0, 0.3, (subjects, times, 6)).cumsum(axis=1)
     started = (rng.logistic(size=(subjects, times)) < logit + 0.15 * x.sum(axis=2)).cumsum(axis=1)
     who, when = np.divmod(np.arange(subjects * times), times)
-    frame = pd.DataFrame(x.reshape(-1, 6), columns=X[:6]).assign(who=who, when=when)
+    frame = pd.DataFrame(x.reshape(-1, 6), columns=COVARIATES[:6]).assign(who=who, when=when)
     return mw.Study(frame.assign(z=started.ravel() > 0), "z", subject="who", time="when")
 
 
-def rhc():
-    study = mw.Study(REFERENCE / "data" / "rhc.csv", "RHC")
+def rhc_design(study):
     columns = list(study.data.columns.drop(["RHC", "survival"]))
-    return study, mw.OptimalSubset(mw.Mahalanobis(columns), [mw.MeanBalance(columns)], n_pairs=1800)
+    return mw.OptimalSubset(mw.Mahalanobis(columns), [mw.MeanBalance(columns)], n_pairs=1800)
 
 
-CALIPER = mw.OptimalSubset(P, [mw.Caliper(P, 0.2)])
-PROFILE = mw.Cardinality([mw.MeanBalance(X, 0.02, target="all")], ratio=None)
-BALANCED = mw.OptimalMatch(M, [mw.MeanBalance(X, 0.02)])
-NEAR = mw.OptimalMatch(M, [mw.NearExact("procedure")])
+CALIPER = mw.OptimalSubset(PROPENSITY, [mw.Caliper(PROPENSITY, 0.2)])
+PROFILE = mw.Cardinality([mw.MeanBalance(COVARIATES, 0.02, target="all")], ratio=None)
+BALANCED = mw.OptimalMatch(MAHALANOBIS, [mw.MeanBalance(COVARIATES, 0.02)])
+NEAR = mw.OptimalMatch(MAHALANOBIS, [mw.NearExact("procedure")])
 REFINED = mw.RefinedBalance(
-    mw.Mahalanobis(X, robust=True),
+    mw.Mahalanobis(COVARIATES, robust=True),
     ["diagnosis"],
-    [mw.Exact("female"), mw.Caliper(P, 0.5, penalty=100)],
+    [mw.Exact("female"), mw.Caliper(PROPENSITY, 0.5, penalty=100)],
 )
-RISK_SETS = mw.RiskSetMatch(mw.Mahalanobis(X[:6]))
-RISK_SETS_BALANCED = mw.RiskSetMatch(mw.Mahalanobis(X[:6]), [mw.MeanBalance(X[:6], 0.01)])
-# For each case: the study and the design, and the most B and the most gap that it may take.
+RISK_SETS = mw.RiskSetMatch(mw.Mahalanobis(COVARIATES[:6]))
+RISK_SETS_BALANCED = mw.RiskSetMatch(
+    mw.Mahalanobis(COVARIATES[:6]), [mw.MeanBalance(COVARIATES[:6], 0.01)]
+)
+CENSUS_CALIPER = mw.OptimalSubset(CENSUS_DISTANCE, [mw.Caliper(mw.Propensity(CENSUS), 0.2)])
+CENSUS_CARDINALITY = mw.Cardinality([mw.MeanBalance(CENSUS, 0.02)])
+CARDINALITY_CALIPER = mw.Cardinality(
+    [mw.MeanBalance(COVARIATES, 0.02), mw.Caliper(PROPENSITY, 0.2)]
+)
+CARDINALITY_PAIRED = catalog.find("cardinality_100k_paired")
+FULL_DROP = mw.FullMatch(PROPENSITY, CALIPER.constraints, drop=True)
+GROUPS = mw.Cardinality([mw.MeanBalance(COVARIATES, 0.05)])
 CASES = {
-    "caliper": (lambda: (claims(10**6, 0.35), CALIPER), 8, 0),
-    "score": (lambda: (claims(10**6), mw.OptimalMatch(P)), 8, 0),
-    "score_full": (lambda: (claims(10**6), mw.FullMatch(P)), 8, 0),
-    "census_pairs": (lambda: (census(250_000), mw.OptimalMatch(CM)), 3, 0),
-    "census_caliper": (
-        lambda: (census(250_000), mw.OptimalSubset(CM, [mw.Caliper(CP, 0.2)])),
-        3,
-        0,
-    ),
-    "census_full": (lambda: (census(250_000), mw.FullMatch(CM)), 3, 0),
-    "census_cardinality": (
-        lambda: (census(250_000), mw.Cardinality([mw.MeanBalance(CENSUS, 0.02)])),
-        5,
-        0,
-    ),
-    "profile": (lambda: (claims(5000, 0.35), PROFILE), 2, 0.002),
-    "profile_100k": (lambda: (claims(100_000, 0.35), PROFILE), 20, 0.002),
-    "balanced": (lambda: (claims(20_000), BALANCED), 15, 0.001),
-    "balanced_200k": (lambda: (claims(200_000), BALANCED), np.inf, 0.005),
-    "rhc_subset": (rhc, 10, 0.001),
-    "cardinality_caliper": (
-        lambda: (
-            claims(20_000, 0.35),
-            mw.Cardinality([mw.MeanBalance(X, 0.02), mw.Caliper(P, 0.2)]),
-        ),
-        10,
-        0.001,
-    ),
-    "full": (lambda: (claims(200_000), mw.FullMatch(M)), 20, 0),
-    "near_exact": (lambda: (claims(20_000), NEAR), 3, 0),
-    "near_exact_200k": (lambda: (claims(200_000), NEAR), 30, 0),
-    "refined": (lambda: (claims(200_000), REFINED), 20, 0),
-    "refined_short": (lambda: (claims(100_000), REFINED), 20, 0),
-    "cardinality_paired": (lambda: mw.instances.load("cardinality_100k_paired"), 20, 0.0005),
-    "up_to_three": (lambda: (claims(200_000), mw.OptimalMatch(M, ratio=(1, 3))), np.inf, 0),
-    "up_to_three_caliper": (
-        lambda: (claims(10**6, 0.35), replace(CALIPER, ratio=(1, 3))),
-        np.inf,
-        0,
-    ),
-    "full_drop": (
-        lambda: (claims(10**6, 0.35), mw.FullMatch(P, CALIPER.constraints, drop=True)),
-        np.inf,
-        0,
-    ),
-    "groups": (
-        lambda: (five_groups(100_000), mw.Cardinality([mw.MeanBalance(X, 0.05)])),
-        15,
-        0.001,
-    ),
-    "risk_sets": (lambda: (panel(20_000), RISK_SETS), 5, 0),
-    "risk_sets_balanced": (lambda: (panel(20_000, logit=-2.9), RISK_SETS_BALANCED), 30, 0.005),
-    "risk_sets_crowded": (lambda: (panel(20_000), RISK_SETS_BALANCED), 30, 0.005),
-    "risk_sets_daily": (lambda: (panel(5_000, 300, logit=-8), RISK_SETS), 10, 0),
-    "pairing": (lambda: (claims(10_000), mw.Pairing(M)), 30, 0.0001),
+    "caliper": Case(lambda: claims(10**6, 0.35), CALIPER, 8),
+    "score": Case(lambda: claims(10**6), mw.OptimalMatch(PROPENSITY), 8),
+    "score_full": Case(lambda: claims(10**6), mw.FullMatch(PROPENSITY), 8),
+    "census_pairs": Case(lambda: census(250_000), mw.OptimalMatch(CENSUS_DISTANCE), 3),
+    "census_caliper": Case(lambda: census(250_000), CENSUS_CALIPER, 3),
+    "census_full": Case(lambda: census(250_000), mw.FullMatch(CENSUS_DISTANCE), 3),
+    "census_cardinality": Case(lambda: census(250_000), CENSUS_CARDINALITY, 5),
+    "profile": Case(lambda: claims(5000, 0.35), PROFILE, 2, 0.002),
+    "profile_100k": Case(lambda: claims(100_000, 0.35), PROFILE, 20, 0.002),
+    "balanced": Case(lambda: claims(20_000), BALANCED, 15, 0.001),
+    "balanced_200k": Case(lambda: claims(200_000), BALANCED, most_gap=0.005),
+    "rhc_subset": Case(lambda: mw.Study(EXTERNAL / "rhc.csv", "RHC"), rhc_design, 10, 0.001),
+    "cardinality_caliper": Case(lambda: claims(20_000, 0.35), CARDINALITY_CALIPER, 10, 0.001),
+    "full": Case(lambda: claims(200_000), mw.FullMatch(MAHALANOBIS), 20),
+    "near_exact": Case(lambda: claims(20_000), NEAR, 3),
+    "near_exact_200k": Case(lambda: claims(200_000), NEAR, 30),
+    "refined": Case(lambda: claims(200_000), REFINED, 20),
+    "refined_short": Case(lambda: claims(100_000), REFINED, 20),
+    "cardinality_paired": Case(CARDINALITY_PAIRED.study, CARDINALITY_PAIRED.formulation, 20, 5e-4),
+    "up_to_three": Case(lambda: claims(200_000), mw.OptimalMatch(MAHALANOBIS, ratio=(1, 3))),
+    "up_to_three_caliper": Case(lambda: claims(10**6, 0.35), replace(CALIPER, ratio=(1, 3))),
+    "full_drop": Case(lambda: claims(10**6, 0.35), FULL_DROP),
+    "groups": Case(lambda: five_groups(100_000), GROUPS, 15, 0.001),
+    "risk_sets": Case(lambda: panel(20_000), RISK_SETS, 5),
+    "risk_sets_balanced": Case(lambda: panel(20_000, logit=-2.9), RISK_SETS_BALANCED, 30, 0.005),
+    "risk_sets_crowded": Case(lambda: panel(20_000), RISK_SETS_BALANCED, 30, 0.005),
+    "risk_sets_daily": Case(lambda: panel(5_000, 300, logit=-8), RISK_SETS, 10),
+    "pairing": Case(lambda: claims(10_000), mw.Pairing(MAHALANOBIS), 30, 0.0001),
 }
 
 
 def yardstick():
+    """Return B, in seconds."""
     points = np.random.default_rng(0).normal(size=(25_000, 8))
     began = time.perf_counter()
     linear_sum_assignment(cdist(points[:5000] + 0.25, points[5000:]))
@@ -145,10 +154,10 @@ def yardstick():
 
 
 def against_greedy():
-    study, design = claims(200_000, 0.35), CALIPER
-    mw.solve(design, claims(5000), progress=False)
-    match = mw.solve(design, claims(200_000, 0.35), progress=False)
-    row = PEERS["peer:cohortmatch"](design, study.level(), np.inf)
+    """Return a line that compares our optimal match with the greedy match of cohortmatch."""
+    mw.solve(CALIPER, claims(5000), progress=False)
+    match = mw.solve(CALIPER, claims(200_000, 0.35), progress=False)
+    row = PEERS["peer:cohortmatch"](CALIPER, claims(200_000, 0.35).level(), np.inf)
     return (
         f"greedy: ours {match.n_treated:,} pairs, total {match.objective:,.2f}, "
         f"{match.seconds:.1f} s; {row['versions']} {row['message']}, total "
@@ -156,38 +165,50 @@ def against_greedy():
     )
 
 
-def measure(case):
-    study, design = CASES[case][0]()
+def measure(name):
+    case = CASES[name]
+    study = case.study()
+    design = case.design if isinstance(case.design, mw.Formulation) else case.design(study)
     load_kernels()
-    mw.solve(*mw.instances.load("tiny_pairs")[::-1], progress=False)
+    tiny_study, tiny_design = mw.instances.load("tiny_pairs")
+    mw.solve(tiny_design, tiny_study, progress=False)
     match = mw.solve(design, study, progress=False)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    return match.seconds, match.n_treated, match.objective, match.gap, peak
+    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    gap = np.nan if match.gap is None else match.gap
+    return Measurement(match.seconds, match.n_treated, match.objective, gap, peak_gb)
+
+
+def against_target(name, b):
+    """Return a line with the figures of one case, and whether they meet its target."""
+    case, found = CASES[name], measure(name)
+    met = (
+        found.seconds <= case.most_time * b
+        and found.gap <= case.most_gap
+        and found.peak_gb <= MOST_GB
+    )
+    return (
+        f"{name}: {found.treated:,} treated, objective {found.objective:,.8g}, gap "
+        f"{found.gap:.4%}, {found.seconds:.1f} s, {found.seconds / b:.1f} B, "
+        f"{found.peak_gb:.1f} GB; target {case.most_time} B: {'met' if met else 'MISSED'}"
+    )
+
+
+def main(names):
+    if unknown := set(names) - {*CASES, "greedy"}:
+        sys.exit(f"Unknown cases {sorted(unknown)}. Choose from {', '.join(CASES)}.")
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        b = min(pool.submit(yardstick).result() for _ in range(2))
+        print(f"B = {b:.2f} s")
+        for name in names or [*CASES, "greedy"]:
+            if name == "greedy":
+                line = pool.submit(against_greedy)
+            else:
+                line = pool.submit(against_target, name, b)
+            try:
+                print(line.result(), flush=True)
+            except (OSError, mw.DataError, mw.SpecError) as error:
+                print(f"{name}: not measured: {error}")
 
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - {*CASES, "greedy"}:
-        sys.exit(f"Unknown cases {sorted(unknown)}. Choose from {', '.join(CASES)}.")
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        print(f"B = {(b := min(pool.submit(yardstick).result() for _ in range(2))):.2f} s")
-        for case in sys.argv[1:] or [*CASES, "greedy"]:
-            try:
-                if case == "greedy":
-                    print(pool.submit(against_greedy).result())
-                    continue
-                seconds, treated, objective, gap, peak = pool.submit(measure, case).result()
-            except (OSError, mw.DataError, mw.SpecError) as error:
-                print(f"{case}: not measured: {error}")
-                continue
-            _, most, widest = CASES[case]
-            verdict = (
-                "met"
-                if seconds <= most * b and gap is not None and gap <= widest and peak <= 4
-                else "MISSED"
-            )
-            print(
-                f"{case}: {treated:,} treated, objective {objective:,.8g}, gap "
-                f"{np.nan if gap is None else gap:.4%}, {seconds:.1f} s, {seconds / b:.1f} B, "
-                f"{peak:.1f} GB; target {most} B: {verdict}",
-                flush=True,
-            )
+    main(sys.argv[1:])

@@ -1,9 +1,7 @@
 """Helpers for the tests. The oracles here share no code with the package."""
 
-import importlib.util
 import os
 import re
-import sys
 from pathlib import Path
 
 import pytest
@@ -22,15 +20,10 @@ def reference_file(name):
     return REFERENCE / name
 
 
-def reference_module(name):
-    spec = importlib.util.spec_from_file_location(name, reference_file(f"{name}.py"))
-    module = importlib.util.module_from_spec(spec)
-    previous, sys.dont_write_bytecode = sys.dont_write_bytecode, True
-    try:
-        spec.loader.exec_module(module)
-    finally:
-        sys.dont_write_bytecode = previous
-    return module
+def data_file(name):
+    """A data set: the project's own copy if it ships one, and otherwise the reference folder's."""
+    shipped = ROOT / "instances" / "data" / f"{name}.csv"
+    return shipped if shipped.exists() else reference_file(f"data/{name}.csv")
 
 
 def blocks(page, language):

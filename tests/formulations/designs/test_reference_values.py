@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import matchwright as mw
-from support import oracle, reference_file, reference_module
+from support import data_file, oracle
 
 
 @pytest.mark.parametrize(
@@ -18,9 +18,9 @@ from support import oracle, reference_file, reference_module
         ("rhc", 0.01, 1765, 1769),
     ],
 )
-def test_cardinality(name, tol, pairs, bound, lalonde):
+def test_cardinality(name, tol, pairs, bound):
     roles = ["RHC", "survival"] if name == "rhc" else ["treat", "re78"]
-    study = lalonde if name == "lalonde" else mw.Study(reference_file(f"data/{name}.csv"), roles[0])
+    study = mw.Study(data_file(name), roles[0])
     frame = study.data.rename(columns={roles[0]: "z"})
     design = mw.Cardinality([mw.MeanBalance(study.data.columns.drop(roles), tol)])
     match = mw.solve(design, study)
@@ -59,15 +59,8 @@ def test_dynamic_beats_myopic(hsb_match):
 
 
 def test_three_regions_of_the_voucher_study():
-    source = reference_module("make_voucher")
-    frame = source.make().query("region >= 4")
-    units = [
-        mw.MeanBalance(source.STUDENT_MEANS, 0.1),
-        mw.FineBalance(source.STUDENT_FINE, slack=1),
-        mw.KSBalance(source.STUDENT_KS, 0.1),
-    ]
-    clusters = [mw.Exact("region"), mw.MeanBalance(source.SCHOOL_MEANS, 0.1)]
-    design = mw.Multilevel(mw.Cardinality(units), mw.Cardinality(clusters))
+    study, design = mw.instances.load("voucher")
+    frame = study.data.query("region >= 4")
     match = mw.solve(design, mw.Study(frame, "private", cluster="school"))
     assert match.gap < 0.1
     assert_valid(match, "private")

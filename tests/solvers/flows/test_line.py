@@ -6,8 +6,9 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import matchwright as mw
+from matchwright.instances.generators.insurance_claims import COVARIATES, claims
 from matchwright.solvers import thresholds
-from support import SEEDS, pair_oracle, problems, reference_module
+from support import SEEDS, pair_oracle, problems
 
 
 def random_design(rng, distance):
@@ -73,10 +74,9 @@ def test_ties_fall_on_either_side_and_anywhere_in_the_file():
     ("n", "pairs", "total"), [(20_000, 6689, 97.126), (200_000, 67_365, 1228.15)]
 )
 def test_a_propensity_caliper_on_claims(n, pairs, total):
-    claims = reference_module("make_claims")
-    score = mw.Propensity(claims.COVARIATES)
+    score = mw.Propensity(COVARIATES)
     match = mw.solve(
-        mw.OptimalSubset(score, [mw.Caliper(score, 0.2)]), mw.Study(claims.make(n, 0.35), "z")
+        mw.OptimalSubset(score, [mw.Caliper(score, 0.2)]), mw.Study(claims(n, 0.35), "z")
     )
     assert (match.n_treated, match.objective) == (pairs, pytest.approx(total, rel=1e-5))
 

@@ -4,7 +4,7 @@ import pytest
 
 import matchwright as mw
 from matchwright.solvers import available_backends
-from support import reference_file
+from support import data_file
 
 COLUMNS = ["age", "educ", "race", "married", "nodegree", "re74", "re75"]
 PLAIN = mw.Mahalanobis(COLUMNS)
@@ -50,6 +50,6 @@ def test_lalonde(lalonde, case, solver):
     [("nsw_cps", ["treat", "re78"], 77.882), ("rhc", ["RHC", "survival"], 15511.895)],
 )
 def test_larger_studies(name, roles, total, solver):
-    study = mw.Study(reference_file(f"data/{name}.csv"), roles[0])
+    study = mw.Study(data_file(name), roles[0])
     design = mw.OptimalMatch(mw.Mahalanobis(study.data.columns.drop(roles)))
     assert mw.solve(design, study, solver=solver).objective == pytest.approx(total, abs=5e-4)
