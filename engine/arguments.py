@@ -1,4 +1,8 @@
-"""Validation of users' arguments."""
+"""Validation of users' arguments.
+
+Each function takes the argument's `name`, for the message, and its `value`. It returns the value in
+a standard form, or raises a `SpecError`.
+"""
 
 import math
 from collections.abc import Collection, Iterable, Mapping
@@ -11,7 +15,7 @@ Columns = str | Iterable[str]
 
 
 def column_names(name: str, value: Any, allow_empty: bool = False) -> tuple[str, ...]:
-    """One name or several, as a tuple."""
+    """Return one column name, or several distinct ones, as a tuple."""
     if isinstance(value, str):
         return (value,)
     if not isinstance(value, Iterable) or isinstance(value, Mapping):
@@ -29,7 +33,7 @@ def column_names(name: str, value: Any, allow_empty: bool = False) -> tuple[str,
 
 
 def number(name: str, value: Any, least: float = 0.0, strict: bool = False) -> float:
-    """A finite number no smaller than `least` or, if `strict`, above it."""
+    """Return a finite number that is at least `least` or, if `strict`, above it."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise SpecError(f"{name} must be a finite number, not {value!r}.")
     if value < least or (strict and float(value) == least):
@@ -40,26 +44,28 @@ def number(name: str, value: Any, least: float = 0.0, strict: bool = False) -> f
 
 
 def share(name: str, value: Any) -> float:
-    """A number strictly between 0 and 1."""
+    """Return a number that lies strictly between 0 and 1."""
     if not 0 < number(name, value, -math.inf) < 1:
         raise SpecError(f"{name} is {value}. Use a number above 0 and below 1.")
     return float(value)
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
-    """A whole number no smaller than `least`."""
+    """Return a whole number that is at least `least`."""
     if number(name, value, least) != int(value):
         raise SpecError(f"{name} must be a whole number, not {value!r}.")
     return int(value)
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """Return a string that is one of `options`."""
     if not isinstance(value, str) or value not in options:
         raise SpecError(f"{name} cannot be {value!r}. {suggest(value, options)}")
     return value
 
 
 def flag(name: str, value: Any) -> bool:
+    """Return True or False. Text such as "no" is refused, since it would count as true."""
     if isinstance(value, str) or value not in (True, False):
         raise SpecError(f"{name} must be True or False, not {value!r}.")
     return bool(value)

@@ -9,7 +9,7 @@ _PACKAGES = {"python_calamine": "python-calamine"}
 
 
 def optional(module: str) -> Any:
-    """The module, or an error that says how to install it."""
+    """Import and return a module, or raise an error that says how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,4 +1,4 @@
-"""Who is in which group, and who is at risk of starting a treatment."""
+"""Reading the treatment: each row's group and, in a panel, the rows of the risk sets."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -17,17 +17,17 @@ _TREATED = r"treat|\byes\b|expos|interven|\btrue\b|\bcase|particip|experim|progr
 _UNTREATED = r"control|\bun(treat|expos)|\bno[nt]?\b|\bnone\b|placebo|compar|\bfalse\b|usual|never"
 
 
-def by_label(name: str, labels: list[str], treated: Any) -> Any:
-    """The treated value of a 0/1 column whose file gave its values these labels."""
+def treated_by_label(name: str, labels: list[str], treated: Any) -> Any:
+    """Return the treated value of a 0/1 column whose file gives `labels` to 0 and 1.
+
+    The user may name the treated by their label. If no value is named, the result is None, so that
+    1 is treated as usual, unless the labels suggest the opposite; that is an error.
+    """
     if treated is not None:
         words = [label.strip().casefold() for label in labels]
-        return words.index(word) if (word := str(treated).strip().casefold()) in words else treated
-    # 1 where the label sounds like a treatment, and -1 like the lack of one.
-    zero, one = (
-        -1 if re.search(_UNTREATED, own.casefold()) else bool(re.search(_TREATED, own.casefold()))
-        for own in labels
-    )
-    if zero > one:
+        word = str(treated).strip().casefold()
+        return words.index(word) if word in words else treated
+    if _sounds_treated(labels[0]) > _sounds_treated(labels[1]):
         raise DataError(
             f"The treatment {name!r} has the labels 0 = {labels[0]!r} and 1 = {labels[1]!r}, but 1 "
             "usually marks the treated. Say which is treated with treated= (--treated)."
@@ -35,7 +35,26 @@ def by_label(name: str, labels: list[str], treated: Any) -> Any:
     return None
 
 
-def two_arms(values: pd.Series, treated: Any) -> Bools:
+def _sounds_treated(label: str) -> int:
+    """Return 1 if the label sounds like a treatment, -1 if like the lack of one, and else 0."""
+    if re.search(_UNTREATED, label.casefold()):
+        return -1
+    return 1 if re.search(_TREATED, label.casefold()) else 0
+
+
+def _positions_of(value: Any, labels: list[Any]) -> list[int]:
+    """Return the positions of the labels that equal `value` or, if none does, print like it."""
+    equal = [k for k, label in enumerate(labels) if label == value]
+    # On a command line everything is text, so "3" has to find 3 and 3.0.
+    return equal or [
+        k
+        for k, label in enumerate(labels)
+        if str(value) in (str(label), str(label).removesuffix(".0"))
+    ]
+
+
+def treated_rows(values: pd.Series, treated: Any) -> Bools:
+    """Return, for each row, whether it is treated. Both groups must be present."""
     codes, labels = as_codes(values)
     found = labels.tolist()
     words = [str(label).strip().casefold() for label in found]
@@ -48,13 +67,8 @@ def two_arms(values: pd.Series, treated: Any) -> Bools:
             "with skip_rows (--skip-rows)."
         )
     if treated is not None:
-        # On a command line everything is text, so "3" finds 3.
-        hits = [label == treated for label in found]
-        hits = (
-            hits
-            if any(hits)
-            else [str(treated) in (str(v), str(v).removesuffix(".0")) for v in found]
-        )
+        positions = _positions_of(treated, found)
+        hits = [k in positions for k in range(len(found))]
         if not any(hits):
             raise DataError(
                 f"The treated group is empty: {values.name!r} is never {treated!r}. "
@@ -76,19 +90,16 @@ def two_arms(values: pd.Series, treated: Any) -> Bools:
 
 
 def group_codes(values: pd.Series, groups: Any) -> tuple[Ints, tuple[Any, ...]]:
-    """Each row's place in `groups`, and those as the column spells them."""
+    """Return each row's position in `groups`, and the groups as the column spells them."""
     if isinstance(groups, str | set | frozenset | Mapping) or not isinstance(groups, Iterable):
         raise SpecError(
             f"groups must list the treatment's values, the reference first, not {groups!r}."
         )
     codes, labels = as_codes(values)
-    found, places = labels.tolist(), []
+    found = labels.tolist()
+    places = []
     for group in groups:
-        # On a command line everything is text, so "3" finds 3.
-        spelled = [
-            k for k, v in enumerate(found) if str(group) in (str(v), str(v).removesuffix(".0"))
-        ]
-        if not (hits := [k for k, label in enumerate(found) if label == group] or spelled):
+        if not (hits := _positions_of(group, found)):
             raise DataError(
                 f"The treatment {values.name!r} is never {group!r}. {suggest(group, found)}"
             )
@@ -105,7 +116,11 @@ def group_codes(values: pd.Series, groups: Any) -> tuple[Ints, tuple[Any, ...]]:
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """For each row: its subject's code, its time's rank, and its number of earlier rows."""
+    """The place of each row in a panel.
+
+    `subjects` is the code of the row's subject, `times` is the rank of its time, and `earlier_rows`
+    counts the same subject's rows at earlier times.
+    """
 
     subjects: Ints
     times: Ints
@@ -116,39 +131,33 @@ class Panel:
 
 
 def at_risk(frame: pd.DataFrame, treated: Bools, subject: str, time: str) -> tuple[Bools, Panel]:
-    """The rows that a risk-set match may read, and their places in the panel.
+    """Return which rows belong to a risk set, and the places of those rows in the panel.
 
-    They are each start, and the untreated rows at such a time.
+    They are the rows at which a subject starts treatment, and the untreated rows at those times.
     """
     who, names = as_codes(column(frame, subject, "subject column"))
     times = column(frame, time, "time column")
     ordered = isinstance(times.dtype, pd.CategoricalDtype) and times.dtype.ordered
-    if (when := times.cat.codes.to_numpy() if ordered else as_numbers(times)) is None:
+    when = times.cat.codes.to_numpy() if ordered else as_numbers(times)
+    if when is None:
         raise DataError(f"The time column {time!r} has no order. Use numbers or dates.")
     order = np.lexsort((when, who))
     later, earlier = order[1:], order[:-1]
-    same = who[later] == who[earlier]
-    for faulty, fault, remedy in (
-        (
-            when[later] == when[earlier],
-            "has two rows for",
-            "Keep one row for each subject and time",
-        ),
-        (
-            treated[earlier] & ~treated[later],
-            "is no longer treated at",
-            "Keep the treatment at 1 from its start on",
-        ),
-    ):
-        if len(rows := later[same & faulty]):
-            others = names[np.unique(who[rows])[1:]].tolist()
-            raise DataError(
-                f"The subject {listing(names[who[rows[:1]]].tolist())} {fault} {time} "
-                f"{times.iloc[rows[0]]}{f'; likewise {listing(others)}' if others else ''}. "
-                f"{remedy}."
-            )
+    same_subject = who[later] == who[earlier]
+
+    def describe(rows: Ints, fault: str) -> str:
+        first, *others = names[np.unique(who[rows])].tolist()
+        text = f"The subject {listing([first])} {fault} {time} {times.iloc[rows[0]]}"
+        return f"{text}; likewise {listing(others)}" if others else text
+
+    if len(repeated := later[same_subject & (when[later] == when[earlier])]):
+        fault = describe(repeated, "has two rows for")
+        raise DataError(f"{fault}. Keep one row for each subject and time.")
+    if len(stopped := later[same_subject & treated[earlier] & ~treated[later]]):
+        fault = describe(stopped, "is no longer treated at")
+        raise DataError(f"{fault}. Keep the treatment at 1 from its start on.")
     starts = treated.copy()
-    starts[later[same & treated[earlier]]] = False
+    starts[later[same_subject & treated[earlier]]] = False
     kept = starts | (~treated & np.isin(when, when[starts]))
     if treated[kept].all():
         raise DataError(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.data.dates import compact_dates, text_times
+from matchwright.engine.wording import counted, plural
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import DataError, listing, suggest
 
@@ -16,14 +17,22 @@ _NUMBER_LIKE = (
 _WITH_UNIT = r"^\s*[-+<>~]?[\d.,]*\d\s*([^\d\s][^\d]{0,11}[23]?)$"
 # Text with no more distinct values than this is taken for categories, whatever it looks like.
 _FEW = 12
-# Unless there are at least so many, and they are over this share of the rows.
-_SOME, _NEARLY_ALL = 6, 0.75
+# The exception is text in which nearly every row has a value of its own: there are at least
+# `_SOME` distinct values, and they number more than the share `_NEARLY_ALL` of the rows.
+_SOME = 6
+_NEARLY_ALL = 0.75
 _DATE_LIKE = r"\d{1,4}[-/. ]?(\d{1,2}[-/. ]|[^\W\d]{3,9}[-/. ]*)\d{1,4}([T :].*)?"
-MISSING, LINES = "(missing)", "lines"
+MISSING = "(missing)"
+"""The category of missing values, and the suffix of the name of their indicator."""
+LINES = "lines"
+"""The key of a frame's `Lines` in its `attrs`."""
 
 
 class Lines:
-    """The line of a file on which each row begins. pandas copies `attrs` often, but not this."""
+    """The line of its file on which each row of a table begins, for error messages.
+
+    pandas deep-copies a frame's `attrs` at nearly every step, so this object declines to be copied.
+    """
 
     def __init__(self, numbers: Ints) -> None:
         self.numbers = numbers
@@ -33,31 +42,31 @@ class Lines:
 
 
 def column(frame: pd.DataFrame, name: str, role: str = "column") -> pd.Series:
-    """The column, which must exist and have no missing value."""
+    """Return a column, which must exist and be complete. `role` describes it in an error."""
     if name not in frame.columns:
         raise DataError(f"The data have no {role} {name!r}. {suggest(name, frame.columns)}")
     values = frame[name]
     if len(gaps := np.flatnonzero(values.isna())):
-        place, cause = f"rows {listing(frame.index[gaps].tolist())}", ""
-        how = ""
-        if isinstance(lines := frame.attrs.get(LINES), Lines):
-            place = (
-                f"line{'s' * (len(gaps) > 1)} {listing(lines.numbers[gaps].tolist())} of the file"
-            )
-            how = ", or leave them out with skip_rows (--skip-rows)"
-        if len(gaps) <= 3 < len(frame) and gaps[-1] == len(gaps) - 1:
-            cause = " The first row may hold units or descriptions, and no data."
-        elif len(gaps) <= 3 < len(frame) and gaps[0] == len(frame) - len(gaps):
-            cause = " The last row may hold totals or a footnote, and no data."
-        raise DataError(
-            f"Column {name!r} has {len(gaps):,} missing value{'s' * (len(gaps) > 1)} ({place})."
-            f"{cause} Fill in or drop those rows first{how}."
-        )
+        raise DataError(_missing_values_message(frame, name, gaps))
     return values
 
 
+def _missing_values_message(frame: pd.DataFrame, name: str, gaps: Ints) -> str:
+    place = f"rows {listing(frame.index[gaps].tolist())}"
+    remedy = "Fill in or drop those rows first"
+    if isinstance(lines := frame.attrs.get(LINES), Lines):
+        place = f"{plural('line', len(gaps))} {listing(lines.numbers[gaps].tolist())} of the file"
+        remedy += ", or leave them out with skip_rows (--skip-rows)"
+    cause = ""
+    if len(gaps) <= 3 < len(frame) and gaps[-1] == len(gaps) - 1:
+        cause = " The first row may hold units or descriptions, and no data."
+    elif len(gaps) <= 3 < len(frame) and gaps[0] == len(frame) - len(gaps):
+        cause = " The last row may hold totals or a footnote, and no data."
+    return f"Column {name!r} has {counted(len(gaps), 'missing value')} ({place}).{cause} {remedy}."
+
+
 def as_numbers(values: pd.Series) -> Floats | None:
-    """The column as floats (dates and durations in days), or None if it holds categories."""
+    """Return a column as floats (dates and durations in days), or None if it holds categories."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return None
     if values.dtype.kind in "OU":
@@ -89,6 +98,7 @@ def as_numbers(values: pd.Series) -> Floats | None:
 
 
 def _from_objects(values: pd.Series) -> pd.Series:
+    """Convert a column of objects to numbers or times, if that is what it holds."""
     if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind == "O":
         values = values.astype(object)
     kind = pd.api.types.infer_dtype(values)
@@ -100,6 +110,11 @@ def _from_objects(values: pd.Series) -> pd.Series:
         return values
     if (times := text_times(values, None)) is not None:
         return times
+    return _from_padded_numbers(values)
+
+
+def _from_padded_numbers(values: pd.Series) -> pd.Series:
+    """Convert text such as "07" to numbers, with a warning, unless it is more likely a code."""
     words = pd.Series(values.unique(), dtype=object)
     if not (
         words[:_FEW].str.fullmatch(r"\d+").all()
@@ -119,11 +134,12 @@ def _from_objects(values: pd.Series) -> pd.Series:
 
 
 def _nearly_all(distinct: int, rows: int) -> bool:
+    """Return whether nearly every row has a value of its own."""
     return distinct >= _SOME and distinct > _NEARLY_ALL * rows
 
 
 def as_codes(values: pd.Series | pd.Index) -> tuple[Ints, pd.Index]:
-    """Codes from 0 and the values they stand for, in an order that the rows do not affect."""
+    """Return a code from 0 for each value, and the sorted labels that the codes stand for."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(values.dtype.categories.dtype)
     codes, labels = pd.factorize(values)
@@ -135,23 +151,21 @@ def as_codes(values: pd.Series | pd.Index) -> tuple[Ints, pd.Index]:
 
 
 def refuse_measurements(values: pd.Series, labels: pd.Index, items: int) -> None:
-    """A measurement that is not recognized must not become a category for each of its values."""
+    """Raise an error if a text column looks like measurements or dates that could not be read.
+
+    Otherwise each of its values would silently become a category. A doubtful column only gets a
+    warning. `labels` are the distinct values, and `items` is the size of the level.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype):
         return
-    name, words = values.name, pd.Series([str(label) for label in labels], dtype=object)
+    name = values.name
+    words = pd.Series([str(label) for label in labels], dtype=object)
     otherwise = f"If these are categories, use the term C({name}), or the pandas dtype 'category'."
-    like, padded = words.str.fullmatch(_NUMBER_LIKE), words.str.fullmatch(r"0\d+").any()
+    like = words.str.fullmatch(_NUMBER_LIKE)
+    padded = words.str.fullmatch(r"0\d+").any()
     many = len(words) > _FEW or _nearly_all(len(words), len(values))
     if many and (dated := words.str.fullmatch(_DATE_LIKE) & ~like).mean() > 0.5:
-        odd = (
-            words[~dated].tolist()[:3]
-            or [
-                w
-                for w in words[:500]
-                if text_times(pd.Series([w]), "dmy") is None
-                and text_times(pd.Series([w]), "mdy") is None
-            ][:3]
-        )
+        odd = words[~dated].tolist()[:3] or [w for w in words[:500] if not _is_date(w)][:3]
         raise DataError(
             f"Column {name!r} looks like dates, but they cannot all be read in one way: see "
             f"{listing(odd or words[:3])}. Mend those, or write all as 2024-01-31. {otherwise}"
@@ -177,8 +191,12 @@ def refuse_measurements(values: pd.Series, labels: pd.Index, items: int) -> None
         warnings.warn(f"{message} The term C({name}) says so without this warning.", stacklevel=2)
 
 
+def _is_date(word: str) -> bool:
+    return any(text_times(pd.Series([word]), order) is not None for order in ("dmy", "mdy"))
+
+
 def filled(values: pd.Series, as_category: bool) -> pd.Series:
-    """Gaps filled with the mean or, among categories, with a category of their own."""
+    """Fill in missing numbers with the mean, and missing categories with a new category."""
     gaps = values.isna().to_numpy()
     if gaps.all():
         raise DataError(f"Column {values.name!r} has no values at all. Leave it out.")
@@ -193,7 +211,7 @@ def filled(values: pd.Series, as_category: bool) -> pd.Series:
 
 
 def warn_of_near_twins(name: str, labels: pd.Index) -> None:
-    """A label such as "Black" beside "black " is more likely a slip than a category of its own."""
+    """Warn of labels such as "Black" and "black ", which are more likely one category than two."""
     if labels.dtype.kind != "O":
         return
     seen: dict[str, object] = {}
@@ -210,7 +228,7 @@ def warn_of_near_twins(name: str, labels: pd.Index) -> None:
 
 
 def combine(codes: list[Ints], length: int) -> Ints:
-    """One code for each combination that occurs."""
+    """Return a code from 0 for each combination of the given codes that occurs."""
     joint = np.zeros(length, dtype=np.int64)
     for part in codes:
         joint = np.unique(joint * (part.max() + 1) + part, return_inverse=True)[1]
@@ -218,6 +236,6 @@ def combine(codes: list[Ints], length: int) -> Ints:
 
 
 def plain(frame: pd.DataFrame) -> pd.DataFrame:
-    """For a user, who may reorder it: without the lines of the file that it came from."""
+    """Drop the file's line numbers from a frame, since a user who gets it may reorder its rows."""
     frame.attrs.pop(LINES, None)
     return frame

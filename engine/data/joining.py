@@ -10,7 +10,7 @@ from matchwright.solvers.errors import DataError, listing
 
 
 def ids_of(frame: pd.DataFrame, name: str | None) -> pd.Index:
-    """The column `name`, or else the index, which must be complete and unique."""
+    """Return the ids in the column `name`, or else the index. They must be complete and unique."""
     ids = (
         frame.index.to_flat_index() if name is None else pd.Index(column(frame, name, "id column"))
     )
@@ -25,6 +25,7 @@ def ids_of(frame: pd.DataFrame, name: str | None) -> pd.Index:
 
 
 def by_unit(frame: pd.DataFrame, extra: pd.DataFrame, id: str | None) -> pd.DataFrame:
+    """Return `frame` with the columns of `extra`, matched on the column `id` or on the index."""
     by_column = id in extra.columns
     if id is not None and not by_column and extra.index.name != id:
         raise DataError(f"The table to join needs a column or an index named {id!r}.")
@@ -39,7 +40,9 @@ def by_unit(frame: pd.DataFrame, extra: pd.DataFrame, id: str | None) -> pd.Data
 
 
 def by_cluster(frame: pd.DataFrame, extra: pd.DataFrame, cluster: Sequence[str]) -> pd.DataFrame:
-    extra = extra.reset_index() if set(extra.index.names) & set(cluster) - set(extra) else extra
+    """Return `frame` with the columns of `extra`, which has one row for each cluster."""
+    if any(name in extra.index.names and name not in extra.columns for name in cluster):
+        extra = extra.reset_index()
     if not (keys := [name for name in cluster if name in extra.columns]):
         raise DataError(
             "cluster_data needs the study's cluster column, "
@@ -62,13 +65,14 @@ def by_cluster(frame: pd.DataFrame, extra: pd.DataFrame, cluster: Sequence[str])
         )
     if len(unused := theirs[~theirs.isin(ours)]):
         message = f"{len(unused):,} rows of cluster_data have no units: {listing(unused.tolist())}."
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=4)
     return _added(frame, extra.drop(columns=keys), theirs, ours)
 
 
 def _added(
     frame: pd.DataFrame, extra: pd.DataFrame, theirs: pd.Index, ours: pd.Index
 ) -> pd.DataFrame:
+    """Return `frame` with the columns of `extra`. `ours` and `theirs` are their rows' keys."""
     if clash := [name for name in extra.columns if name in frame.columns]:
         raise DataError(f"The study already has {listing(clash)}. Rename or drop before joining.")
     added = extra.set_axis(theirs).reindex(ours).reset_index(drop=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.arguments import Columns, choice, column_names
-from matchwright.engine.data.arms import at_risk, by_label, group_codes, two_arms
+from matchwright.engine.data.arms import at_risk, group_codes, treated_by_label, treated_rows
 from matchwright.engine.data.columns import as_codes, column, combine, plain, warn_of_near_twins
 from matchwright.engine.data.dates import ORDERS, with_dates
 from matchwright.engine.data.joining import by_cluster, by_unit, ids_of
@@ -16,7 +16,8 @@ from matchwright.engine.data.level import Level
 from matchwright.engine.data.terms import source_columns
 from matchwright.engine.io.labels import VALUE_LABELS
 from matchwright.engine.io.reading import as_frame
-from matchwright.solvers.arrays import Bools
+from matchwright.engine.wording import counted
+from matchwright.solvers.arrays import Bools, Ints
 from matchwright.solvers.errors import DataError, SpecError, suggest
 
 Table: TypeAlias = Any
@@ -24,18 +25,53 @@ Table: TypeAlias = Any
 
 
 class Study:
-    """A table with one row per unit, and the roles of its columns.
+    """The data of a study: a table with one row per unit, and the roles of its columns.
 
-    `data` is a pandas, polars or Arrow table, or a file's path. `treated` names the treated value
-    where it is not 1, True or "yes". `cluster` is a column, or a list from the outermost level
-    inward. Units are known by the column `id`, or else by the frame's index.
-    `cluster_data` is a second table, with a row for each cluster. With `missing="impute"`, gaps in
-    covariates are filled, and their indicators are balanced too. `dates` is "dmy", "mdy" or
-    "ymd", for text dates that do not show their order.
+    A study says nothing of how to match. Pass it to `solve` together with a design.
 
-    `groups` lists three or more values of the treatment, the reference first. With `subject` and
-    `time`, a row is one subject at one time, and the treatment is 1 from its start on. `weights`
-    is a column of sampling weights.
+    Parameters
+    ----------
+    data : DataFrame, Arrow table or path
+        A pandas, polars or Arrow table, which is copied, or a file that `read_table` can read.
+    treatment : str, optional
+        The column that holds the treatment. Leave it out to pair units before randomizing them.
+    treated : object, optional
+        The value of `treatment` that marks the treated. It is not needed for 1, True or "yes".
+    cluster : str or list of str, optional
+        The column that names each unit's cluster, such as a school or a hospital. For nested
+        clusters, list the columns from the outermost level inward.
+    id : str, optional
+        A column of unique ids. Without it, units are known by the table's index.
+    cluster_data : DataFrame, Arrow table or path, optional
+        A second table, with the cluster column and one row for each cluster. Its other columns are
+        added to the units.
+    missing : {"error", "impute"}, default "error"
+        What to do when a design uses a covariate with missing values. "impute" fills in numbers
+        with their mean and categories with a category of their own, and adds an indicator of
+        missingness that is balanced along with the covariate.
+    dates : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year, for dates written as text that do not show it.
+    groups : list, optional
+        Three or more values of `treatment` to be matched to each other, the reference group first.
+    subject, time : str, optional
+        The columns of a panel, for `RiskSetMatch`. Each row is then one subject at one time, and
+        the treatment is 1 from the time at which it starts.
+    weights : str, optional
+        A column of positive sampling weights, as from a survey.
+
+    Raises
+    ------
+    DataError
+        If a named column is absent or incomplete, ids repeat, or a treatment group is empty.
+    SpecError
+        If the arguments contradict each other.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> frame = mw.instances.load("lalonde")[0].data
+    >>> mw.Study(frame, treatment="treat")
+    <Study: 614 units, 185 treated by 'treat'>
     """
 
     def __init__(
@@ -54,74 +90,99 @@ class Study:
         time: str | None = None,
         weights: str | None = None,
     ) -> None:
-        single = {
-            "treatment": treatment,
-            "id": id,
-            "subject": subject,
-            "time": time,
-            "weights": weights,
-        }
-        for name, value in single.items():
-            if not isinstance(value, str | None):
-                raise SpecError(f"{name} must be the name of one column, not {value!r}.")
-        if treatment is None and treated is not None:
+        self.treatment = treatment
+        self.treated = treated
+        self.groups: tuple[Any, ...] = ()
+        self.id = id
+        self.subject = subject
+        self.time = time
+        self.weights = weights
+        self._check_roles(groups)
+        self.cluster = () if cluster is None else column_names("cluster", cluster, allow_empty=True)
+        self.missing = choice("missing", missing, ("error", "impute"))
+        self._frame = self._read(data, cluster_data, dates)
+        ids = ids_of(self._frame, id)
+        units = self._unit_level(ids, self._read_treatment(groups))
+        self._levels = [units, *self._cluster_levels(units)]
+
+    def _check_roles(self, groups: Sequence[Any] | None) -> None:
+        """Raise a `SpecError` if the roles of the columns are malformed or contradictory."""
+        for role in ("treatment", "id", "subject", "time", "weights"):
+            name = getattr(self, role)
+            if not isinstance(name, str | None):
+                raise SpecError(f"{role} must be the name of one column, not {name!r}.")
+        has_treatment = self.treatment is not None
+        is_panel = self.subject is not None
+        if self.treated is not None and not has_treatment:
             raise SpecError("treated is given without treatment. Name the treatment column too.")
-        if (subject is None) != (time is None) or (subject is not None and treatment is None):
+        if is_panel != (self.time is not None) or (is_panel and not has_treatment):
             raise SpecError("Risk sets need all of treatment, subject and time. Name each column.")
-        if groups is not None and (treatment is None or treated is not None or subject is not None):
+        if groups is not None and (not has_treatment or self.treated is not None or is_panel):
             raise SpecError(
                 "groups lists values of the treatment, and takes no treated or subject."
             )
-        self.treatment, self.treated, self.id = treatment, treated, id
-        self.subject, self.time, self.weights = subject, time, weights
-        self.cluster = () if cluster is None else column_names("cluster", cluster, allow_empty=True)
-        self.missing = choice("missing", missing, ("error", "impute"))
-        frame = as_frame(data, [*dict.fromkeys([*self.cluster, *filter(None, [id, subject])])])
+
+    def _read(self, data: Table, cluster_data: Table | None, dates: str | None) -> pd.DataFrame:
+        """Return a private copy of the table, with the clusters' columns joined and dates read."""
+        identifiers = [*self.cluster, *filter(None, [self.id, self.subject])]
+        frame = as_frame(data, list(dict.fromkeys(identifiers)))
         if cluster_data is not None:
             frame = by_cluster(frame, as_frame(cluster_data, self.cluster), self.cluster)
         if dates is not None:
-            frame = with_dates(frame, choice("dates", dates, ORDERS), [*self.cluster, id or ""])
-        self._frame = frame
-        if labels := frame.attrs.get(VALUE_LABELS, {}).get(treatment):
-            self.treated = treated = by_label(str(treatment), labels, treated)
+            order = choice("dates", dates, ORDERS)
+            frame = with_dates(frame, order, [*self.cluster, self.id or ""])
         if not len(frame):
             raise DataError("The data have no rows.")
-        ids, arm, self.groups = ids_of(frame, id), None, tuple[Any, ...]()
-        if groups is not None:
-            arm, self.groups = group_codes(column(frame, str(treatment)), groups)
-        elif treatment is not None:
-            arm = two_arms(column(frame, treatment), treated) * 1
+        return frame
+
+    def _read_treatment(self, groups: Sequence[Any] | None) -> Ints | None:
+        """Return each row's group as a code, or None if the study has no treatment.
+
+        `self.treated` and `self.groups` are set to the values as the column holds them.
+        """
+        if self.treatment is None:
+            return None
+        if labels := self._frame.attrs.get(VALUE_LABELS, {}).get(self.treatment):
+            self.treated = treated_by_label(self.treatment, labels, self.treated)
+        values = column(self._frame, self.treatment)
+        if groups is None:
+            return treated_rows(values, self.treated).astype(np.int64)
+        arms, self.groups = group_codes(values, groups)
+        return arms
+
+    def _unit_level(self, ids: pd.Index, arms: Ints | None) -> Level:
+        """Return the level of the units. In a panel, it holds only the rows of the risk sets."""
+        frame = self._frame
         panel = None
-        if arm is not None and subject is not None and time is not None:
-            kept, panel = at_risk(frame, arm > 0, subject, time)
-            frame, ids, arm = plain(frame[kept]), ids[kept], arm[kept]
+        if arms is not None and self.subject is not None and self.time is not None:
+            kept, panel = at_risk(frame, arms > 0, self.subject, self.time)
+            frame = plain(frame[kept])
+            ids = ids[kept]
+            arms = arms[kept]
         # Everything is computed in the order of the ids, so the order of the rows cannot matter.
         rows = np.argsort(as_codes(ids)[0])
-        units = Level(
-            frame,
-            rows,
-            ids[rows],
-            treatment,
-            None if arm is None else arm[rows],
-            missing == "impute",
-        )
-        units.groups, units.subject, units.time, units.sampling = (
-            self.groups,
-            subject,
-            time,
-            weights,
-        )
+        sorted_arms = None if arms is None else arms[rows]
+        units = Level(frame, rows, ids[rows], self.treatment, sorted_arms, self.missing == "impute")
+        units.groups = self.groups
+        units.subject = self.subject
+        units.time = self.time
+        units.sampling = self.weights
         units.panel = None if panel is None else panel.take(rows)
-        units.weights(weights)
-        self._levels = [units]
+        units.weights(self.weights)  # Bad weights raise an error now, before any solve.
+        return units
+
+    def _cluster_levels(self, units: Level) -> list[Level]:
+        """Return a level for each cluster column, from the innermost outward."""
         codes = []
         for name in self.cluster:
-            own, labels = as_codes(column(frame, name, "cluster column"))
+            column_codes, labels = as_codes(column(units.frame, name, "cluster column"))
             warn_of_near_twins(name, labels)
-            codes.append(own[rows])
+            codes.append(column_codes[units.rows])
+        levels = [units]
         for depth in range(len(codes), 0, -1):
-            owner = combine(codes[:depth], len(rows))
-            self._levels.append(self._levels[-1].grouped(owner, self.cluster[:depth]))
+            owner = combine(codes[:depth], len(units))
+            levels.append(levels[-1].grouped(owner, self.cluster[:depth]))
+        return levels[1:]
 
     def __len__(self) -> int:
         return len(self._frame)
@@ -141,11 +202,21 @@ class Study:
 
     @property
     def data(self) -> pd.DataFrame:
-        """A copy of the table."""
+        """A copy of the study's table, as a pandas DataFrame."""
         return plain(self._frame.copy())
 
     def level(self, name: str = "unit") -> Level:
-        """The units, the outermost clusters ("cluster"), or the clusters of a named column."""
+        """Return the units, or one level of clusters, as constraints and distances see them.
+
+        Parameters
+        ----------
+        name : str, default "unit"
+            "unit", "cluster" for the outermost clusters, or the name of a cluster column.
+
+        Returns
+        -------
+        Level
+        """
         named = {level.name: level for level in self._levels[1:]}
         if self.cluster:
             named.setdefault("cluster", self._levels[-1])
@@ -157,34 +228,44 @@ class Study:
         return named[name]
 
     def join(self, frame: Table) -> "Study":
-        """A study with the columns of `frame` added by id. Units not in it get missing values."""
+        """Return a new study with more columns, such as outcomes that were held back.
+
+        Parameters
+        ----------
+        frame : DataFrame, Arrow table or path
+            The new columns, with the study's id column or, if the study has none, its index. A unit
+            that `frame` lacks gets missing values. An id that the study lacks is an error.
+
+        Returns
+        -------
+        Study
+        """
         joined = by_unit(self._frame, as_frame(frame, [self.id] if self.id else []), self.id)
         return self._on(joined, self.treatment, self.treated)
 
     def _with_treated(self, treated: Bools) -> "Study":
-        """For the estimators: a view of a study with groups, in which these units are treated."""
+        """Return a view of a study of several groups in which the given units are treated."""
         view = copy.copy(self)
         view._levels = [self._levels[0].with_treated(treated), *self._levels[1:]]
         return view
 
     def _on(self, frame: pd.DataFrame, treatment: str | None, treated: Any = None) -> "Study":
-        """The same roles, but for the treatment, on another table."""
-        return Study(
-            frame,
-            treatment,
-            treated=treated,
-            cluster=self.cluster,
-            id=self.id,
-            missing=self.missing,
-            weights=self.weights,
-            **(self._more_roles() if treatment == self.treatment else {}),
-        )
-
-    def _more_roles(self) -> dict[str, Any]:
-        return {"groups": self.groups or None, "subject": self.subject, "time": self.time}
+        """Return a study of another table, whose columns keep their roles but for the treatment."""
+        roles: dict[str, Any] = {
+            "cluster": self.cluster,
+            "id": self.id,
+            "missing": self.missing,
+            "weights": self.weights,
+        }
+        if treatment == self.treatment:
+            roles |= {"groups": self.groups or None, "subject": self.subject, "time": self.time}
+        return Study(frame, treatment, treated=treated, **roles)
 
     def _gaps(self, names: Collection[str]) -> str:
-        """Such as "'age' in 3 rows, 'race' in 12", for the columns that these names read."""
+        """Describe the missing values in the columns that these covariates read.
+
+        The text is such as "'age' in 3 rows, 'race' in 1 row", and is empty if nothing is missing.
+        """
         frame = self._levels[0].frame
         counts = frame[source_columns(frame, names)].isna().sum()
-        return ", ".join(f"{name!r} in {n:,} row{'s' * (n > 1)}" for name, n in counts.items() if n)
+        return ", ".join(f"{name!r} in {counted(n, 'row')}" for name, n in counts.items() if n)

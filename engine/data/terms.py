@@ -20,12 +20,14 @@ _TOKEN = re.compile(
     rf"\s*(?:{_CODED}|`(?P<quoted>[^`]+)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
     r"|(?P<name>[^\W\d][\w.]*)|(?P<sign>\*\*|[<>=!]=|[-+*/^:()<>]))\s*"
 )
-# The longest term, its most names, numbers and signs, and the most factors joined by *.
-_LONGEST, _MOST_TOKENS, _MOST_CROSSED = 5000, 200, 8
+# Limits on a term: its characters; its names, numbers and signs; and its factors joined by *.
+_LONGEST = 5000
+_MOST_TOKENS = 200
+_MOST_CROSSED = 8
 
 
 def coded_column(text: str, known: Collection[Any]) -> str | None:
-    """The column x, if the text is C(x) or factor(x)."""
+    """Return the column x if the text is C(x) or factor(x), and otherwise None."""
     if len(text) > _LONGEST or not (found := re.fullmatch(_CODED, text.strip())):
         return None
     if found["coded"] not in known:
@@ -37,7 +39,11 @@ def coded_column(text: str, known: Collection[Any]) -> str | None:
 
 @dataclass(frozen=True)
 class Term:
-    """formulaic runs Python, so it only sees text rebuilt from columns, numbers and known signs."""
+    """A term as the user wrote it, the columns that it reads, and a formula that is safe to run.
+
+    formulaic evaluates formulas as Python, so it never sees the user's text. `formula` is rebuilt
+    from numbers, known signs and functions, and the aliases v0, v1, ... for `columns`.
+    """
 
     text: str
     columns: tuple[str, ...]
@@ -45,40 +51,16 @@ class Term:
 
     @staticmethod
     def parse(text: str, known: Collection[Any]) -> "Term":
-        tokens = list(_TOKEN.finditer(text[:_LONGEST]))
-        if len(text) > _LONGEST or len(tokens) > _MOST_TOKENS:
-            raise SpecError(
-                f"The term {text[:40]!r}... has over {_MOST_TOKENS} names, numbers and signs, or "
-                f"{_LONGEST:,} characters. Compute it as a column of the data."
-            )
-        unknown = DataError(f"The data have no column {text!r}. {suggest(text, known)}")
-        if sum(len(token[0]) for token in tokens) != len(text) or not any(
-            t["sign"] or t["coded"] for t in tokens
-        ):
-            raise unknown
+        """Read a term, given the names of the table's columns."""
+        tokens = _tokens(text, known)
         columns: list[str] = []
-        factors, joiners, depth = [""], [], 0
-        for token, following in zip(tokens, [*tokens[1:], None], strict=True):
-            name, piece = token["quoted"] or token["name"], token["sign"]
-            if token["coded"]:
-                name = f"C({coded_column(token[0], known)})"
-            if name in (*_FUNCTIONS, "I") and following and following["sign"] == "(":
-                piece = name
-            elif name in known or token["coded"]:
-                columns += [name] * (name not in columns)
-                piece = f"v{columns.index(name)}"
-            elif name:
-                if "Did you mean" not in (hint := suggest(name, [*known, *_FUNCTIONS])):
-                    raise unknown
-                raise DataError(f"The data have no column {text!r}, and no {name!r}. {hint}")
-            depth += (piece == "(") - (piece == ")")
-            if depth == 0 and piece in (":", "*"):
-                joiners.append(piece)
-                factors.append("")
-            else:
-                factors[-1] += f" {(piece or repr(float(token['number']))).replace('^', '**')}"
+        pieces = [
+            _piece(token, following, known, columns)
+            for token, following in zip(tokens, [*tokens[1:], None], strict=True)
+        ]
         if not columns:
-            raise unknown
+            raise _no_such_column(text, known)
+        factors, joiners = _factors(pieces)
         if joiners.count("*") >= _MOST_CROSSED:
             raise SpecError(f"The term {text!r} crosses over {_MOST_CROSSED} factors. Use fewer.")
         parts = [f if re.fullmatch(r" v\d+", f) else f"I({f.strip()})" for f in factors]
@@ -86,7 +68,10 @@ class Term:
         return Term(text, tuple(columns), f"0 + {formula}")
 
     def evaluate(self, values: Mapping[str, Any]) -> tuple[list[str], Floats]:
-        """Names and values, a row each. `values` holds floats or a Categorical for each column."""
+        """Return the names of the term's variables, and a row of values for each.
+
+        `values` holds floats, or a Categorical, for each of `columns`.
+        """
         import formulaic
 
         if _is_bare_sum(self.text):
@@ -129,9 +114,70 @@ class Term:
         return self.columns[int(alias[1])] if int(alias[1]) < len(self.columns) else alias[0]
 
 
+def _no_such_column(text: str, known: Collection[Any]) -> DataError:
+    return DataError(f"The data have no column {text!r}. {suggest(text, known)}")
+
+
+def _tokens(text: str, known: Collection[Any]) -> list[re.Match[str]]:
+    """Split a term into names, numbers and signs. Text that is no term is a misspelled column."""
+    tokens = list(_TOKEN.finditer(text[:_LONGEST]))
+    if len(text) > _LONGEST or len(tokens) > _MOST_TOKENS:
+        raise SpecError(
+            f"The term {text[:40]!r}... has over {_MOST_TOKENS} names, numbers and signs, or "
+            f"{_LONGEST:,} characters. Compute it as a column of the data."
+        )
+    is_all_read = sum(len(token[0]) for token in tokens) == len(text)
+    if not is_all_read or not any(token["sign"] or token["coded"] for token in tokens):
+        raise _no_such_column(text, known)
+    return tokens
+
+
+def _piece(
+    token: re.Match[str],
+    following: re.Match[str] | None,
+    known: Collection[Any],
+    columns: list[str],
+) -> str:
+    """Return the safe text for one token. A column that is new is appended to `columns`."""
+    if token["sign"]:
+        return token["sign"].replace("^", "**")
+    if token["number"]:
+        return repr(float(token["number"]))
+    name = token["quoted"] or token["name"] or f"C({coded_column(token[0], known)})"
+    if name in (*_FUNCTIONS, "I") and following and following["sign"] == "(":
+        return name
+    if name in known or token["coded"]:
+        if name not in columns:
+            columns.append(name)
+        return f"v{columns.index(name)}"
+    hint = suggest(name, [*known, *_FUNCTIONS])
+    if "Did you mean" not in hint:
+        raise _no_such_column(token.string, known)
+    raise DataError(f"The data have no column {token.string!r}, and no {name!r}. {hint}")
+
+
+def _factors(pieces: list[str]) -> tuple[list[str], list[str]]:
+    """Split a term at each : and * outside parentheses. Return the factors and those signs."""
+    factors = [""]
+    joiners = []
+    depth = 0
+    for piece in pieces:
+        if piece == "(":
+            depth += 1
+        elif piece == ")":
+            depth -= 1
+        if depth == 0 and piece in (":", "*"):
+            joiners.append(piece)
+            factors.append("")
+        else:
+            factors[-1] += f" {piece}"
+    return factors, joiners
+
+
 def _is_bare_sum(text: str) -> bool:
-    """Whether the term adds columns outside any parentheses, as an R formula lists them."""
-    has_column, depth = [False], 0
+    """Return whether the term adds columns outside parentheses, as an R formula lists them."""
+    has_column = [False]  # one entry for each summand
+    depth = 0
     for token in _TOKEN.finditer(text):
         if token["sign"] == "(":
             depth += 1
@@ -147,7 +193,7 @@ def _is_bare_sum(text: str) -> bool:
 
 
 def source_columns(frame: pd.DataFrame, names: Collection[str]) -> list[str]:
-    """The columns that these names read. "size" may be no column, but a count of units."""
+    """Return the columns that these covariates read. "size" may be a count of units instead."""
     found: list[str] = []
     for name in names:
         if name in frame.columns:
