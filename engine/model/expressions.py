@@ -30,21 +30,39 @@ class Atom:
     detail: Any = None
 
 
-ONE, ALL_TREATED, ALL_CONTROLS, MOST_SETS = (Atom("given") for _ in range(4))
-TREATED, CONTROLS, DISTANCE = Atom("count"), Atom("count"), Atom("cost")
+# Atoms are compared by identity, so each of these is a quantity of its own.
+ONE = Atom("given")
+ALL_TREATED = Atom("given")
+"""The number of treated items that could be matched."""
+ALL_CONTROLS = Atom("given")
+"""The number of controls that could be matched."""
+MOST_SETS = Atom("given")
+"""The largest number of matched sets that the sizes of the groups allow."""
+TREATED = Atom("count")
+"""The number of matched treated items."""
+CONTROLS = Atom("count")
+"""The number of matched controls."""
+DISTANCE = Atom("cost")
+"""The total of the model's own distance over the pairs."""
 
 
 class Expression:
-    """One quantity, or a vector of them: the sum of each atom's matrix times that atom."""
+    """A quantity that is linear in the match, or a vector of such quantities.
+
+    Its value is the sum, over `terms`, of a coefficient matrix times an atom. Expressions can be
+    added, scaled, indexed and multiplied by a matrix on the left. Comparing two with <=, >= or ==
+    gives an `Inequality`.
+    """
 
     __array_ufunc__ = None  # so that numpy leaves `array * expression` to us
 
     def __init__(self, terms: dict[Atom, Matrix], length: int = 1) -> None:
-        self.terms, self._length = terms, length
+        self.terms = terms
+        self._length = length
 
     @staticmethod
     def of(value: Any) -> "Expression":
-        """An expression, an atom, a number or a vector of numbers, as an expression."""
+        """Convert an atom, a number or a vector of numbers to an expression."""
         if isinstance(value, Expression):
             return value
         if isinstance(value, Atom):
@@ -62,9 +80,11 @@ class Expression:
         return f"<Expression of length {len(self):,}>"
 
     def _mapped(self, change: Callable[[Matrix], Matrix], length: int) -> "Expression":
+        """Return the expression with `change` applied to each coefficient matrix."""
         return Expression({atom: change(matrix) for atom, matrix in self.terms.items()}, length)
 
     def _stretched(self, length: int) -> "Expression":
+        """Broadcast a single quantity to `length` entries, as numpy would."""
         if length == 1 or len(self) == length:
             return self
         if len(self) != 1:
@@ -97,7 +117,7 @@ class Expression:
         return self._mapped(lambda matrix: left @ matrix, left.shape[0])
 
     def sum(self) -> "Expression":
-        """The total of its entries."""
+        """Return the total of the entries."""
         return np.ones(len(self)) @ self
 
     def __abs__(self) -> "Expression":
@@ -127,34 +147,41 @@ class Expression:
         return Inequality(self - other, equal=True)
 
     def factor(self, atom: Atom) -> float:
-        """The coefficient of a single atom in a single quantity."""
+        """Return the coefficient of `atom`, where it and the expression are single quantities."""
         return float(dense(self.terms[atom])[0, 0]) if atom in self.terms else 0.0
 
     def only(self, *kinds: str) -> "Expression":
-        """Its terms of these kinds."""
+        """Return the part of the expression whose atoms are of these kinds."""
         return Expression({a: m for a, m in self.terms.items() if a.kind in kinds}, len(self))
 
     def is_in(self, *kinds: str) -> bool:
-        """Whether it has no term of another kind."""
+        """Return whether every atom of the expression is of one of these kinds."""
         return all(atom.kind in kinds for atom in self.terms)
 
     def atoms(self) -> Iterator[Atom]:
-        """All that it depends on, inner ones first."""
+        """Yield every atom. Those inside an absolute value come before that value's own."""
         for atom in self.terms:
-            yield from atom.detail.atoms() if atom.kind == "absolute" else ()
+            if atom.kind == "absolute":
+                yield from atom.detail.atoms()
             yield atom
 
     def value(self, values: Callable[[Atom], Any], sizes: bool = False) -> Floats:
-        """Given each atom's value. With `sizes`, the sum of its terms' absolute values."""
+        """Evaluate the expression, given a function that returns each atom's value.
+
+        With `sizes`, add up the terms' absolute values instead, which is the scale of the rounding
+        error.
+        """
         total = np.zeros(len(self))
         for atom, matrix in self.terms.items():
-            inner = atom.kind == "absolute"
-            own = np.abs(atom.detail.value(values, sizes)) if inner else np.atleast_1d(values(atom))
+            if atom.kind == "absolute":
+                own = np.abs(atom.detail.value(values, sizes))
+            else:
+                own = np.atleast_1d(values(atom))
             total += abs(matrix) @ np.abs(own) if sizes else matrix @ own
         return total
 
     def require_convex(self, what: str) -> None:
-        """Refuse what a linear program cannot minimize, or bound from above."""
+        """Raise a `SpecError` unless a linear program can minimize this, or bound it from above."""
         for atom, matrix in self.terms.items():
             if atom.kind == "absolute" and (
                 matrix.min() < 0 or any(inner.kind == "absolute" for inner in atom.detail.terms)
@@ -167,20 +194,22 @@ class Expression:
 
 @dataclass(frozen=True, eq=False)
 class Inequality:
-    """Each entry of `excess` is at most 0 or, if `equal`, exactly 0."""
+    """The condition that each entry of `excess` is at most 0 or, if `equal`, exactly 0."""
 
     excess: Expression
     equal: bool = False
 
     def __post_init__(self) -> None:
-        for side in (self.excess, -self.excess) if self.equal else (self.excess,):
-            side.require_convex("An inequality")
+        self.excess.require_convex("An inequality")
+        if self.equal:
+            (-self.excess).require_convex("An inequality")
 
     def __bool__(self) -> bool:
         raise SpecError("An inequality is not true or false. Pass each side of it to model.add.")
 
 
 def _numbers(value: Any) -> Floats:
+    """Return a user's number, or vector of numbers, as a finite vector."""
     if isinstance(value, Expression):
         raise SpecError("Only a number can multiply or divide an expression: models are linear.")
     try:
@@ -193,5 +222,6 @@ def _numbers(value: Any) -> Floats:
 
 
 def _by_rows(matrix: Matrix, factors: Floats) -> Matrix:
+    """Multiply each row of a dense or sparse matrix by its factor."""
     scaled = matrix * factors[:, None]
     return scaled if isinstance(scaled, np.ndarray) else scaled.tocsr()

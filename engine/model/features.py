@@ -25,6 +25,7 @@ class Feature:
 
     @staticmethod
     def of(level: Level, name: str) -> "Feature":
+        """Return the feature for one column or term of a level."""
         labels, rows = level.variables(name)
         # A category that varies within clusters has shares, and no one value.
         is_category = level.is_text(name) and np.isin(rows, (0, 1)).all()
@@ -32,6 +33,7 @@ class Feature:
         return Feature(name, labels, rows.T, dtype_of(level, name), text)
 
     def columns(self, expand: bool) -> list[pd.Series]:
+        """Return the feature as columns of a frame. With `expand`, categories are indicators."""
         if self.text is not None and not expand:
             return [self.text.rename(self.name)]
         return [
@@ -40,7 +42,7 @@ class Feature:
         ]
 
     def _typed(self, values: Floats) -> np.ndarray:
-        """Whole numbers and flags get their type back, unless they were averaged or transformed."""
+        """Give whole numbers and flags their type back, if the values still fit it."""
         if not isinstance(self.dtype, np.dtype) or self.dtype.kind not in "iub":
             return values
         typed = values.astype(bool if self.dtype.kind == "b" else np.int64)
@@ -48,12 +50,12 @@ class Feature:
 
 
 def dtype_of(level: Level, name: str) -> Any:
-    """The type of a column in the study's table; None for a term."""
+    """Return the type of a column in the study's table, or None for a term."""
     return level.frame[name].dtype if level.has_column(name) else None
 
 
 def categories_of(level: Level, name: str) -> pd.Series:
-    """Each item's category, in the type that the study's table gives it."""
+    """Return each item's category, in the type that the study's table gives it."""
     codes, labels = level.categories(name)
     dtype = dtype_of(level, name)
     if dtype is None or isinstance(dtype, pd.CategoricalDtype):
@@ -63,8 +65,9 @@ def categories_of(level: Level, name: str) -> pd.Series:
 
 
 def selected(features: Sequence[Feature], kept: Bools) -> list[Feature]:
-    """The features with only the variables that `kept` marks. Those with none are left out."""
-    found, start = [], 0
+    """Return the features with only the variables that `kept` marks, less any left empty."""
+    found = []
+    start = 0
     for feature in features:
         own = kept[start : start + len(feature.labels)]
         start += len(own)
@@ -75,7 +78,7 @@ def selected(features: Sequence[Feature], kept: Bools) -> list[Feature]:
 
 
 def frame_of(features: Sequence[Feature], expand: Collection[str] = ()) -> pd.DataFrame:
-    """A frame of the features, in which the categories named in `expand` become indicators."""
+    """Return a frame of the features. The categories named in `expand` become indicators."""
     columns: dict[str, pd.Series] = {}
     for feature in features:
         for column in feature.columns(feature.name in expand):

@@ -1,4 +1,4 @@
-"""Several groups, as constraints see them: two at a time."""
+"""Three or more treatment groups, which constraints see two at a time."""
 
 import hashlib
 import itertools
@@ -15,13 +15,13 @@ from matchwright.solvers.problems.rows import MeanGaps, Requirement, Rows
 
 
 def two_at_a_time(level: Level) -> Iterator[tuple[Bools, Level]]:
-    """For every two groups, their items, and a view in which the later one is treated."""
+    """Yield, for every two groups, their items and a view in which the later one is treated."""
     for first, second in itertools.combinations(range(len(level.groups)), 2):
         yield np.isin(level.arms, (first, second)), level.with_treated(level.arms == second)
 
 
 def between(matched: Matched, among: Bools, treated: Bools) -> Matched:
-    """A match of several groups as one of the two `among`, paired by its sets."""
+    """Return the part of a match of several groups that lies in two, paired within its sets."""
     kept = among[matched.items]
     if not len(matched.treated):
         return Matched.unpaired(matched.items[kept])
@@ -30,7 +30,11 @@ def between(matched: Matched, among: Bools, treated: Bools) -> Matched:
 
 
 def confined(need: Requirement, among: Bools, treated: Bools, seen: set[bytes]) -> Requirement:
-    """The requirement on some items alone. A target's rows recur, and are kept only once."""
+    """Return a side constraint with its coefficients set to zero outside the items `among`.
+
+    A row that holds one group to a target comes up again for each other group. `seen` collects the
+    rows' digests, so that each is kept only once.
+    """
     if callable(need):
 
         def separate(items: Ints) -> Rows | None:
@@ -43,9 +47,10 @@ def confined(need: Requirement, among: Bools, treated: Bools, seen: set[bytes]) 
     rows = _masked(need, among)
     if not isinstance(rows.matrix, np.ndarray):
         return rows
-    ends, fresh = np.c_[rows.lower, rows.upper, rows.margin], []
-    for row, own in zip(rows.matrix, ends, strict=True):
-        fresh.append((key := hashlib.sha1(np.r_[row, own] + 0.0).digest()) not in seen)
+    fresh = []
+    for row, limits in zip(rows.matrix, np.c_[rows.lower, rows.upper, rows.margin], strict=True):
+        key = hashlib.sha1(np.r_[row, limits] + 0.0).digest()  # Adding 0.0 turns -0.0 into 0.0.
+        fresh.append(key not in seen)
         seen.add(key)
     return rows.only(np.array(fresh, dtype=bool))
 

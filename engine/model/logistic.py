@@ -1,5 +1,9 @@
 """Logistic regression by maximum likelihood: Newton's method with step halving.
 
+With s = +1 for the treated and -1 for the controls, and weights w, it solves
+
+    minimize over b    sum_i w_i log(1 + exp(-s_i x_i'b)).
+
 A gross outlier, such as a code for a missing value, would swamp a mean and an SD, and the score
 equations would then look solved long before they are. So columns are scaled by medians, and
 convergence is judged on that scale.
@@ -11,14 +15,20 @@ import numpy as np
 
 from matchwright.solvers.arrays import Bools, Floats
 
-_MOST_STEPS, _MOST_HALVINGS = 300, 60
-# The mean score at which the search stops, and the largest that rounding can excuse.
-_SOLVED, _NEARLY_SOLVED = 1e-11, 1e-7
+_MOST_STEPS = 300
+_MOST_HALVINGS = 60
+# The search stops when the mean score (the gradient) is this small.
+_SOLVED = 1e-11
+# If rounding stalls the search earlier, a mean score up to this still counts as converged.
+_NEARLY_SOLVED = 1e-7
+# An eigenvalue below this share of the largest marks a redundant column.
 _COLLINEAR = 1e-11
 # Beyond this logit, on the side of its own group, a unit may be separated from the other group.
 CERTAIN = 8
-# Gross outliers are this many times as far from the median as any other value, of so many or more.
-_GAP, _FEWEST_OTHERS = 20, 20
+# A gross outlier is `_GAP` times as far from the median as any of the other values, of which at
+# least `_FEWEST_OTHERS` must differ from the median.
+_GAP = 20
+_FEWEST_OTHERS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +43,8 @@ def fit_logistic(values: Floats, z: Bools, weights: Floats) -> LogisticFit:
     """Regress `z` on a constant and the columns of `values`. The weights average 1."""
     from scipy.special import expit
 
-    x, signs = _design_matrix(values), np.where(z, 1.0, -1.0)
+    x = _design_matrix(values)
+    signs = np.where(z, 1.0, -1.0)
     logits = np.zeros(len(z))
     coefficients = np.zeros(x.shape[1])
     for _ in range(_MOST_STEPS):
@@ -52,7 +63,7 @@ def fit_logistic(values: Floats, z: Bools, weights: Floats) -> LogisticFit:
 
 
 def gross_outliers(values: Floats) -> Bools:
-    """Which values lie far beyond all the rest. A merely skewed variable has no such gap."""
+    """Return which values lie far beyond all the rest. A skewed variable has no such gap."""
     distances = np.abs(values - np.median(values))
     ordered = np.sort(distances[distances > 0])
     ordered = ordered[max(len(ordered) // 2, _FEWEST_OTHERS - 1) :]
@@ -61,7 +72,7 @@ def gross_outliers(values: Floats) -> Bools:
 
 
 def _design_matrix(values: Floats) -> Floats:
-    """A constant and the columns, robustly scaled, less those that the others determine."""
+    """Return a constant and the robustly scaled columns, without any that are redundant."""
     from scipy.linalg import qr
 
     columns = [np.ones(len(values))]
@@ -78,12 +89,13 @@ def _design_matrix(values: Floats) -> Floats:
 
 
 def _unit_rows(x: Floats) -> Floats:
-    """Rows, then columns, scaled alike. That keeps the rank, and lets no row dominate."""
+    """Rescale the rows and then the columns, which keeps the rank and lets no row dominate."""
     rows = x / np.abs(x).max(axis=1, keepdims=True)
     return rows / np.linalg.norm(rows, axis=0)
 
 
 def _newton_step(x: Floats, variances: Floats, score: Floats) -> Floats:
+    """Return the Newton step: the inverse of the information matrix times the score."""
     root = x * np.sqrt(variances)[:, None]
     scale = np.maximum(np.abs(root).max(axis=0), np.finfo(float).tiny)
     root /= scale
@@ -97,7 +109,7 @@ def _newton_step(x: Floats, variances: Floats, score: Floats) -> Floats:
 
 
 def _step_length(margins: Floats, change: Floats, weights: Floats) -> float:
-    """The first of 1, 1/2, ... at which the deviance does not rise beyond rounding; or 0."""
+    """Return the first of 1, 1/2, ... at which the deviance does not rise, or 0 if none."""
     limit = (weights @ np.logaddexp(0, -margins)) * (1 + 1e-13)
     for length in 0.5 ** np.arange(_MOST_HALVINGS):
         if weights @ np.logaddexp(0, -margins - length * change) <= limit:
@@ -106,7 +118,11 @@ def _step_length(margins: Floats, change: Floats, weights: Floats) -> float:
 
 
 def _separated(x: Floats, certain: Bools) -> Bools:
-    """A merely extreme logit is one that the covariates of the uncertain rows determine."""
+    """Return which of the rows that are predicted with certainty have no finite logit.
+
+    A logit is extreme but finite if the row lies in the span of the uncertain rows, since those
+    then determine it.
+    """
     if not certain.any():
         return certain
     basis = np.linalg.qr(_unit_rows(x))[0]

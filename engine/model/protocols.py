@@ -16,25 +16,40 @@ from matchwright.solvers.run import Run
 
 
 class Constraint(Spec):
-    """A condition on the match of one level.
+    """The base class of conditions on the match of one level.
 
-    One of your own implements `apply` or, if it is only rows on the chosen items, `compile`.
+    To write your own, implement `apply`, which adds inequalities, rules on pairs or other
+    constraints to a `Model`. If the condition is a fixed set of linear constraints on which items
+    are chosen, you may implement `compile` instead. All other methods are optional.
+
+    Examples
+    --------
+    At least half of the matched controls must be married:
+
+    >>> import matchwright as mw
+    >>> class HalfMarried(mw.Constraint):
+    ...     def apply(self, model):
+    ...         model.add(model.controls.sum("married") >= 0.5 * model.controls.count)
+    >>> study = mw.instances.load("lalonde")[0]
+    >>> rows = mw.solve(mw.Cardinality([HalfMarried()]), study).matched_data()
+    >>> bool(rows.loc[rows["treat"] == 0, "married"].mean() >= 0.5)
+    True
     """
 
     needs: ClassVar[str | None] = None
-    """What it cannot do without: "groups", "balance" (equal weights), "strata" or "pairs"."""
+    """What the design must have: "groups", "balance" (equal weights), "strata" or "pairs"."""
     knob: ClassVar[str | None] = None
-    """The argument that loosens it as it grows."""
+    """The name of the argument whose increase loosens the constraint, such as "tol"."""
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        """The columns that it balances."""
+        """The columns that the constraint balances; by default its attribute `columns`."""
         columns = getattr(self, "columns", ())
         return (columns,) if isinstance(columns, str) else tuple(columns)
 
     @property
     def identifiers(self) -> tuple[str, ...]:
-        """The columns that it reads only to tell items apart."""
+        """The columns that the constraint reads only to tell items apart."""
         return ()
 
     @property
@@ -49,21 +64,33 @@ class Constraint(Spec):
 
     @property
     def offset_columns(self) -> tuple[str, ...]:
-        """The columns on which it makes the groups differ on purpose."""
+        """The columns on which the constraint makes the groups differ on purpose."""
         return ()
 
     @property
     def is_soft(self) -> bool:
-        """Whether it only changes costs, so that no check could tell that it was ignored."""
+        """Whether the constraint only changes costs, so that no match can violate it."""
         return False
 
     def weighting(self, level: Level) -> str | None:
-        """The name of the weights under which it balances its covariates."""
+        """Return the name of the weights under which the covariates are balanced, or None.
+
+        Parameters
+        ----------
+        level : Level
+            The items that are matched.
+        """
         weights = getattr(self, "weights", None)
         return weights if isinstance(weights, str) else None
 
     def apply(self, model: Any) -> None:
-        """Say what it wants to the `Model`."""
+        """Write the condition into a model. By default this adds the rows from `compile`.
+
+        Parameters
+        ----------
+        model : Model
+            The design's model, whose shape is already set.
+        """
         compiled = self.compile(model.level, model.ratio)
         for rows in compiled if isinstance(compiled, Iterable) else [compiled]:
             if not isinstance(rows, Rows):
@@ -72,9 +99,22 @@ class Constraint(Spec):
             model.add(rows)
 
     def compile(self, level: Level, ratio: int | None) -> Rows | Iterable[Rows]:
-        """`Rows` with a column for every item of `level`, given `ratio` controls per treated.
+        """Return the condition as linear constraints on which items are chosen.
 
-        In a multilevel design the same rows serve every cluster pair, all other items being 0.
+        In a multilevel design the same rows serve every pair of clusters, with the items outside
+        the pair counted as not chosen.
+
+        Parameters
+        ----------
+        level : Level
+            The items that are matched.
+        ratio : int or None
+            The number of controls for each treated item, or None if the groups' sizes are free.
+
+        Returns
+        -------
+        Rows or iterable of Rows
+            Each has a column for every item of `level`.
         """
         raise SpecError(
             f"{type(self).__name__} is not a fixed set of rows. Give the formulation a build "
@@ -82,26 +122,68 @@ class Constraint(Spec):
         )
 
     def excluded(self, level: Level) -> Bools | None:
-        """The items that it leaves out before matching, if it is a constraint of that kind."""
+        """Return which items are left out before matching, as by `CommonSupport`.
+
+        Parameters
+        ----------
+        level : Level
+            The items that are matched.
+
+        Returns
+        -------
+        ndarray of bool or None
+            True for each item to leave out. None, the default, leaves out nobody.
+        """
         return None
 
     def check(self, level: Level, matched: Matched, ratio: int | None) -> Iterable[str]:
-        """A sentence for each violation. Override it to recompute the condition from the data.
+        """Return a sentence for each way in which a match violates the condition.
 
-        What it said to the model is evaluated on the match in any case.
+        Whatever `apply` added to the model is always checked. Override this method for a second,
+        independent check from the data. A match that fails is never returned.
+
+        Parameters
+        ----------
+        level : Level
+            The items that are matched.
+        matched : Matched
+            The match to check.
+        ratio : int or None
+            As in `compile`.
         """
         return ()
 
     def remarks(self, level: Level, matched: Matched) -> Iterable[str]:
-        """What the user should know about its effect on the match."""
+        """Return sentences on the constraint's effect, which are added to `Match.notes`.
+
+        Parameters
+        ----------
+        level : Level
+            The items that are matched.
+        matched : Matched
+            The match that was found.
+        """
         return ()
 
     def target_means(self, level: Level) -> tuple[str, dict[str, list[float]]] | None:
-        """Whose means the groups are to have ("all", "treated" or "given"), and those by column."""
+        """Return the means that the constraint makes both groups match, or None if there are none.
+
+        Parameters
+        ----------
+        level : Level
+            The items that are matched.
+
+        Returns
+        -------
+        whose : {"all", "treated", "given"}
+            The population that the means describe.
+        means : dict
+            For each column, the means of its variables.
+        """
         return None
 
     def by_column(self) -> Sequence["Constraint"]:
-        """Constraints that together say the same, for finding which is at fault."""
+        """Return smaller constraints that together equal this one, for `explain` to try singly."""
         return [self]
 
 
@@ -109,7 +191,10 @@ Constraints = Sequence[Constraint] | Constraint
 
 
 def constraint_list(owner: str, constraints: Any, **lacking: str) -> tuple[Constraint, ...]:
-    """One constraint or several, as a tuple. `lacking` has the reason for each unmet need."""
+    """Validate one constraint or several for the design `owner`, and return them as a tuple.
+
+    `lacking` maps each value of `Constraint.needs` that the design cannot meet to the reason.
+    """
     many = isinstance(constraints, Iterable) and not isinstance(constraints, str)
     items = tuple(constraints) if many else (constraints,)
     for item in items:
@@ -122,7 +207,18 @@ def constraint_list(owner: str, constraints: Any, **lacking: str) -> tuple[Const
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """A problem, and the function that turns a solution vector `x` into the match."""
+    """A design written as an optimization problem, with the way back from a solution to a match.
+
+    `matchwright.compile` returns one, and so does the `compile` method of a formulation that writes
+    its own program.
+
+    Parameters
+    ----------
+    problem : LinearProgram or FlowNetwork
+        The problem to solve.
+    decode : callable
+        A function from a solution vector `x` to its `Matched`.
+    """
 
     problem: Problem
     decode: Callable[[Floats], Matched]
@@ -138,13 +234,13 @@ class Design(Spec, ABC):
 
     @property
     def depth(self) -> int:
-        """How many levels of clusters it matches."""
+        """The number of levels of clusters that the design matches."""
         return 0
 
     @property
     @abstractmethod
     def covariates(self) -> tuple[str, ...]:
-        """Columns that it reads at its own level, in the order to show them."""
+        """The columns that the design reads at its own level, in the order to show them."""
 
     @abstractmethod
     def build(self, model: Any) -> None:
@@ -152,7 +248,7 @@ class Design(Spec, ABC):
 
     @abstractmethod
     def compile(self, level: Level) -> Compiled:
-        """The whole problem, for a backend or for export."""
+        """Return the whole problem, for a backend or for export."""
 
     @abstractmethod
     def solve(self, level: Level, run: Run) -> Result:
@@ -160,24 +256,40 @@ class Design(Spec, ABC):
 
     @abstractmethod
     def plan(self, level: Level, run: Run) -> Any:
-        """The `Plan` that solves it within pairs of the clusters above `level`."""
+        """Return the `Plan` that solves the design within pairs of the clusters above `level`."""
 
     def check(self, level: Level, matched: Matched) -> Iterable[str]:
-        """A sentence for each fault of `matched` that the model's own checks would not see."""
+        """Return a sentence for each fault of a match that the model's own checks would not see.
+
+        Parameters
+        ----------
+        level : Level
+            The items that are matched.
+        matched : Matched
+            The match to check.
+        """
         return ()
 
     def remarks(self, level: Level, matched: Matched) -> Iterable[str]:
-        """What the user should know about the match."""
+        """Return sentences about a match, which are added to `Match.notes`.
+
+        Parameters
+        ----------
+        level : Level
+            The items that are matched.
+        matched : Matched
+            The match that was found.
+        """
         return ()
 
     def reused(self, level: Level) -> str | None:
-        """The column that identifies whoever may be in several sets, if anyone may."""
+        """Return the column that identifies people who may be in several sets, or None."""
         return None
 
     def imbalance(self, level: Level, matched: Matched) -> list[float] | None:
-        """The values of goals of balance that come before its objective."""
+        """Return the values of any goals of balance that rank before the objective, or None."""
         return None
 
     def finish(self, level: Level, layers: Layers) -> Layers:
-        """The match to hand to the user, given the checked one."""
+        """Return the match to hand to the user, given the one that passed its checks."""
         return layers

@@ -1,6 +1,7 @@
-"""The quantities that a model hands out: of a group, and of the pairs."""
+"""The quantities that goals and inequalities are written in: of a group, and of the pairs."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,30 +15,63 @@ from matchwright.solvers.errors import SpecError
 from matchwright.solvers.problems.metrics import Metric
 from matchwright.solvers.problems.rows import indicators
 
+# With more pairs than this, a quantile of their distances is estimated from a random sample.
 _QUANTILE_CELLS = 30_000_000
 
 
-class Group:
-    """The matched treated items, or the matched controls.
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """A model's items, and its record of the columns that were read, which balance tables show."""
 
-    `count` is their number, and `available` that of all who could be matched.
+    level: Level
+    chosen: Atom
+    columns: dict[str, None]
+
+    def read(self, argument: str, names: Any) -> tuple[str, ...]:
+        """Validate the column names given as `argument`, record them, and return them."""
+        names = column_names(argument, names)
+        self.columns.update(dict.fromkeys(names))
+        return names
+
+
+class Group:
+    """The quantities of the matched treated items, or of the matched controls.
+
+    Attributes
+    ----------
+    count : Expression
+        The number that are matched.
+    available : Expression
+        The number that could be matched.
     """
 
     def __init__(
-        self, level: Level, members: Bools, chosen: Atom, count: Expression, available: Atom | int,
-        read: Callable[[str], None],
-    ) -> None:  # fmt: skip
-        self._level, self._members, self._chosen, self._read = level, members, chosen, read
-        self.count, self.available = count, Expression.of(available)
+        self, reader: Reader, members: Bools, count: Expression, available: Atom | int
+    ) -> None:
+        self._reader = reader
+        self._members = members
+        self.count = count
+        self.available = Expression.of(available)
 
     def sum(self, values: Any, by: Columns | Ints | None = None) -> Expression:
-        """Their total of each variable of some columns, or of an array with a row for each item.
+        """Return the total of some variables over the group's matched items.
 
-        With `by`, columns or a code for each item, it is one variable's total in each category.
+        Parameters
+        ----------
+        values : str, list of str or array
+            Columns, or an array with a row for each item of the level.
+        by : str, list of str or array of int, optional
+            Columns, or a code for each item, that define categories. `values` must then be one
+            variable.
+
+        Returns
+        -------
+        Expression
+            One total for each variable or, with `by`, for each category.
         """
-        level = self._level
+        level = self._reader.level
         if _is_names(values):
-            values = level.matrix(self._columns("sum: values", values))
+            values = level.matrix(self._reader.read("sum: values", values))
         values = np.asarray(values, dtype=np.float64)
         values = np.full(len(level), values) if values.ndim == 0 else values
         if len(values) != len(level) or values.ndim > 2 or not np.isfinite(values).all():
@@ -46,24 +80,19 @@ class Group:
             )
         rows = values.reshape(len(level), -1).T * self._members
         if by is None:
-            return Expression({self._chosen: rows}, len(rows))
+            return Expression({self._reader.chosen: rows}, len(rows))
         if len(rows) > 1:
             raise SpecError("sum takes one numeric variable when by is given.")
-        codes = level.strata(self._columns("by", by)) if _is_names(by) else np.asarray(by)
+        codes = level.strata(self._reader.read("by", by)) if _is_names(by) else np.asarray(by)
         if codes.shape != (len(level),) or codes.dtype.kind not in "iu" or codes.min() < 0:
             raise SpecError("by takes columns, or a whole number from 0 for each item.")
         matrix = indicators(codes, rows[0]).tocsr()
         matrix.eliminate_zeros()
-        return Expression({self._chosen: matrix}, matrix.shape[0])
+        return Expression({self._reader.chosen: matrix}, matrix.shape[0])
 
     def counts(self, by: Columns | Ints) -> Expression:
-        """Their number in each category."""
+        """Return the number of the group's matched items in each category; see `sum` for `by`."""
         return self.sum(1.0, by)
-
-    def _columns(self, argument: str, names: Any) -> tuple[str, ...]:
-        for name in (names := column_names(argument, names)):
-            self._read(name)
-        return names
 
 
 def _is_names(value: Any) -> bool:
@@ -73,45 +102,56 @@ def _is_names(value: Any) -> bool:
 
 
 class Pairs:
-    """The pairs of a match. A set of k controls is k pairs.
+    """The quantities of the pairs of a match. A set with k controls counts as k pairs.
 
-    `count` is their number, `distance` their total distance with any fines of calipers, and `most`
-    the number that the sizes of the groups allow.
+    Attributes
+    ----------
+    count : Expression
+        The number of pairs.
+    distance : Expression
+        Their total distance, including any penalties of calipers.
+    most : Expression
+        The largest number of pairs that the sizes of the groups allow.
     """
 
     def __init__(
-        self, level: Level, count: Expression, distance: Expression, most: Expression,
-        typical: Callable[[], tuple[Metric, Ints, float]], read: Callable[[str], None],
-    ) -> None:  # fmt: skip
-        self._level, self._typical, self._read = level, typical, read
-        self.count, self.distance, self.most = count, distance, most
+        self,
+        reader: Reader,
+        count: Expression,
+        distance: Expression,
+        most: Expression,
+        typical: Callable[[], tuple[Metric, Ints, float]],
+    ) -> None:
+        self._reader = reader
+        self._typical = typical
+        self.count = count
+        self.distance = distance
+        self.most = most
 
     def sum(self, distance: Distance) -> Expression:
-        """The total of another distance. A pair that it puts at `inf` is forbidden."""
+        """Return the total of another distance. A pair that it puts at `inf` is forbidden."""
         if not isinstance(distance, Distance):
             raise SpecError(
                 f"pairs.sum takes a distance, such as PairDistance(...), not {distance!r}."
             )
-        for name in distance.covariates:
-            self._read(name)
-        return Expression.of(Atom("cost", 1, distance.bind(self._level)))
+        self._reader.columns.update(dict.fromkeys(distance.covariates))
+        return Expression.of(Atom("cost", 1, distance.bind(self._reader.level)))
 
     def differing(self, columns: Columns) -> Expression:
-        """The number of pairs that differ on any of the columns."""
-        for name in (names := column_names("differing: columns", columns)):
-            self._read(name)
-        return Expression.of(Atom("differing", 1, self._level.strata(names)))
+        """Return the number of pairs whose two items differ on any of the columns."""
+        names = self._reader.read("differing: columns", columns)
+        return Expression.of(Atom("differing", 1, self._reader.level.strata(names)))
 
     def quantile(self, q: float) -> float:
-        """That quantile of the distances from any treated item to any control."""
+        """Return the quantile `q` of the distances from every treated item to every control."""
         metric, items, offset = self._typical()
-        treated = self._level.treated[items]
-        cases, controls = items[treated], items[~treated]
-        if len(cases) * len(controls) <= _QUANTILE_CELLS:
-            distances = metric.between(cases, controls).ravel()
+        is_treated = self._reader.level.treated[items]
+        treated, controls = items[is_treated], items[~is_treated]
+        if len(treated) * len(controls) <= _QUANTILE_CELLS:
+            distances = metric.between(treated, controls).ravel()
         else:
             rng = np.random.default_rng(0)
-            draws = ([rng.choice(side, 100_000) for side in (cases, controls)] for _ in range(20))
+            draws = ([rng.choice(side, 100_000) for side in (treated, controls)] for _ in range(20))
             distances = np.concatenate([metric.paired(*draw) for draw in draws])
         distances = distances[np.isfinite(distances)] if metric.forbids else distances
         found = np.quantile(distances, q, overwrite_input=True) if len(distances) else 0.0

@@ -20,12 +20,15 @@ from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError, listing
 
 SEED = ContextVar("seed", default=0)
-"""That of the solve in progress."""
-_FOLDS, _FAR = 5, 100
+"""The seed of the solve in progress, which draws the folds of a cross-fitted score."""
+_FOLDS = 5
+# An outlier's logit is cut off at this distance beyond the largest of the others.
+_FAR = 100
 _ARGUMENT = "Propensity: model"
 
 
 def _weights(level: Level) -> Floats:
+    """Return the units' sampling weights, scaled to average 1. Clusters weigh the same."""
     weights = level.weights(None if level.depth else level.sampling)
     return weights / weights.mean()
 
@@ -41,9 +44,9 @@ class Logits(NamedTuple):
 
 def logistic_logits(level: Level, columns: Sequence[str]) -> Logits:
     """Fit a logistic regression of the treatment, and warn of whatever makes it doubtful."""
-    z, values = level.treated, level.matrix(columns)
-    fit = fit_logistic(values, z, _weights(level))
-    if fit.logits[z].min() > fit.logits[~z].max() + 1:
+    treated = level.treated
+    fit = fit_logistic(level.matrix(columns), treated, _weights(level))
+    if fit.logits[treated].min() > fit.logits[~treated].max() + 1:
         raise DataError(
             f"The columns {listing(columns)} separate the groups, so no propensity "
             "score can be fitted. Drop the one that predicts the treatment, or use Mahalanobis."
@@ -63,7 +66,7 @@ def logistic_logits(level: Level, columns: Sequence[str]) -> Logits:
 
 
 def _outliers(level: Level, columns: Sequence[str]) -> tuple[Bools, list[str]]:
-    """The items that are gross outliers on any of the columns, and a note on the first such."""
+    """Return which items are gross outliers on any column, and a note with one example."""
     found = {
         label: (values, outlying)
         for column in columns
@@ -92,7 +95,7 @@ def _separation_note(level: Level, separated: Bools) -> str:
 
 
 def own_classifier(model: Any) -> Any:
-    """An unfitted copy, so that the design cannot change."""
+    """Validate a user's classifier, and return an unfitted copy that the user cannot change."""
     if isinstance(model, type) or not (hasattr(model, "fit") and may_give_probabilities(model)):
         raise SpecError(
             "Propensity: model must be a scikit-learn classifier with predict_proba, such as "
@@ -113,9 +116,14 @@ def _folds(level: Level, count: int, seed: int) -> Ints:
 
 
 def crossed_logits(level: Level, columns: Sequence[str], model: Any, seed: int) -> Logits:
-    """Each item's from a fit to the other folds. Both groups are spread evenly over those."""
-    z, x, n = level.treated, level.matrix(columns), len(level)
-    if (fewest := min(z.sum(), (~z).sum())) < 2:
+    """Return cross-fitted logits: each item's comes from the classifier fitted to the other folds.
+
+    Both groups are spread evenly over the folds.
+    """
+    treated = level.treated
+    x = level.matrix(columns)
+    n = len(level)
+    if (fewest := min(treated.sum(), (~treated).sum())) < 2:
         raise DataError(
             "A classifier needs two or more in each group. Leave Propensity's model out."
         )
@@ -124,7 +132,7 @@ def crossed_logits(level: Level, columns: Sequence[str], model: Any, seed: int) 
     data = Training(
         x=x,
         features=[Feature.of(level, name) for name in columns],
-        y=z,
+        y=treated,
         weights=_weights(level) if is_weighted else None,
         folds=folds,
         usable=np.ones(n, dtype=bool),
@@ -138,9 +146,11 @@ def crossed_logits(level: Level, columns: Sequence[str], model: Any, seed: int) 
 
 
 def whiten(values: Floats, groups: Ints | None = None, unit_diagonal: bool = False) -> Floats:
-    """Coordinates in which the covariance, pooled within `groups` if given, is the identity.
+    """Return coordinates in which the Euclidean distance is the Mahalanobis distance.
 
-    With `unit_diagonal`, the correlation matrix stands in for the covariance.
+    The covariance is pooled within `groups`, if given. Directions without variance are dropped,
+    which amounts to a pseudo-inverse. With `unit_diagonal`, the correlation matrix stands in for
+    the covariance.
     """
     values = values[:, np.ptp(values, axis=0) > 0]
     if not values.shape[1]:

@@ -27,7 +27,7 @@ class Training:
 
 
 def unfitted_copy(model: Any, argument: str) -> Any:
-    """A copy that shares nothing with the user's model. `argument` names it in messages."""
+    """Return a copy that shares nothing with the user's model. `argument` names it in errors."""
     from sklearn.base import clone
 
     try:
@@ -38,7 +38,7 @@ def unfitted_copy(model: Any, argument: str) -> Any:
 
 
 def may_give_probabilities(model: Any) -> bool:
-    """Whether it has `predict_proba`, or is a stack or a search, which may gain it when fitted."""
+    """Return whether the model has `predict_proba`, or may gain it when fitted, as a stack can."""
     if hasattr(model, "predict_proba"):
         return True
     late = ("final_estimator", "param_grid", "param_distributions")
@@ -48,7 +48,7 @@ def may_give_probabilities(model: Any) -> bool:
 
 
 def cross_fitted(model: Any, data: Training, seed: int, argument: str) -> Floats:
-    """Each row's held-out prediction: the probability of True if `data.y` is boolean.
+    """Return each row's held-out prediction: the probability of True if `data.y` is boolean.
 
     No estimator declares whether it needs an array or a frame, so each form that could suit it is
     tried in turn. All folds use the same form.
@@ -98,7 +98,7 @@ def _predictions(learner: Any, table: Any, data: Training) -> Floats:
 
 
 def _inputs(learner: Any, data: Training) -> Iterator[tuple[str, Any]]:
-    """The forms of the covariates to try, each with its description."""
+    """Yield the forms of the covariates to try, each after its description."""
     from sklearn.compose import make_column_selector
 
     choices = [choice for part in _parts(learner) for choice in _column_choices(part)]
@@ -119,7 +119,7 @@ def _inputs(learner: Any, data: Training) -> Iterator[tuple[str, Any]]:
 
 
 def _column_choices(part: Any) -> list[Any]:
-    """The names, positions and selectors by which one estimator picks its columns."""
+    """Return the names, positions and selectors by which one estimator picks its columns."""
     from sklearn.compose import ColumnTransformer
 
     if isinstance(part, ColumnTransformer):
@@ -132,7 +132,7 @@ def _column_choices(part: Any) -> list[Any]:
 
 
 def _parts(value: Any) -> Iterator[Any]:
-    """Every estimator and splitter in a model, including the candidates of a search."""
+    """Yield every estimator and splitter in a model, including the candidates of a search."""
     if isinstance(value, type | str):
         return
     if hasattr(value, "get_params"):

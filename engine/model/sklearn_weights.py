@@ -56,7 +56,7 @@ def _passes_weights_on(model: Any) -> bool:
 
 
 def _predictors(model: Any) -> Iterator[Any]:
-    """The models directly inside this one that it fits to the response."""
+    """Yield the models directly inside this one that it fits to the response."""
     from sklearn.ensemble import BaggingClassifier, BaggingRegressor
 
     if isinstance(model, BaggingClassifier | BaggingRegressor):
@@ -86,7 +86,7 @@ def _check_scoring(search: Any) -> None:
 
 @cache
 def _with_weights(composite: Any) -> type:
-    """The subclass of a composite whose `fit` takes `sample_weight`."""
+    """Return a subclass of a composite model whose `fit` takes `sample_weight`."""
     if getattr(composite, "_routes_weights", False):
         return composite
 

@@ -24,7 +24,7 @@ class Spec:
 
 
 def to_data(value: Any, store: Callable[[Any], Any]) -> Any:
-    """`value` as dicts, lists and scalars; `store` stands in for matrices.
+    """Convert a design to dicts, lists and scalars. `store` returns what stands for a matrix.
 
     Raises TypeError for a user's own class, which could not be rebuilt without running its code.
     """
@@ -44,7 +44,7 @@ def to_data(value: Any, store: Callable[[Any], Any]) -> Any:
 
 
 def is_built_in(value: Any) -> bool:
-    """Whether it holds no class or function of a user's own."""
+    """Return whether a design is free of any class or function that a user wrote."""
     try:
         to_data(value, id)
     except TypeError:
@@ -53,7 +53,10 @@ def is_built_in(value: Any) -> bool:
 
 
 def from_data(data: Any, where: str, fetch: Callable[[Any], Any]) -> Any:
-    """The object that a table with a `type` describes; `fetch` resolves a `matrix` key."""
+    """Build the object that a table with a `type` describes, as in a design file.
+
+    `where` is the table's place, for messages, and `fetch` resolves the value of a `matrix` key.
+    """
     known = {name: cls for name, cls in _BUILT_IN.items() if dataclasses.is_dataclass(cls)}
     if not isinstance(data, Mapping) or "type" not in data:
         raise SpecError(f"[{where}] must be a table with a type, one of: {listing(known, 30)}.")
@@ -65,36 +68,41 @@ def from_data(data: Any, where: str, fetch: Callable[[Any], Any]) -> Any:
     missing = [k for k, f in fields.items() if k not in data and f.default is dataclasses.MISSING]
     if missing:
         raise SpecError(f"[{where}] ({cls.__name__}) needs {listing(missing)}.")
-
-    def value_of(key: str, value: Any) -> Any:
-        if key == "matrix":
-            return fetch(value)
-        if key in ("units", "clusters", "distance") and value not in (None, NONE):
-            return from_data(value, f"{where}.{key}", fetch)
-        if key in ("constraints", "overall"):
-            items = value if isinstance(value, list) else [value]
-            return [from_data(item, f"{where}.{key}", fetch) for item in items]
-        if isinstance(value, list):
-            return [
-                value_of(key, item) if isinstance(item, Mapping | list) else item for item in value
-            ]
-        if isinstance(value, Mapping) and isinstance(value.get("type"), str):
-            return from_data(value, f"{where}.{key}", fetch)
-        return (
-            None
-            if value == NONE and key not in ("columns", "column", "weights", "on", "levels")
-            else value
-        )
-
-    arguments = {key: value_of(key, value) for key, value in data.items() if key != "type"}
+    arguments = {
+        key: _argument(key, value, f"{where}.{key}", fetch)
+        for key, value in data.items()
+        if key != "type"
+    }
     try:
         return cls(**arguments)
     except SpecError as error:
         raise SpecError(f"[{where}]: {error}") from None
 
 
+def _argument(key: str, value: Any, where: str, fetch: Callable[[Any], Any]) -> Any:
+    """Convert one entry of a table to the argument that it stands for."""
+    if key == "matrix":
+        return fetch(value)
+    if key in ("units", "clusters", "distance") and value not in (None, NONE):
+        return from_data(value, where, fetch)
+    if key in ("constraints", "overall"):
+        items = value if isinstance(value, list) else [value]
+        return [from_data(item, where, fetch) for item in items]
+    if isinstance(value, list):
+        return [
+            _argument(key, item, where, fetch) if isinstance(item, Mapping | list) else item
+            for item in value
+        ]
+    if isinstance(value, Mapping) and isinstance(value.get("type"), str):
+        return from_data(value, where, fetch)
+    # An argument that names columns may mean a column that is really called "none".
+    if value == NONE and key not in ("columns", "column", "weights", "on", "levels"):
+        return None
+    return value
+
+
 def default_values(name: Any) -> dict[str, Any]:
-    """The defaults of the built-in class of that name, if there is one, as `to_data` gives them."""
+    """Return the defaults of the built-in class of this name, as plain data; empty if unknown."""
     cls = _BUILT_IN.get(name) if isinstance(name, str) else None
     fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
     given = [f for f in fields if f.default is not dataclasses.MISSING]
@@ -102,6 +110,7 @@ def default_values(name: Any) -> dict[str, Any]:
 
 
 def reject_unknown(data: Mapping[str, Any], known: list[str], where: str) -> None:
+    """Raise a `SpecError`, with a suggestion, if a table has a key that is not `known`."""
     for key in data:
         if key not in known:
             raise SpecError(f"{where} has no key {key!r}. {suggest(key, known)}")
