@@ -25,6 +25,20 @@ SWEEP_CELLS = 200_000
 EVEN_SETS_UNITS = 5_000
 """A full match of fewer distinct units goes to a flow, which shares tied units out most evenly."""
 
+ALL_ARCS_CELLS = 5_000
+"""Up to here a flow with an arc for every allowed pair is cheaper than rounds of pricing."""
+
+RELAXED_START_ARCS = 100_000
+"""In a larger network with categories, estimating their duals first repays its twenty flows."""
+
+RELAXED_START_ENTERING_ARCS = 150
+"""If no more arcs than this have a negative reduced cost, the last flow is the better start."""
+
+# Pairing within one group
+
+LIBRARY_MATCHING_ITEMS = 150
+"""Up to here rustworkx, which is cubic but needs no compiling, matches on all pairs."""
+
 # Pairs under side constraints
 
 GENERAL_PROGRAM_CELLS = 100_000

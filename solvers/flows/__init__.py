@@ -1,1 +1,1 @@
-"""Least-cost pairing of treated and control items: on a full matrix, or by priced flows."""
+"""Optimal pairing of treated and control items, as an assignment or a min-cost flow."""

@@ -1,7 +1,11 @@
-"""Minimum-cost flow by successive shortest paths, from any starting flow and potentials.
+"""Kernels for the min-cost flow problem of paths.py: successive shortest paths.
 
-The reduced cost of an arc is `cost + potential[tail] - potential[head]`. Each node's arcs are
-`slots[starts[node]:starts[node + 1]]`, where 2k is arc k leaving it and 2k + 1 is arc k entering.
+The reduced cost of an arc is `cost + potential[tail] - potential[head]`. A flow is optimal when no
+arc of the residual network has a negative reduced cost. The method keeps that true, and sends the
+remaining supply along shortest paths, which Dijkstra's algorithm finds.
+
+The arcs at a node are `slots[starts[node]:starts[node + 1]]`. The entry 2k means that arc k leaves
+the node, and 2k + 1 that it enters. Flows and capacities are counted above the lower bounds.
 """
 
 import numpy as np
@@ -14,7 +18,7 @@ SOLVED, INFEASIBLE, UNFINISHED = 0, 1, 2
 
 @kernel("void(i8[::1], i8[::1], i8[::1], i8[::1])")
 def adjacency(tails: Ints, heads: Ints, starts: Ints, slots: Ints) -> None:
-    """Fill `slots`, and `starts`, which must be zero and two longer than there are nodes."""
+    """Fill in the adjacency lists. `starts` must be zeros, two more than there are nodes."""
     for k in range(len(tails)):
         starts[tails[k] + 2] += 1
         starts[heads[k] + 2] += 1
@@ -31,11 +35,13 @@ def settle(
     starts: Ints, slots: Ints, tails: Ints, heads: Ints, cost: Floats, capacity: Ints, flow: Ints,
     potential: Floats, budget: int,
 ) -> None:  # fmt: skip
-    """Lower the potentials until they certify `flow`, or `budget` arcs have been looked at.
+    """Lower the potentials until they prove `flow` optimal, or `budget` arcs have been scanned.
 
-    This is Bellman and Ford's method with Tarjan's rule: when a node gains, the tree of paths below
-    it is taken apart, since all of that will gain again. An arc that closes a negative cycle is
-    left for `augment`. The tree is a ring in depth-first order; depth 0 marks a node outside it.
+    This is the Bellman-Ford algorithm with Tarjan's subtree disassembly. When a node's potential
+    falls, its descendants leave the shortest-path tree, since theirs will fall too. An arc that
+    closes a negative cycle is left for `augment` to mend.
+
+    The tree is a doubly linked ring in depth-first order. A depth of 0 marks a node outside it.
     """
     n = len(potential)
     queue, queued = np.empty(n, np.int64), np.empty(n, np.bool_)
@@ -83,9 +89,11 @@ def augment(
     starts: Ints, slots: Ints, tails: Ints, heads: Ints, cost: Floats, capacity: Ints, flow: Ints,
     potential: Floats, excess: Ints, budget: int,
 ) -> int:  # fmt: skip
-    """Route all excess along shortest paths. No residual arc may have a negative reduced cost.
+    """Send all `excess` along shortest paths, and return SOLVED, INFEASIBLE or UNFINISHED.
 
-    Paths only get longer, so it gives up as soon as it spends `budget` faster than it gets on.
+    On entry, no residual arc may have a negative reduced cost. `budget` is the number of arcs that
+    may be scanned. Later paths tend to be longer, so the search gives up as soon as it has used a
+    clearly larger share of its budget than it has routed of the excess.
     """
     n = len(potential)
     distance, via = np.empty(n), np.empty(n, np.int64)
@@ -101,6 +109,7 @@ def augment(
                 return UNFINISHED
             stamp += 2  # seen[node] is stamp once it is reached, stamp + 1 once it is scanned
             distance[source], seen[source] = 0.0, stamp
+            # Dijkstra's search for the nearest demand. `keys` and `nodes` are a binary heap.
             keys[1], nodes[1], size, count = 0.0, source, 1, 0
             limit, target = np.inf, -1
             while size > 0 and keys[1] < limit:
@@ -137,6 +146,7 @@ def augment(
                     keys[hole], nodes[hole] = reach, other
             if target < 0:
                 return INFEASIBLE
+            # Make the path's reduced costs zero, then send as much as fits along it.
             for at in range(count):
                 potential[scanned[at]] += distance[scanned[at]] - limit
             amount, node = min(excess[source], -excess[target]), target

@@ -1,4 +1,12 @@
-"""Full matching as a flow: where to start, and how to spread partners evenly at no cost."""
+"""Two steps for full matching as a flow: a warm start, and a tie-break toward even sets.
+
+A full match is a minimum-cost edge cover. With tied distances it has many optima, and those with
+very unequal sets give noisier estimates. So among the optimal flows we
+
+    minimize    sum over items of (number of partners) ** 2,
+
+which is a convex-cost flow, solved as a min-cost flow on parallel arcs.
+"""
 
 from dataclasses import replace
 
@@ -10,18 +18,23 @@ from matchwright.solvers.run import Run
 
 
 def even_flow(network: FlowNetwork, x: Floats, sizes: Ints, run: Run) -> Floats:
-    """The feasible flow with the least sum of squared degrees; `x` is any feasible one.
+    """Return the feasible flow with the least sum of squared degrees, given any feasible `x`.
 
-    Arc k, for each of `sizes`, carries the degrees of `sizes[k]` items. It becomes parallel arcs
-    of rising cost, one for each further partner that all of those items take.
+    The network's first `len(sizes)` arcs carry degrees: arc k carries the total of `sizes[k]`
+    identical items. It is replaced by parallel arcs of rising cost, one for each further partner
+    that all of those items take.
     """
-    n, nodes, spare = len(sizes), len(network.supply), network.above_lower()
-    ends, room = np.r_[network.tails[n:], network.heads[n:]], np.tile(network.capacity[n:], 2)
+    n, nodes = len(sizes), len(network.supply)
+    spare = network.above_lower()
+    # No degree need exceed what the item's pairs can carry, or the largest degree in `x`.
+    ends = np.r_[network.tails[n:], network.heads[n:]]
+    room = np.tile(network.capacity[n:], 2)
     reach = np.bincount(ends, room, nodes)[np.minimum(network.tails[:n], network.heads[:n])]
     largest = np.ceil(x[:n] / sizes).max() * sizes
     extra = np.minimum(np.minimum(reach, largest), network.capacity[:n]) - network.lower[:n]
     steps = np.repeat(np.arange(n), np.ceil(extra / sizes).astype(np.int64))
-    step, pairs = ranks_within(steps), n + np.flatnonzero(spare.capacity[n:])
+    step = ranks_within(steps)
+    pairs = n + np.flatnonzero(spare.capacity[n:])
     arcs = np.r_[steps, pairs]
     convex = FlowNetwork(
         network.tails[arcs],
@@ -35,20 +48,24 @@ def even_flow(network: FlowNetwork, x: Floats, sizes: Ints, run: Run) -> Floats:
     return (network.lower + np.bincount(arcs, flow, len(x))).astype(np.float64)
 
 
-def covering_start(network: FlowNetwork, own: int, cases: int) -> tuple[Floats, Floats]:
-    """For a full match, the flow and duals in which the larger group all take their nearest.
+def covering_start(network: FlowNetwork, first_pair: int, n_treated: int) -> tuple[Floats, Floats]:
+    """Return a flow and duals in which each item of the larger group takes its nearest partner.
 
-    The first `own` arcs carry the degrees of the controls, then of the `cases`.
+    The arcs before `first_pair` carry the degrees of the controls, then of the treated items.
     """
-    tails, heads, cost = network.tails[own:], network.heads[own:], network.cost[own:]
-    by_controls = 2 * cases <= own
-    askers, nearest = heads if by_controls else tails, np.full(own + 1, np.inf)
-    usable = network.capacity[own:] > 0
+    n = first_pair
+    tails, heads, cost = network.tails[n:], network.heads[n:], network.cost[n:]
+    by_controls = 2 * n_treated <= n
+    askers = heads if by_controls else tails
+    usable = network.capacity[n:] > 0
+    nearest = np.full(n + 1, np.inf)
     np.minimum.at(nearest, askers[usable], cost[usable])
-    arcs, best = np.full(own, -1), np.flatnonzero(usable & (cost == nearest[askers]))
-    arcs[askers[best]] = best
-    arcs, x = arcs[arcs >= 0], np.zeros(len(tails))
-    x[arcs] = np.roll(network.lower[:own], cases)[askers[arcs]]
-    degrees = np.bincount(tails, x, own) + np.bincount(heads, x, own)
-    duals = np.where(nearest < np.inf, nearest, 0.0) * (-1 if by_controls else 1)
-    return np.r_[np.roll(degrees, -cases), x], duals
+    cheapest = np.flatnonzero(usable & (cost == nearest[askers]))
+    arcs = np.full(n, -1)
+    arcs[askers[cheapest]] = cheapest
+    arcs = arcs[arcs >= 0]
+    x = np.zeros(len(tails))
+    x[arcs] = np.roll(network.lower[:n], n_treated)[askers[arcs]]
+    degrees = np.bincount(tails, x, n) + np.bincount(heads, x, n)
+    duals = np.where(nearest < np.inf, nearest, 0.0)
+    return np.r_[np.roll(degrees, -n_treated), x], -duals if by_controls else duals

@@ -1,53 +1,74 @@
-"""A start for flows whose controls drain through categories.
+"""A warm start for fine and refined balance, by Lagrangian relaxation of the categories.
 
-A shortest path that enters a full category must look at all its members. So the categories' prices
-are found roughly first, on flows in which no category is ever full.
+A category is a hub: a shortest path that enters a full one must scan all its members, which makes
+successive shortest paths slow. So the categories' duals are estimated first. Their flow
+conservation is relaxed, which leaves a plain assignment in which each control pays the dual of its
+category. Each dual then moves by the sign of its category's excess, with a step size of its own
+(a subgradient method with Rprop steps).
 """
 
 import numpy as np
 
-from matchwright.solvers.arrays import Floats
+from matchwright.solvers.arrays import Bools, Floats
 from matchwright.solvers.flows.paths import shortest_paths
 from matchwright.solvers.flows.problem import RESOLUTION
 from matchwright.solvers.problems.network import FlowNetwork
 
-_ROUNDS, _ARCS_SEEN = 20, 6
-# A price's step, in typical distances, grows while its category errs to one side, and then shrinks.
-_FIRST_STEP, _GROW, _SHRINK = 0.03 / RESOLUTION, 1.4, 0.5
+_ROUNDS = 20
+# A round is abandoned once it has scanned this many times as many arcs as the network has.
+_SCANS_PER_ARC = 6
+# A step starts at 3% of a typical distance. It grows while the category's excess keeps its sign,
+# and shrinks when the sign changes.
+_FIRST_STEP = 0.03 / RESOLUTION
+_GROW, _SHRINK = 1.4, 0.5
 
 
-def priced_start(
-    network: FlowNetwork, own: int, sink: int, duals: Floats | None
+def relaxed_start(
+    network: FlowNetwork, first_pair: int, sink: int, duals: Floats | None
 ) -> tuple[Floats | None, Floats | None]:
-    """A flow and duals; Nones if even that is slow.
+    """Return a flow and duals to start from, or two Nones if the relaxation is slow as well.
 
-    Nodes before `sink` are items, and those after it categories. The first `own` arcs are not
-    pairs.
+    The nodes before `sink` are items, and those after it are categories. The arcs from `first_pair`
+    on are pairs. `duals`, if given, are the first estimate.
     """
     tails, heads, n = network.tails, network.heads, len(network.supply)
-    inner = (tails > sink) & (np.arange(len(tails)) < own)
-    supply = np.r_[network.supply[:sink], -network.supply[:sink].sum()]
-    plain = FlowNetwork(
-        tails[~inner], np.minimum(heads[~inner], sink), 0.0, network.capacity[~inner], supply,
-        network.lower[~inner],
-    )  # fmt: skip
-    category, senders = np.arange(n) > sink, np.flatnonzero(supply > 0)
-    prices = np.zeros(n) if duals is None else (duals - duals[sink]) * category
-    steps, last, x = np.full(n, _FIRST_STEP), np.zeros(n), np.zeros(len(tails))
+    is_category = np.arange(n) > sink
+    in_skeleton = np.arange(len(tails)) < first_pair
+    from_category = in_skeleton & is_category[tails]
+    from_item = in_skeleton & ~from_category
+    relaxed = _without_categories(network, ~from_category, sink)
+    estimates = np.zeros(n) if duals is None else np.where(is_category, duals - duals[sink], 0.0)
+    steps, last_signs = np.full(n, _FIRST_STEP), np.zeros(n)
+    x = np.zeros(len(tails))
     for _ in range(_ROUNDS):
-        prices = np.rint(prices + steps * last)
-        cost, start = network.cost + prices[heads], np.zeros(sink + 1)
-        start[tails[:own][~inner[:own]]] = cost[:own][~inner[:own]]
-        start[senders] = min(start.min(), 0.0)
+        estimates = np.rint(estimates + steps * last_signs)
+        cost = network.cost + estimates[heads]
+        start = np.zeros(sink + 1)
+        start[tails[from_item]] = cost[from_item]
+        start[relaxed.supply > 0] = min(start.min(), 0.0)
         found = shortest_paths(
-            plain.replace(cost=cost[~inner]), None, _ARCS_SEEN * len(tails), start
+            relaxed.replace(cost=cost[~from_category]), None, _SCANS_PER_ARC * len(tails), start
         )
         if found.x is None or found.duals is None:
             return None, None
-        reduced = (cost - prices[tails])[inner]
-        x[~inner], own_duals = found.x, found.duals - found.duals[sink]
-        x[inner] = np.where(reduced < 0, network.capacity[inner], network.lower[inner])
-        signs = np.sign(network.excess(x)) * category
-        steps *= np.where(signs * last > 0, _GROW, np.where(signs * last < 0, _SHRINK, 1.0))
-        last = signs
-    return x, np.r_[own_duals, prices[sink + 1 :]]
+        item_duals = found.duals - found.duals[sink]
+        x[~from_category] = found.x
+        gains = cost < estimates[tails]
+        x[from_category] = np.where(gains, network.capacity, network.lower)[from_category]
+        signs = np.where(is_category, np.sign(network.excess(x)), 0)
+        steps[signs * last_signs > 0] *= _GROW
+        steps[signs * last_signs < 0] *= _SHRINK
+        last_signs = signs
+    return x, np.r_[item_duals, estimates[sink + 1 :]]
+
+
+def _without_categories(network: FlowNetwork, arcs: Bools, sink: int) -> FlowNetwork:
+    """Return the network on these arcs, with every category merged into the sink."""
+    return FlowNetwork(
+        tails=network.tails[arcs],
+        heads=np.minimum(network.heads[arcs], sink),
+        cost=0.0,
+        capacity=network.capacity[arcs],
+        supply=np.r_[network.supply[:sink], -network.supply[:sink].sum()],
+        lower=network.lower[arcs],
+    )

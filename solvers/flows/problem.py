@@ -1,4 +1,14 @@
-"""The pairing problem, and its network without the arcs that join pairs."""
+"""The pairing problem that all flow solvers take, its goals as costs, and its solution.
+
+Choose pairs (i, j) of a treated item i and a control j from the same stratum, to
+
+    minimize    sum of distance[i, j] over the pairs + penalty * (treated items left out)
+    subject to  each matched treated item has `ratio` controls,
+                each control is used at most once.
+
+This is optimal matching. The other fields of `PairProblem` turn it into variable-ratio, full,
+fine-balance or near-exact matching. Each is a min-cost flow, whose network is in skeleton.py.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,54 +19,69 @@ from matchwright.solvers.arrays import Floats, Ints, groups, shuffled
 from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.memory import require
 from matchwright.solvers.problems.metrics import Metric
-from matchwright.solvers.problems.network import FlowNetwork
 
-# Costs are whole multiples of a unit this far below a typical distance. They are then exact in
-# sums, and the same whatever the distances' own scale, so ties are always broken the same way.
+# Solvers round costs to whole multiples of a unit, which is this share of a typical distance. Sums
+# are then exact and independent of the distances' scale, so ties are always broken the same way.
 RESOLUTION = 2.0**-33
 _BYTES_PER_PAIR = 400
+# Distances are computed in blocks of this many cells, to limit memory.
+_BLOCK_CELLS = 4_000_000
+# The number of allowed pairs is estimated from a random sample of this many.
+_SAMPLED_PAIRS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
 class PairProblem:
-    """Pair `cases` with `controls`, within strata. Arrays of codes are indexed by item.
+    """A request to pair `treated` with `controls`. Arrays of codes are indexed by item.
 
-    The goals, in strict order: the least imbalance on each of `nested`; the most pairs, if
-    `penalty` is infinite; the fewest pairs that differ on each of `agree`; the least total cost.
+    The goals, in strict order of priority, are:
+
+    1. the least imbalance on each level of `nested`;
+    2. the most pairs, if `penalty` is infinite;
+    3. the fewest pairs that differ on each entry of `agree`;
+    4. the least total cost.
     """
 
     treated: Ints
     controls: Ints
     strata: Ints
+    """Each item's stratum. Only items of the same stratum may be paired."""
     metric: Metric
     ratio: int = 1
+    """The number of controls for each matched treated item."""
     penalty: float | None = None
-    """The cost of leaving a case out; None if none may be."""
+    """The cost of leaving a treated item out, or None if all must be matched."""
     least: int = 0
+    """With a `penalty`, the smallest number of treated items to match."""
     most: int | None = None
+    """With a `penalty`, the largest number of treated items to match."""
     degrees: tuple[int, int, int, int] | None = None
-    """For full matching: the least and most partners of a case, then of a control."""
+    """For full matching: the fewest and most partners of a treated item, then of a control."""
     nested: tuple[Ints, ...] = ()
-    """Each level's categories split those of the level before."""
+    """Categories for refined balance. Those of each level subdivide those of the level before."""
     quotas: tuple[Ints, float] | None = None
-    """Categories, and by how much their counts may differ."""
+    """Categories for fine balance, and by how much the two groups' counts may differ in each."""
     agree: tuple[Ints, ...] = ()
+    """Categories for near-exact matching, on which as few pairs as possible should differ."""
     copies: Ints | None = None
-    """How many interchangeable items each of `items` stands for; None for one each."""
+    """How many identical items each entry of `items` stands for, or None for one each."""
     spare: int = 0
-    """How many of its `ratio` controls a case may lack. If it may be left out, all but one."""
+    """For a variable ratio: how many of its `ratio` controls a treated item may lack.
+
+    If treated items may be left out, this must be `ratio - 1`.
+    """
     n_controls: int | None = None
-    """With `spare`, the controls in all; None for as many as can be."""
+    """With `spare`, the total number of controls to use, or None for as many as possible."""
     owners: Ints | None = None
-    """Of the controls with one code, at most one is used. Not with categories or degrees."""
+    """At most one control of each owner is used. This excludes categories and `degrees`."""
     lenient: bool = False
-    """With `degrees` from 1: whether items may be left out, as few as can be."""
+    """Whether a full match whose `degrees` start at 1 may leave out items, as few as possible."""
     agree_first: bool = False
     """Whether the goals of `agree` come before all others."""
 
     @property
     def fewest(self) -> int:
-        """The controls that a case must have."""
+        """The smallest number of controls that a matched treated item may have."""
         return self.ratio - self.spare
 
     @property
@@ -66,27 +91,31 @@ class PairProblem:
 
     @property
     def fixed_size(self) -> int | None:
-        """The number of cases matched, if there is no choice."""
+        """The number of treated items to match, or None if the solver may choose it."""
         if self.penalty is None:
             return self.n_treated
         return self.least if self.least == self.most else None
 
     @property
     def categories(self) -> tuple[Ints, ...]:
+        """The codes on which the groups are balanced, from the coarsest to the finest."""
         return self.nested if self.quotas is None else (self.quotas[0],)
 
     @property
     def kind(self) -> Kind:
-        more = self.categories or self.agree or self.degrees or self.spare
-        return Kind.FLOW if more or self.owners is not None else Kind.ASSIGNMENT
+        """The simplest kind of problem that can express this one."""
+        if self.categories or self.agree or self.degrees or self.spare or self.owners is not None:
+            return Kind.FLOW
+        return Kind.ASSIGNMENT
 
     @cached_property
     def items(self) -> Ints:
+        """The treated items, then the controls. A position in this array is called a node."""
         return np.concatenate([self.treated, self.controls])
 
     @cached_property
     def sizes(self) -> Ints:
-        """`copies`, written out."""
+        """How many identical items each node stands for."""
         return np.ones(len(self.items), np.int64) if self.copies is None else self.copies
 
     @cached_property
@@ -94,25 +123,27 @@ class PairProblem:
         return int(self.sizes[: len(self.treated)].sum())
 
     def allows(self, size: int) -> bool:
+        """Return whether a match may have `size` treated items."""
         return self.least <= size and (self.most is None or size <= self.most)
 
     def shuffled(self, seed: int) -> "PairProblem":
-        """With each side in an order drawn by the seed, so that ids settle no tie."""
-        cases, controls = shuffled(self.treated, seed), shuffled(self.controls, seed)
-        return replace(self, treated=cases, controls=controls)
+        """Return the problem with both groups in random order, so that ids break no ties."""
+        return replace(
+            self, treated=shuffled(self.treated, seed), controls=shuffled(self.controls, seed)
+        )
 
     def labels(self) -> Ints:
-        """The stratum of each of `items`, as a code from 0."""
+        """Return the stratum of each node, as a code from 0."""
         return np.unique(self.strata[self.items], return_inverse=True)[1]
 
     def nodes(self, items: Ints) -> Ints:
-        """The positions of some of its items."""
+        """Return the position of each of these items in `self.items`."""
         place = np.zeros(len(self.strata), np.int64)
         place[self.items] = np.arange(len(self.items))
         return place[items]
 
     def blocks(self) -> list[tuple[Ints, Ints]]:
-        """For each stratum, the positions of its cases and of its controls."""
+        """Return, for each stratum, its positions in `treated` and in `controls`."""
         strata = self.strata[self.items]
         if not len(strata) or strata.min() == strata.max():
             return [(np.arange(len(self.treated)), np.arange(len(self.controls)))]
@@ -121,16 +152,18 @@ class PairProblem:
         return list(zip(*sides, strict=True))
 
     def split(self) -> list["PairProblem"]:
-        """The independent problems that it consists of."""
-        tied = self.categories or self.counted or self.n_controls or self.owners is not None
-        if tied or len(blocks := self.blocks()) < 2:
+        """Return one problem for each stratum, or only this one if a rule links the strata."""
+        if self.categories or self.counted or self.n_controls or self.owners is not None:
+            return [self]
+        blocks = self.blocks()
+        if len(blocks) < 2:
             return [self]
         return [
             replace(self, treated=self.treated[t], controls=self.controls[c]) for t, c in blocks
         ]
 
     def all_pairs(self) -> tuple[Ints, Ints]:
-        """Every allowed pair, as positions in `cases` and `controls`."""
+        """Return every allowed pair, as positions in `treated` and in `controls`."""
         count = self.allowed()
         require(
             _BYTES_PER_PAIR * count,
@@ -138,9 +171,9 @@ class PairProblem:
             "Allow fewer pairs with Exact or a narrower Caliper, or sample the controls.",
         )
         tails, heads = [self.treated[:0]], [self.treated[:0]]
-        for cases, controls in self.blocks():
-            step = max(1, 4_000_000 // max(len(controls), 1))
-            for block in (cases[k : k + step] for k in range(0, len(cases), step)):
+        for treated, controls in self.blocks():
+            step = max(1, _BLOCK_CELLS // max(len(controls), 1))
+            for block in (treated[k : k + step] for k in range(0, len(treated), step)):
                 allowed = np.ones((len(block), len(controls)), dtype=bool)
                 if self.metric.forbids:
                     allowed = np.isfinite(
@@ -152,15 +185,15 @@ class PairProblem:
         return np.concatenate(tails), np.concatenate(heads)
 
     def allowed(self) -> int:
-        """About how many pairs are allowed."""
-        if (cells := self.cells) < 100_000 or not self.metric.forbids:
+        """Estimate the number of allowed pairs. The estimate may be too high if it is small."""
+        if (cells := self.cells) < _SAMPLED_PAIRS or not self.metric.forbids:
             return cells
         rng, count = np.random.default_rng(0), 0.0
-        for cases, controls in self.blocks():
-            if size := len(cases) * len(controls):
-                draws = 1 + 100_000 * size // cells
+        for treated, controls in self.blocks():
+            if size := len(treated) * len(controls):
+                draws = 1 + _SAMPLED_PAIRS * size // cells
                 ends = (
-                    self.treated[rng.choice(cases, draws)],
+                    self.treated[rng.choice(treated, draws)],
                     self.controls[rng.choice(controls, draws)],
                 )
                 count += size * np.isfinite(self.metric.paired(*ends)).mean()
@@ -168,36 +201,45 @@ class PairProblem:
 
     @property
     def cells(self) -> int:
-        return sum(len(cases) * len(controls) for cases, controls in self.blocks())
+        """The number of pairs within strata, whether or not they are allowed."""
+        return sum(len(treated) * len(controls) for treated, controls in self.blocks())
 
     def unit(self) -> float:
-        """The unit of cost, from the shortest distances of a sample."""
-        cases, controls = (
-            side[:: len(side) // n + 1] for side, n in ((self.treated, 16), (self.controls, 512))
-        )
-        sample = self.metric.between(cases, controls)
-        # Distances that are zero but for rounding are not typical of anything.
+        """Return the unit of cost: `RESOLUTION` times a typical distance to a nearest control."""
+        treated = self.treated[:: len(self.treated) // 16 + 1]
+        controls = self.controls[:: len(self.controls) // 512 + 1]
+        sample = self.metric.between(treated, controls)
+        # Distances that are zero but for rounding say nothing about the scale.
         real = np.isfinite(sample) & (sample > self.metric.plain.noise)
         shortest = np.sort(sample.min(axis=1, where=real, initial=np.inf)[real.any(axis=1)])
         typical = shortest[len(shortest) // 2] if len(shortest) else self.metric.ceiling
-        # The odd factor keeps simple ratios of distances off halves, where rounding is fickle.
+        # Without the odd factor, simple ratios of distances would fall exactly halfway between two
+        # whole costs, where the last bit decides the rounding.
         return RESOLUTION * 0.9876543 * (float(typical) or 1.0)
 
     @property
     def most_pairs_first(self) -> bool:
-        """Whether the penalty outweighs any total distance."""
+        """Whether the penalty outweighs any total distance, so that size comes first."""
         return (
             self.penalty is not None
             and self.penalty > self.n_treated * self.ratio * self.metric.ceiling
         )
 
-    def fine(self, left_out: int) -> float:
-        return 0.0 if self.penalty is None or self.penalty == np.inf else self.penalty * left_out
+    def total_penalty(self, left_out: int) -> float:
+        """Return the cost of leaving out so many treated items. An infinite penalty counts as 0."""
+        if self.penalty is None or self.penalty == np.inf:
+            return 0.0
+        return self.penalty * left_out
+
+    fine = total_penalty
 
 
 @dataclass(frozen=True, eq=False)
 class PairSolution:
-    """A solution as items, and how far its cost may be above the least (None: unknown)."""
+    """The pairs `(treated[k], control[k])`, as items.
+
+    `slack` is the most by which their cost may exceed the optimum, or None if that is unknown.
+    """
 
     treated: Ints
     control: Ints
@@ -206,157 +248,13 @@ class PairSolution:
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """Costs of one stage: on the skeleton's arcs, and on pairs a distance or a disagreement."""
+    """One goal of a `PairProblem`, as whole-number costs on the arcs of its network."""
 
     arcs: Floats
+    """The costs of the arcs that are not pairs, in the order of the `Skeleton`."""
     distance: bool = False
+    """Whether a pair costs its distance."""
     codes: Ints | None = None
+    """If given, a pair costs 1 when its two items differ on these codes."""
     node_costs: Floats | None = None
-    """What each case and each control adds to the cost of its pairs."""
-
-
-class Skeleton:
-    """Nodes are the cases, the controls, a sink, then helpers. Pair arcs are added by solvers.
-
-    Its arcs begin with one out of each control and, if cases may be left out, one out of each case.
-    """
-
-    def __init__(self, problem: PairProblem) -> None:
-        self.problem = problem
-        t, c = len(problem.treated), len(problem.controls)
-        self._arcs: list[tuple[np.ndarray, ...]] = []
-        self._nodes, self._dues, self._overflow = t + c + 1, list[slice](), list[slice]()
-        cases, controls, sink = np.arange(t), t + np.arange(c), t + c
-        (ours, theirs), total = np.split(problem.sizes, [t]), problem.n_treated
-        supply = np.r_[problem.ratio * ours, 0 * theirs, -total * problem.ratio]
-        self._unused = slice(0)
-        self._drops = slice(c, c + (t if problem.penalty is not None else 0))
-        if problem.degrees is not None:
-            supply[:] = 0
-            self._add(controls, sink, *np.outer(problem.degrees[2:], theirs))
-            self._add(sink, cases, *np.outer(problem.degrees[:2], ours))
-            if problem.lenient:
-                ends = np.r_[cases, 0 * controls + sink], np.r_[0 * cases + sink, controls]
-                self._overflow.append(self._add(*ends, 0, problem.sizes))
-        elif problem.categories:
-            self._categories(sink)
-        else:
-            if problem.owners is None:
-                self._add(controls, sink, 0, theirs)
-            else:
-                codes = np.unique(problem.owners[problem.controls], return_inverse=True)[1]
-                self._add(controls, (owners := self._new_nodes(codes.max() + 1))[codes], 0, theirs)
-            outlet = self._new_nodes(1) if problem.spare else sink
-            if problem.penalty is not None:
-                spare = self._new_nodes(1)
-                self._add(cases, spare, 0, ours)
-                most = total if problem.most is None else min(problem.most, total)
-                self._add(spare, outlet, total - most, total - problem.least)
-            if problem.spare:
-                self._add(cases, outlet, 0, problem.spare * ours)
-                unused = total * problem.ratio - (problem.n_controls or 0)
-                self._unused = self._add(
-                    outlet, sink, max(unused, 0) * bool(problem.n_controls), unused
-                )
-        if problem.owners is not None:
-            self._add(owners, sink, 0, 1)
-        tails, heads, lower, capacity = map(np.concatenate, zip(*self._arcs, strict=True))
-        self.possible = bool((lower <= capacity).all())
-        supply = np.r_[supply, np.zeros(self._nodes - len(supply), np.int64)]
-        self.network = FlowNetwork(tails, heads, 0.0, np.maximum(capacity, lower), supply, lower)
-
-    def _new_nodes(self, count: int) -> Ints:
-        self._nodes += count
-        return np.arange(self._nodes - count, self._nodes)
-
-    def _add(self, *fields: object) -> slice:
-        """Arcs from tails, heads, lower bounds and capacities."""
-        first = sum(len(block[0]) for block in self._arcs)
-        block = np.broadcast_arrays(*(np.asarray(field, dtype=np.int64) for field in fields))
-        self._arcs.append(tuple(block))
-        return slice(first, first + len(block[0]))
-
-    def _categories(self, sink: int) -> None:
-        """Controls drain through their categories, finest first; a case left out does so too.
-
-        A category then carries `ratio` times its number of cases exactly when it is balanced.
-        """
-        problem, t, sizes = self.problem, len(self.problem.treated), self.problem.sizes
-        codes = [
-            np.unique(level[problem.items], return_inverse=True)[1] for level in problem.categories
-        ]
-        nodes = [self._new_nodes(int(own.max()) + 1) for own in codes]
-        self._add(np.arange(t, sink), nodes[-1][codes[-1][t:]], 0, sizes[t:])
-        if problem.penalty is not None:
-            self._add(np.arange(t), nodes[-1][codes[-1][:t]], 0, sizes[:t])
-        for k, own in enumerate(codes):
-            parents = np.full(len(nodes[k]), sink)
-            if k > 0:
-                parents[own] = nodes[k - 1][codes[k - 1]]
-            due = problem.ratio * np.bincount(own[:t], sizes[:t], len(parents))
-            if problem.quotas is not None:
-                give = int(min(problem.ratio * problem.quotas[1] + 1e-9, sizes.sum()))
-                held = np.bincount(own, sizes * (np.arange(sink) >= t * (problem.penalty is None)))
-                self._add(
-                    nodes[k], parents, np.maximum(due - give, 0), np.minimum(due + give, held)
-                )
-            else:
-                self._dues.append(self._add(nodes[k], parents, 0, due))
-                self._overflow.append(
-                    self._add(nodes[k], parents, 0, problem.n_treated * problem.ratio)
-                )
-
-    def balanced_start(self, network: FlowNetwork) -> Floats:
-        """A flow through no overflow: as many pairs as can be within the finest categories."""
-        from scipy.sparse import csgraph, csr_array
-
-        own, nodes, x = len(self.network.tails), len(network.supply), np.zeros(len(network.tails))
-        codes = self.problem.nested[-1][self.problem.items]
-        arcs = own + np.flatnonzero(codes[network.tails[own:]] == codes[network.heads[own:]])
-        ends = network.tails[arcs].astype(np.int32), network.heads[arcs].astype(np.int32)
-        mates = csgraph.maximum_bipartite_matching(
-            csr_array((arcs, ends), (nodes, nodes)), "column"
-        )
-        x[arcs] = mates[ends[0]] == ends[1]
-        for onward in (slice(0, len(self.problem.controls)), *self._dues[::-1]):
-            x[onward] = np.bincount(network.heads, x, nodes)[network.tails[onward]]
-        return x
-
-    def goals(self, unit: float) -> list[Stage]:
-        def costs(arcs: slice, value: float = 1.0) -> Floats:
-            values = np.zeros(len(self.network.tails))
-            values[arcs] = value
-            return values
-
-        problem = self.problem
-        goals = [Stage(costs(arcs)) for arcs in self._overflow]
-        first = problem.most_pairs_first
-        most = [Stage(costs(self._drops))] if first else []
-        agree = [Stage(costs(slice(0)), codes=codes) for codes in problem.agree]
-        # A finite penalty is part of the last goal, however large it is.
-        used = [Stage(costs(self._unused))] if problem.spare and not problem.n_controls else []
-        if problem.agree_first:
-            goals, agree = agree + goals, []
-        goals += most + used + agree if problem.penalty == np.inf else used + agree + most
-        price = 0.0 if first else np.rint((problem.penalty or 0.0) / unit)
-        return [*goals, Stage(costs(self._drops, price), distance=True)]
-
-    def pair_costs(self, goal: Stage, tails: Ints, heads: Ints, unit: float) -> Floats:
-        cases, controls = self.problem.treated[tails], self.problem.controls[heads]
-        if goal.distance:
-            return np.rint(self.problem.metric.paired(cases, controls) * (1 / unit))
-        if goal.codes is None:
-            return np.zeros(len(tails))
-        return (goal.codes[cases] != goal.codes[controls]).astype(np.float64)
-
-    def with_pairs(self, tails: Ints, heads: Ints) -> FlowNetwork:
-        """The network with these pairs' arcs after the skeleton's own, all costs being 0."""
-        return self.extended(self.network, tails, len(self.problem.treated) + heads)
-
-    def extended(self, network: FlowNetwork, tails: Ints, heads: Ints) -> FlowNetwork:
-        """`network` with an arc for each of these pairs of nodes, all costs being 0."""
-        room = self.problem.sizes[tails] * self.problem.sizes[heads]
-        return FlowNetwork(
-            np.r_[network.tails, tails], np.r_[network.heads, heads], 0.0,
-            np.r_[network.capacity, room], network.supply, np.r_[network.lower, 0 * room],
-        )  # fmt: skip
+    """What each treated item and each control adds to the cost of every pair that it is in."""

@@ -1,8 +1,15 @@
-"""The least-cost flow along a line, by one sweep over the slopes of a convex function.
+"""Min-cost flow on a path, by dynamic programming over slopes (the "slope trick").
 
-The cost so far is convex in the flow across the current gap. Each optional unit adds a slope to it,
-each gap moves the slopes on either side of zero flow apart, and each capacity trims the ends. The
-slopes never change order, so those that end below zero flow tell which units are used.
+The units lie in order on a line. Let f[k] be the number of treated units minus the number of
+controls that are used up to unit k, which is the flow across the gap after it.
+
+    minimize    sum of gaps[k] * |f[k]| + sum of costs[k] over the units used
+    subject to  -leftward[k] <= f[k] <= rightward[k].
+
+The least cost up to a gap is a convex, piecewise linear function of the flow across it, so it is
+stored as its slopes. Each optional unit inserts a slope. Each gap lowers the slopes left of zero
+flow and raises those right of it. Each capacity trims slopes off an end. The slopes never change
+order, so the end at which a unit's slope is trimmed tells whether the unit is used.
 """
 
 import numpy as np
@@ -10,12 +17,13 @@ import numpy as np
 from matchwright.solvers.arrays import Bools, Ints
 from matchwright.solvers.kernels import kernel
 
-# Each side's slopes are in two heaps: one gives that nearest to zero flow, the other the furthest.
+# The slopes on each side of zero flow are in two heaps, with the nearest and the furthest on top.
 LEFT_NEAR, LEFT_FAR, RIGHT_NEAR, RIGHT_FAR = range(4)
 
 
 @kernel()
 def _push(heaps: Ints, sizes: Ints, heap: int, key: int, ticket: int) -> None:
+    """Insert a ticket, which is the number of a stored slope, into one of the min-heaps."""
     sizes[heap] += 1
     hole = sizes[heap]
     while hole > 1 and heaps[heap, hole // 2, 0] > key:
@@ -29,7 +37,7 @@ def _push(heaps: Ints, sizes: Ints, heap: int, key: int, ticket: int) -> None:
 
 @kernel()
 def _top(heaps: Ints, sizes: Ints, heap: int, owner: Ints) -> int:
-    """The first ticket that still has an owner, once those without are discarded."""
+    """Return the ticket at the top of a heap, after discarding deleted ones (owner -1)."""
     while owner[heaps[heap, 1, 1]] < 0:
         key, ticket = heaps[heap, sizes[heap], 0], heaps[heap, sizes[heap], 1]
         sizes[heap] -= 1
@@ -53,18 +61,19 @@ def sweep(
     gaps: Ints, treated: Bools, costs: Ints, forced: int, rightward: Ints, leftward: Ints,
     used: Bools,
 ) -> bool:  # fmt: skip
-    """Mark the units `used`, each at its cost; say whether any flow exists.
+    """Mark the units of the optimal flow in `used`, and return whether any flow is feasible.
 
-    `gaps[k]` follows unit k, and at most `rightward[k]` treated units or `leftward[k]` controls
-    wait across it. Both must be 0 after the last. With `forced` above 0, each treated unit sends so
-    many.
+    `gaps[k]` is the distance from unit k to the next. At most `rightward[k]` treated units, or
+    `leftward[k]` controls, may have their partner beyond that gap. Both must be 0 for the last
+    unit. If `forced` is positive, every treated unit is used and takes that many controls.
     """
     n = len(gaps)
     room = 2 * n + forced * treated.sum() + 2
     heaps, sizes = np.empty((4, room, 2), np.int64), np.zeros(4, np.int64)
     owner, stored = np.empty(room, np.int64), np.empty(room, np.int64)
-    # A slope is stored less the distance travelled if it is right of zero flow, and plus it if
-    # left.
+    # So that a gap need not update every slope, the distance travelled is subtracted from a slope
+    # that is stored on the right, and added to one on the left. The flow ranges from `low` to
+    # `high`, and `left` and `right` count the slopes on each side.
     travelled, low, high, left, right, tickets = 0, 0, 0, 0, 0, 0
     for k in range(n):
         unit, slope = -1, 0

@@ -1,42 +1,62 @@
-"""Pairing as a flow: one goal after another, on few pair arcs, pricing in the rest."""
+"""The general solver of a `PairProblem`: lexicographic min-cost flow with column generation.
+
+    minimize    goal 1, then goal 2 among its optima, ..., then the total cost
+    over        the flows in the network of skeleton.py, with an arc for every allowed pair.
+
+Only a few pairs have an arc at first. After each flow, its duals price the other pairs
+(pricing.py), and those of negative reduced cost get arcs. When there are none, the flow is optimal
+among all pairs.
+
+By complementary slackness, the duals of a goal then confine the later ones to its optimal flows.
+An arc of non-zero reduced cost is fixed at its bound, and a pair without an arc stays *open* only
+if its reduced cost is zero. So no goal is ever traded against another through large weights.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from matchwright.solvers import thresholds
 from matchwright.solvers.arrays import Floats, Ints, distinct, first_twins
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.flows.even import covering_start, even_flow
-from matchwright.solvers.flows.hubs import priced_start
+from matchwright.solvers.flows.hubs import relaxed_start
 from matchwright.solvers.flows.line import Line, solve_line
-from matchwright.solvers.flows.pricing import Pricer
-from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution, Skeleton, Stage
+from matchwright.solvers.flows.pricing import Pricer, PricingRound
+from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution, Stage
+from matchwright.solvers.flows.skeleton import Skeleton
 from matchwright.solvers.memory import require
 from matchwright.solvers.problems.network import FlowNetwork
 from matchwright.solvers.problems.solution import Solution
 from matchwright.solvers.run import Run
 
-# Up to this many pairs, all of them get an arc at once.
-EXPLICIT = 5000
+# Each treated item starts with this many arcs, and gains up to this many in a round of pricing.
 _FIRST, _ADDED = 6, 6
-# Costs this many units apart are equal but for rounding.
+# Costs that are this many units apart are equal but for rounding.
 _TIED = 4
-_FAR, _RANKS = 1e30, (0, 1, -1, 8, -8, 64, -64)
-# Pairs within this share of a typical distance of a gain get an arc too, which saves rounds.
+# Pairs whose reduced cost is under 2% of a typical distance get an arc too, which saves rounds.
 _MARGIN = 0.02 / RESOLUTION
-# The other side looks for partners too, once more than one asker in so many has found one.
+# The second side is priced only if at least one in this many of the first side found a better pair.
 _MANY = 10
-# Categories are priced first in a network of so many arcs, unless few of them want to change.
-_WORTH_PRICES, _FEW_MOVES = 100_000, 150
+# On one score, each treated item starts with the controls at these ranks from its relaxed partner.
+_RANKS = (0, 1, -1, 8, -8, 64, -64)
+_FAR = 1e30
+
+
+class _PricerKey(NamedTuple):
+    family: int
+    flip: bool
+    agreeing: bool
+    """Whether the pricer looks only at pairs that agree on the codes of the current goal."""
 
 
 class StagedFlow:
-    """After each goal, the duals confine the next to that goal's optimal solutions.
+    """A problem's network, which grows by pricing and is confined after each goal.
 
-    An arc with a non-zero reduced cost is pinned, and a pair without an arc stays open only if its
-    reduced cost is zero. No goal is traded against another through large weights.
+    Costs are whole multiples of `unit`. With `explicit`, every allowed pair has an arc from the
+    start, and nothing is priced.
     """
 
     def __init__(self, problem: PairProblem, unit: float, run: Run, explicit: bool = False) -> None:
@@ -50,157 +70,69 @@ class StagedFlow:
         )
         self.skeleton = Skeleton(problem)
         self.goals = self.skeleton.goals(unit)
-        self.explicit = explicit or problem.cells <= EXPLICIT
-        # A backend of programs is too slow for round after round; it gets each goal's final arcs.
+        self.network = self.skeleton.network
+        self.own = len(self.network.tails)
+        """The number of the skeleton's own arcs. The arcs of the pairs follow them."""
+        self.explicit = explicit or problem.cells <= thresholds.ALL_ARCS_CELLS
         direct = self.explicit or run.backend is None or run.backend.capabilities.flow
         self.rounds_run = run if direct else replace(run, backend=None)
+        """Solves the rounds of pricing. An LP backend is too slow, and gets only the last one."""
         self._families = [_codes(problem.strata[problem.items])]
-        """Labels of the nodes. A pair is open if its ends have the same label in any of these."""
-        self._pricers: dict[tuple[int, bool, bool], Pricer] = {}
-        self._rounds, self.own = 0, len(self.skeleton.network.tails)
-        """How many arcs come before those of the pairs."""
-        none, self._short = np.zeros(0, np.int64), False
-        self.network = self.skeleton.with_pairs(
-            *(problem.all_pairs() if self.explicit else (none, none))
-        )
-        self._distances = self._costs(self.goals[-1], self.own)
-        if not self.explicit and self.skeleton.possible:
-            # Partners within a category let the first flow be balanced.
-            for codes in (*problem.agree, *problem.categories[-1:]) or (None,):
-                self.price(replace(self.goals[-1], codes=codes), None, _FIRST + problem.ratio - 1)
-                self._pricers = {key: own for key, own in self._pricers.items() if not key[2]}
+        """Labellings of the nodes. A pair is open if its ends have equal labels in any of them."""
+        self._pricers: dict[_PricerKey, Pricer] = {}
+        self._rounds = 0
+        self._distances = np.zeros(0)
+        self._infeasible = not self.skeleton.possible
+        if self.explicit:
+            tails, controls = problem.all_pairs()
+            self._extend(tails, len(problem.treated) + controls)
+        elif self.skeleton.possible:
+            self._seed_nearest()
             self._seed_along_caliper()
             self._seed_along_score()
 
-    def _seed_along_caliper(self) -> None:
-        """Under a tight caliper, pricing alone takes many rounds to find room for everyone."""
-        problem = self.problem
-        if problem.copies is not None or problem.degrees or not (line := Line.of_caliper(problem)):
-            return
-        ends = line.most_pairs(problem.fewest, self.run.seed)
-        self._short = len(ends[0]) < (problem.fixed_size or problem.least) * problem.fewest
-        self._seed(*ends)
-
-    def _seed_along_score(self) -> None:
-        """Where one group crowds a line, partners lie far apart, and near in rank."""
-        relaxed = Line.without_rules(self.problem)
-        if not isinstance(pairs := relaxed and solve_line(*relaxed, self.run.seed), PairSolution):
-            return
-        controls = np.concatenate([np.roll(pairs.control, k) for k in _RANKS])
-        self._seed(np.tile(pairs.treated, len(_RANKS)), controls)
-
-    def _seed(self, cases: Ints, controls: Ints) -> None:
-        """Give an arc to each of these pairs of items that is allowed."""
-        problem = self.problem
-        allowed = np.isfinite(problem.metric.paired(cases, controls))
-        allowed &= problem.strata[cases] == problem.strata[controls]
-        tails, heads = problem.nodes(cases[allowed]), problem.nodes(controls[allowed])
-        self._extend(*self._missing(tails, heads))
-
-    def _seed_forced(self) -> None:
-        """Controls that must be used look for partners, or every case would be drawn to them."""
-        t, nodes, network = len(self.problem.treated), len(self.problem.items), self.network
-        forced = t + np.flatnonzero(network.lower[: nodes - t] > 0)
-        if self.explicit or self.problem.degrees is not None or not len(forced):
-            return
-        duals = np.where(np.arange(nodes) < t, 0.0, _FAR)
-        duals[forced] = -_FAR
-        for pricer, fee in self._searches(self.goals[-1], True):
-            active = self.network.tails[self.own :], self.network.heads[self.own :]
-            found = pricer.best(1 / self.unit, fee, duals, 2 * _FIRST, active, 0, 0.0, self.run)
-            self._extend(*found[:2])
-        self._pricers = {key: own for key, own in self._pricers.items() if not key[1]}
-
-    def _keys(self) -> Ints:
-        return (
-            self.network.tails[self.own :] * len(self.problem.items)
-            + self.network.heads[self.own :]
-        )
-
-    def _missing(self, tails: Ints, heads: Ints) -> tuple[Ints, Ints]:
-        nodes = len(self.problem.items)
-        return np.divmod(
-            distinct((tails * nodes + heads)[~np.isin(tails * nodes + heads, self._keys())]), nodes
-        )
-
     def solve(self) -> PairSolution | None:
-        settled = self.settle_priorities()
-        if settled is None or (found := self.optimize(self.goals[-1])) is None:
+        """Return the optimal pairs, or None if it is proven that there are none."""
+        proven = self.settle_priorities()
+        if proven is None:
+            return None
+        found = self.optimize(self.goals[-1])
+        if found is None:
             return None
         solution, slack = found
         assert solution.x is not None
-        x = (
-            self._evened(solution)
-            if self.problem.degrees and not self.problem.lenient
-            else solution.x
-        )
-        return self.decode(x, slack * self.unit if settled else None)
+        x = self._evened(solution) if self._covers_all else solution.x
+        return self.decode(x, slack * self.unit if proven else None)
 
     def settle_priorities(self) -> bool | None:
-        """Solve all goals but the last; say if they are proven, or None if there is no solution."""
+        """Solve every goal but the last, and confine the network to their optimal flows.
+
+        Return whether all of them were proven optimal, or None if the problem is infeasible.
+        """
+        if self._infeasible:
+            return None
         proven = True
-        if self._short:
-            return None
-        for goal in self.goals[:-1] if self.skeleton.possible else []:
-            if (found := self.optimize(goal)) is None:
+        for goal in self.goals[:-1]:
+            found = self.optimize(goal)
+            if found is None:
                 return None
-            proven = proven and found[1] == 0
-            assert found[0].duals is not None
-            self._confine(goal, found[0].duals)
+            solution, slack = found
+            proven = proven and slack == 0
+            assert solution.duals is not None
+            self._confine(goal, solution.duals)
         self._seed_forced()
-        return proven if self.skeleton.possible else None
-
-    def decode(self, x: Floats, slack: float | None = 0.0) -> PairSolution:
-        used = self.own + np.flatnonzero(x[self.own :] > 0.5)
-        used, items = np.repeat(used, np.rint(x[used]).astype(np.int64)), self.problem.items
-        return PairSolution(items[self.network.tails[used]], items[self.network.heads[used]], slack)
-
-    def flow_of(self, tails: Ints, heads: Ints) -> Floats | None:
-        """The flow with exactly these pairs of nodes; None if the goals so far rule it out."""
-        own, missing = self.own, self._missing(tails, heads)
-        if not np.any([to[missing[0]] == to[missing[1]] for to in self._families], axis=0).all():
-            return None
-        self._extend(*missing)
-        keys, network, wanted = self._keys(), self.network, tails * len(self.problem.items) + heads
-        order = np.argsort(keys)
-        x = np.bincount(order[np.searchsorted(keys[order], wanted)], minlength=len(keys))
-        if ((x < network.lower[own:]) | (x > network.capacity[own:])).any():
-            return None
-        fixed = network.replace(
-            lower=np.r_[network.lower[:own], x], capacity=np.r_[network.capacity[:own], x]
-        )
-        return self.rounds_run.solve_flow(fixed).x
-
-    def _evened(self, solution: Solution) -> Floats:
-        """Among the flows as cheap as this one, that with the most even sets."""
-        assert solution.x is not None and solution.duals is not None
-        goal, duals, t = self.goals[-1], solution.duals, len(self.problem.treated)
-        network = self.costed(goal)
-        x = np.rint(solution.x)
-        tied = np.abs(network.reduced(duals)) <= _TIED
-        network = network.replace(
-            lower=np.where(tied, network.lower, x), capacity=np.where(tied, network.capacity, x)
-        )
-        # The skeleton has an arc for each control, then for each case, that carries its degree.
-        return even_flow(network, x, np.roll(self.problem.sizes, -t), self.run)
-
-    def _costs(self, goal: Stage, first: int) -> Floats:
-        tails, heads = self.network.tails[first:], self.network.heads[first:]
-        return self.skeleton.pair_costs(goal, tails, heads - len(self.problem.treated), self.unit)
-
-    def costed(self, goal: Stage) -> FlowNetwork:
-        pairs = self._distances if goal.distance else self._costs(goal, self.own)
-        if goal.node_costs is not None:
-            ends = self.network.tails[self.own :], self.network.heads[self.own :]
-            pairs = pairs + goal.node_costs[ends[0]] + goal.node_costs[ends[1]]
-        return self.network.replace(cost=np.r_[goal.arcs, pairs])
+        return proven
 
     def optimize(self, goal: Stage) -> tuple[Solution, float] | None:
-        """The solution, and the most that arcs still left out could gain."""
+        """Return the best flow for one goal, and the most that pairs without arcs could still gain.
+
+        Return None if the problem is infeasible.
+        """
         solution = Solution("unknown")
         while True:
             network = self.costed(goal)
-            solution = self.rounds_run.solve_flow(network, *self._warm(goal, network, solution))
+            start, duals = self._warm_start(goal, network, solution)
+            solution = self.rounds_run.solve_flow(network, start, duals)
             if solution.x is None:
                 if self.explicit or not self._make_feasible():
                     return None
@@ -212,129 +144,328 @@ class StagedFlow:
             value = solution.objective or 0.0
             if goal.distance:
                 self.run.report(value * self.unit, max(value - slack, 0.0) * self.unit)
-            near = goal.distance and self.run.near(value * self.unit, slack * self.unit)
-            if slack == 0 or near or self.run.stopped:
-                if self.rounds_run is not self.run:
-                    # Any optimal flow goes with any optimal duals, and only these are priced.
-                    own = self.run.solve_flow(self.costed(goal))
-                    solution = replace(own, duals=solution.duals)
-                return solution, slack
+            within_gap = goal.distance and self.run.near(value * self.unit, slack * self.unit)
+            if slack == 0 or within_gap or self.run.stopped:
+                break
+        if self.rounds_run is not self.run:
+            # Any optimal flow goes with any optimal duals. Keep the duals that were priced.
+            solution = replace(self.run.solve_flow(self.costed(goal)), duals=solution.duals)
+        return solution, slack
+
+    def price(self, goal: Stage, duals: Floats | None, count: int) -> float:
+        """Give each item arcs to its `count` best missing pairs, if they could lower the cost.
+
+        Return a bound on what all missing pairs together could gain. Without `duals`, the cheapest
+        pairs are added.
+        """
+        self._rounds += 1
+        # In a full match, pairs that merely tie need arcs too, so that its sets can be made even.
+        allowance = _TIED if self.problem.degrees is not None and goal.distance else 0
+        wanted = PricingRound(
+            scale=1 / self.unit if goal.distance else 0.0,
+            count=count,
+            duals=None if duals is None else self._item_duals(goal, duals, allowance),
+            active=self._pairs,
+            margin=_MARGIN if goal.distance else 0.0,
+            seed=self.run.seed_for(self._rounds),
+        )
+        t, n = len(self.problem.treated), len(self.problem.items)
+        keys, bounds = [], []
+        for flip in self._sides_to_price():
+            found, gains = self._price_side(goal, wanted, flip, allowance)
+            keys.append(found)
+            bounds.append((gains * self.problem.sizes).sum() * self._most_partners(flip))
+            askers = n - t if flip else t
+            if duals is not None and _MANY * np.count_nonzero(gains) < askers:
+                break
+        self._extend(*np.divmod(distinct(np.concatenate(keys)), n))
+        return float(min(bounds))
+
+    def costed(self, goal: Stage) -> FlowNetwork:
+        """Return the current network with the costs of `goal`."""
+        tails, heads = self._pairs
+        if goal.distance:
+            costs = self._distances
+        else:
+            costs = self.skeleton.pair_costs(goal, tails, heads, self.unit)
+        if goal.node_costs is not None:
+            costs = costs + goal.node_costs[tails] + goal.node_costs[heads]
+        return self.network.replace(cost=np.r_[goal.arcs, costs])
 
     def padded(self, x: Floats) -> Floats:
-        """A flow from before arcs were added."""
+        """Extend an earlier flow with zeros for the arcs that were added since."""
         return np.r_[x, np.zeros(len(self.network.tails) - len(x))]
 
-    def _warm(
+    def decode(self, x: Floats, slack: float | None = 0.0) -> PairSolution:
+        """Return the pairs of items that carry the flow `x`."""
+        used = self.own + np.flatnonzero(x[self.own :] > 0.5)
+        used = np.repeat(used, np.rint(x[used]).astype(np.int64))
+        items = self.problem.items
+        return PairSolution(items[self.network.tails[used]], items[self.network.heads[used]], slack)
+
+    def flow_of(self, tails: Ints, heads: Ints) -> Floats | None:
+        """Return the flow with exactly these pairs of nodes, or None if earlier goals forbid it."""
+        new_tails, new_heads = self._missing(tails, heads)
+        is_open = [labels[new_tails] == labels[new_heads] for labels in self._families]
+        if not np.any(is_open, axis=0).all():
+            return None
+        self._extend(new_tails, new_heads)
+        network, own = self.network, self.own
+        keys = self._keys(*self._pairs)
+        order = np.argsort(keys)
+        arcs = order[np.searchsorted(keys[order], self._keys(tails, heads))]
+        x = np.bincount(arcs, minlength=len(keys))
+        if ((x < network.lower[own:]) | (x > network.capacity[own:])).any():
+            return None
+        fixed = network.replace(
+            lower=np.r_[network.lower[:own], x], capacity=np.r_[network.capacity[:own], x]
+        )
+        return self.rounds_run.solve_flow(fixed).x
+
+    # The arcs of the pairs
+
+    @property
+    def _pairs(self) -> tuple[Ints, Ints]:
+        """The treated and the control node of each pair that has an arc."""
+        return self.network.tails[self.own :], self.network.heads[self.own :]
+
+    def _keys(self, tails: Ints, heads: Ints) -> Ints:
+        """Return one number for each pair of nodes."""
+        return tails * len(self.problem.items) + heads
+
+    def _missing(self, tails: Ints, heads: Ints) -> tuple[Ints, Ints]:
+        """Return those of these pairs that have no arc, each once."""
+        keys = self._keys(tails, heads)
+        new = keys[~np.isin(keys, self._keys(*self._pairs))]
+        return np.divmod(distinct(new), len(self.problem.items))
+
+    def _extend(self, tails: Ints, heads: Ints) -> None:
+        self.network = self.skeleton.extended(self.network, tails, heads)
+        distances = self.skeleton.pair_costs(self.goals[-1], tails, heads, self.unit)
+        self._distances = np.r_[self._distances, distances]
+
+    # The first arcs
+
+    def _seed_nearest(self) -> None:
+        """Give each treated item arcs to its nearest controls, overall and within its category."""
+        problem = self.problem
+        for codes in (*problem.agree, *problem.categories[-1:]) or (None,):
+            self.price(replace(self.goals[-1], codes=codes), None, _FIRST + problem.ratio - 1)
+            self._pricers = {key: kept for key, kept in self._pricers.items() if not key.agreeing}
+
+    def _seed_along_caliper(self) -> None:
+        """Add a largest match within the caliper, which pricing alone takes many rounds to find.
+
+        If even that match is too small, the problem is infeasible.
+        """
+        problem = self.problem
+        if problem.copies is not None or problem.degrees:
+            return
+        line = Line.of_caliper(problem)
+        if line is None:
+            return
+        treated, controls = line.most_pairs(problem.fewest, self.run.seed)
+        self._infeasible = len(treated) < (problem.fixed_size or problem.least) * problem.fewest
+        self._seed(treated, controls)
+
+    def _seed_along_score(self) -> None:
+        """If the distance is on one score, add the pairs around the optimum without other rules.
+
+        Where one group crowds the score, optimal partners are far apart but close in rank, so the
+        nearest neighbours are a poor start.
+        """
+        relaxed = Line.without_rules(self.problem)
+        if relaxed is None:
+            return
+        pairs = solve_line(*relaxed, self.run.seed)
+        if isinstance(pairs, PairSolution):
+            controls = np.concatenate([np.roll(pairs.control, k) for k in _RANKS])
+            self._seed(np.tile(pairs.treated, len(_RANKS)), controls)
+
+    def _seed_forced(self) -> None:
+        """Give arcs to the nearest treated items from each control that earlier goals force in.
+
+        Otherwise the duals of such controls would draw every treated item to them.
+        """
+        t, n = len(self.problem.treated), len(self.problem.items)
+        forced = t + np.flatnonzero(self.network.lower[: n - t] > 0)
+        if self.explicit or self.problem.degrees is not None or not len(forced):
+            return
+        # These duals make the forced controls search, and no others.
+        duals = np.where(np.arange(n) < t, 0.0, _FAR)
+        duals[forced] = -_FAR
+        wanted = PricingRound(scale=1 / self.unit, count=2 * _FIRST, duals=duals)
+        for pricer, _ in self._searches(self.goals[-1], flip=True):
+            tails, heads, _ = pricer.search(replace(wanted, active=self._pairs), self.run)
+            self._extend(tails, heads)
+        self._pricers = {key: kept for key, kept in self._pricers.items() if not key.flip}
+
+    def _seed(self, treated: Ints, controls: Ints) -> None:
+        """Give an arc to each of these pairs of items that is allowed and has none."""
+        problem = self.problem
+        allowed = np.isfinite(problem.metric.paired(treated, controls))
+        allowed &= problem.strata[treated] == problem.strata[controls]
+        tails, heads = problem.nodes(treated[allowed]), problem.nodes(controls[allowed])
+        self._extend(*self._missing(tails, heads))
+
+    # Pricing
+
+    def _item_duals(self, goal: Stage, duals: Floats, allowance: int) -> Floats:
+        """Return the items' duals, adjusted so that pricing need only know the pairs' own costs."""
+        t, n = len(self.problem.treated), len(self.problem.items)
+        adjusted = duals[:n].copy()
+        if self.problem.owners is not None:
+            # An unused control's dual may be too low: using it costs what its owner's dual says.
+            adjusted[t:] = np.maximum(adjusted[t:], duals[self.network.heads[: n - t]])
+        if goal.node_costs is not None:
+            adjusted[:t] -= goal.node_costs[:t]
+            adjusted[t:] += goal.node_costs[t:]
+        adjusted[:t] += allowance
+        return adjusted
+
+    def _sides_to_price(self) -> tuple[bool, ...]:
+        """Return the values of `flip` to price with. Controls search too if most will be used."""
+        problem = self.problem
+        t, c = len(problem.treated), len(problem.controls)
+        if problem.degrees is not None:
+            return (True, False) if t < c else (False, True)
+        return (False, True) if 2 * t * problem.ratio > c else (False,)
+
+    def _price_side(
+        self, goal: Stage, wanted: PricingRound, flip: bool, allowance: int
+    ) -> tuple[Ints, Floats]:
+        """Return the keys of the pairs found, and the most that a pair could gain at each node."""
+        keys, gains = [], np.zeros(len(self.problem.items))
+        for pricer, surcharge in self._searches(goal, flip):
+            tails, heads, reduced = pricer.search(replace(wanted, surcharge=surcharge), self.run)
+            keys.append(self._keys(tails, heads))
+            noise = 0.5 if wanted.duals is None else 0.5 + 1e-14 * np.abs(wanted.duals[tails])
+            gain = np.where(reduced < -noise, -(reduced + allowance), 0.0)
+            np.maximum.at(gains, heads if flip else tails, gain)
+        return np.concatenate(keys), gains
+
+    def _most_partners(self, flip: bool) -> int:
+        """Return the most partners that a treated item or, with `flip`, a control can have."""
+        problem = self.problem
+        if problem.degrees is None:
+            return 1 if flip else problem.ratio
+        _, of_treated, _, of_control = problem.degrees
+        return min(of_control if flip else of_treated, int(problem.sizes.sum()))
+
+    def _searches(self, goal: Stage, flip: bool) -> Iterator[tuple[Pricer, float]]:
+        """Yield pricers that together cover the open pairs, each with the surcharge of its pairs.
+
+        If the goal has codes, one search charges every pair as if it differed on them, and a second
+        one finds the pairs that agree.
+        """
+        for family, labels in enumerate(self._families):
+            everyone = _PricerKey(family, flip, agreeing=False)
+            if goal.codes is None:
+                yield self._pricer(everyone, labels, 0), 0.0
+            else:
+                yield self._pricer(everyone, labels, 0), 1.0
+                agreeing = _PricerKey(family, flip, agreeing=True)
+                yield self._pricer(agreeing, labels, goal.codes[self.problem.items]), 0.0
+
+    def _pricer(self, key: _PricerKey, labels: Ints, codes: Ints | int) -> Pricer:
+        if key not in self._pricers:
+            self._pricers[key] = Pricer(self.problem, _codes(labels, codes), key.flip)
+        return self._pricers[key]
+
+    # The steps of one goal
+
+    @property
+    def _covers_all(self) -> bool:
+        """Whether the problem is a full match that leaves nobody out."""
+        return self.problem.degrees is not None and not self.problem.lenient
+
+    def _warm_start(
         self, goal: Stage, network: FlowNetwork, last: Solution
     ) -> tuple[Floats | None, Floats | None]:
-        """A flow and duals to start from."""
-        problem, own, t = self.problem, self.own, len(self.problem.treated)
-        if problem.degrees is not None and not problem.lenient:
-            return covering_start(network, own, t)
+        """Return a flow and duals to start from, given the last round's solution."""
+        problem = self.problem
+        if self._covers_all:
+            return covering_start(network, self.own, len(problem.treated))
         if last.x is None and problem.nested and goal is self.goals[0]:
             return self.skeleton.balanced_start(network), np.zeros(len(network.supply))
-        large = goal.distance and len(network.tails) > _WORTH_PRICES and self.run.backend is None
-        if large and problem.categories:
-            cold = last.x is None or last.duals is None
-            if cold or ((network.reduced(last.duals) < 0) & (last.x == 0))[own:].sum() > _FEW_MOVES:
-                return priced_start(network, own, len(problem.items), last.duals)
+        if goal.distance and self._should_relax_categories(network, last):
+            return relaxed_start(network, self.own, len(problem.items), last.duals)
         return last.x, last.duals
 
+    def _should_relax_categories(self, network: FlowNetwork, last: Solution) -> bool:
+        if not self.problem.categories or self.run.backend is not None:
+            return False
+        if len(network.tails) <= thresholds.RELAXED_START_ARCS:
+            return False
+        if last.x is None or last.duals is None:
+            return True
+        entering = (network.reduced(last.duals) < 0) & (last.x == 0)
+        return bool(entering[self.own :].sum() > thresholds.RELAXED_START_ENTERING_ARCS)
+
     def _make_feasible(self) -> bool:
-        """Add arcs until all supply can be routed, if any arcs will do that."""
-        free = Stage(np.zeros(self.own))
+        """Add arcs until the network is feasible, and return False if no arcs can make it so.
+
+        This is phase one of column generation: it minimizes the supply that cannot be routed.
+        """
+        no_costs = Stage(np.zeros(self.own))
         while True:
             if self.run.stopped:
                 raise SolverError("No match was found in time. Set a longer time_limit.")
-            network = self.network.above_lower()
-            supply, hub = network.supply, len(network.supply)
-            nodes = np.flatnonzero(supply)
-            sends = supply[nodes] > 0
-            elastic = FlowNetwork(
-                np.r_[network.tails, np.where(sends, nodes, hub)],
-                np.r_[network.heads, np.where(sends, hub, nodes)],
-                np.r_[np.zeros(len(network.tails)), sends],
-                np.r_[network.capacity, np.abs(supply[nodes])],
-                np.r_[supply, 0],
-            )
-            solution = self.rounds_run.solve_flow(elastic)
+            solution = self.rounds_run.solve_flow(_elastic(self.network))
             if solution.objective == 0:
                 return True
-            if self.price(free, solution.duals, 2) == 0:
+            if self.price(no_costs, solution.duals, 2) == 0:
                 return False
 
-    def price(self, goal: Stage, duals: Floats | None, count: int) -> float:
-        """Add the best arcs that are missing; return a bound on what all of them could gain."""
-        problem, network = self.problem, self.network
-        active = network.tails[self.own :], network.heads[self.own :]
-        nodes, t = len(problem.items), len(problem.treated)
-        self._rounds += 1
-        if duals is not None and problem.owners is not None:
-            # An unused control is as dear as its owner.
-            duals = np.r_[duals[:t], np.maximum(duals[t:nodes], duals[network.heads[: nodes - t]])]
-        if duals is not None and goal.node_costs is not None:
-            duals = duals[:nodes] + np.r_[-goal.node_costs[:t], goal.node_costs[t:]]
-        # Where most controls will be used, they look for partners too.
-        crowded = problem.degrees is not None or 2 * t * problem.ratio > len(problem.controls)
-        first = problem.degrees is not None and t < len(problem.controls)
-        # Every pair of a full match that ties needs an arc, for its sets to be made even.
-        lift = _TIED * (problem.degrees is not None and goal.distance)
-        prices = None if duals is None else duals[:nodes] + lift * (np.arange(nodes) < t)
-        keys, gains = [], []
-        for flip in (first, not first) if crowded else (False,):
-            worst = np.zeros(nodes)
-            for pricer, fee in self._searches(goal, flip):
-                tails, heads, reduced = pricer.best(
-                    goal.distance / self.unit, fee, prices, count, active,
-                    self.run.seed_for(self._rounds), _MARGIN * goal.distance, self.run,
-                )  # fmt: skip
-                keys.append(tails * nodes + heads)
-                noise = 0.5 + 1e-14 * np.abs(0.0 if prices is None else prices[tails])
-                np.minimum.at(
-                    worst, heads if flip else tails, (reduced + lift) * (reduced < -noise)
-                )
-            partners = 1 if flip else problem.ratio
-            if problem.degrees is not None:
-                partners = min(problem.degrees[1 + 2 * flip], int(problem.sizes.sum()))
-            gains.append(-(worst * problem.sizes).sum() * partners)
-            if prices is not None and _MANY * np.count_nonzero(worst) < len(pricer.askers):
-                break
-        self._extend(*np.divmod(distinct(np.concatenate(keys)), nodes))
-        return float(min(gains))
-
-    def _searches(self, goal: Stage, flip: bool) -> Iterator[tuple[Pricer, float]]:
-        """Where to look for pairs, each with what they cost there beyond any distance."""
-        for k, labels in enumerate(self._families):
-            for agreeing in (False,) if goal.codes is None else (False, True):
-                if (k, flip, agreeing) not in self._pricers:
-                    codes = (
-                        goal.codes[self.problem.items] if goal.codes is not None and agreeing else 0
-                    )
-                    self._pricers[k, flip, agreeing] = Pricer(
-                        self.problem, _codes(labels, codes), flip
-                    )
-                yield self._pricers[k, flip, agreeing], goal.codes is not None and not agreeing
-
-    def _extend(self, tails: Ints, heads: Ints) -> None:
-        old = self.network
-        self.network = self.skeleton.extended(old, tails, heads)
-        self._distances = np.r_[self._distances, self._costs(self.goals[-1], len(old.tails))]
-
     def _confine(self, goal: Stage, duals: Floats) -> None:
-        network, duals = self.costed(goal), np.rint(duals)
+        """Allow only the flows that are optimal for `goal`, given its optimal duals."""
+        network = self.costed(goal)
+        duals = np.rint(duals)
         reduced = network.reduced(duals)
         self.network = network.replace(
             lower=np.where(reduced < 0, network.capacity, network.lower),
             capacity=np.where(reduced > 0, network.lower, network.capacity),
         )
+        # A pair stays open if its duals differ by its cost: 0, or 1 if it differs on the codes.
         items = self.problem.items
-        duals, cases = duals[: len(items)], np.arange(len(items)) < len(self.problem.treated)
-        # A pair stays open if it costs what its duals say: 0, or 1 if it differs on the codes.
-        ways = [(duals,)] if goal.codes is None else [(duals, goal.codes[items]), (duals - cases,)]
+        duals = duals[: len(items)]
+        ways: list[tuple[np.ndarray, ...]] = [(duals,)]
+        if goal.codes is not None:
+            lowered = duals.copy()
+            lowered[: len(self.problem.treated)] -= 1
+            ways = [(duals, goal.codes[items]), (lowered,)]
         self._families = [_codes(labels, *way) for labels in self._families for way in ways]
         self._pricers.clear()
 
+    def _evened(self, solution: Solution) -> Floats:
+        """Return the flow with the most even sets among those as cheap as `solution`."""
+        assert solution.x is not None and solution.duals is not None
+        network = self.costed(self.goals[-1])
+        x = np.rint(solution.x)
+        tied = np.abs(network.reduced(solution.duals)) <= _TIED
+        network = network.replace(
+            lower=np.where(tied, network.lower, x), capacity=np.where(tied, network.capacity, x)
+        )
+        # The skeleton's arcs carry the degrees of the controls first, then of the treated items.
+        sizes = np.roll(self.problem.sizes, -len(self.problem.treated))
+        return even_flow(network, x, sizes, self.run)
+
+
+def _elastic(network: FlowNetwork) -> FlowNetwork:
+    """Return a network in which supply may bypass the arcs, at a cost of 1 for each unit."""
+    network = network.above_lower()
+    supply, bypass = network.supply, len(network.supply)
+    nodes = np.flatnonzero(supply)
+    sends = supply[nodes] > 0
+    return FlowNetwork(
+        tails=np.r_[network.tails, np.where(sends, nodes, bypass)],
+        heads=np.r_[network.heads, np.where(sends, bypass, nodes)],
+        cost=np.r_[np.zeros(len(network.tails)), np.where(sends, 1.0, 0.0)],
+        capacity=np.r_[network.capacity, np.abs(supply[nodes])],
+        supply=np.r_[supply, 0],
+    )
+
 
 def _codes(*columns: Any) -> Ints:
-    """A code from 0 for each combination of values."""
+    """Return a code from 0 for each combination of the columns' values."""
     return np.unique(first_twins(list(np.broadcast_arrays(*columns))), return_inverse=True)[1]

@@ -1,9 +1,14 @@
-"""Nearest neighbours under additive prices, in a k-d tree.
+"""Kernels for additively weighted nearest-neighbour search in a k-d tree.
 
-Node k of the tree covers the points `low[k]:high[k]`; its children are `child[k]` and the next
-node, or it is a leaf with `child[k] == 0`. A point's first `dims` coordinates give its distance.
-Each further one is a gate: beyond `widths[g]` a pair pays `fines[g]`, which may be infinite. Where
-the width is negative, it pays for equal values instead.
+For each query q, find the few points p with the least
+
+    rint(scale * distance(q, p)) + (penalties of the gates that the pair fails) + offsets[p].
+
+Node k of the tree covers the points `low[k]:high[k]`. Its children are `child[k]` and `child[k] +
+1`, or it is a leaf and `child[k]` is 0. A point's first `dims` coordinates give its distances. Each
+further coordinate belongs to a gate, such as a caliper: a pair that differs on it by more than
+`widths[g]` pays `penalties[g]`, which may be infinite. If the width is negative, a pair pays for
+equal values instead.
 """
 
 import numpy as np
@@ -29,7 +34,7 @@ def split(low: Ints, high: Ints, child: Ints, roots: int, leaf: int) -> int:
 
 @kernel("void(f8[:,::1], i8[::1], i8[::1], i8[::1], f8[:,::1], f8[:,::1])")
 def boxes(points: Floats, low: Ints, high: Ints, child: Ints, least: Floats, most: Floats) -> None:
-    """Fill in each node's range of each column of `points`."""
+    """Fill `least` and `most` with the bounding box of each node's points."""
     for node in range(len(low) - 1, -1, -1):
         left = child[node]
         for d in range(points.shape[1]):
@@ -45,7 +50,7 @@ def boxes(points: Floats, low: Ints, high: Ints, child: Ints, least: Floats, mos
 
 @kernel("void(f8[:,::1], i8[::1], i8[::1], i8[::1], i8, f4[::1])")
 def pack(points: Floats, low: Ints, high: Ints, child: Ints, dims: int, packed: Floats) -> None:
-    """Copy each leaf to one stretch of `packed`, a coordinate at a time, in single precision."""
+    """Copy each leaf to `packed` in single precision, one coordinate after another, for SIMD."""
     for node in range(len(low)):
         first, size = low[node], high[node] - low[node]
         for j in range(size if child[node] == 0 else 0):
@@ -59,19 +64,20 @@ def pack(points: Floats, low: Ints, high: Ints, child: Ints, dims: int, packed: 
       fastmath={"reassoc", "contract", "nsz", "nnan"})  # fmt: skip
 def cheapest(
     queries: Floats, roots: Ints, limits: Floats, skip_starts: Ints, skip: Ints,
-    points: Floats, packed: Floats, prices: Floats, rough: Floats, low: Ints, high: Ints,
-    child: Ints, least: Floats, most: Floats, floor: Floats, widths: Floats, fines: Floats,
+    points: Floats, packed: Floats, offsets: Floats, rough: Floats, low: Ints, high: Ints,
+    child: Ints, least: Floats, most: Floats, floor: Floats, widths: Floats, penalties: Floats,
     scale: float, squared: bool, blur: float, salt: int, found: Ints, values: Floats,
 ) -> None:  # fmt: skip
-    """For each query, the points of least `rint(scale * distance) + fines + price` below its limit.
+    """Find, for each query, the points of least value among those below its limit.
 
-    They go to `found` (-1 for none) and `values`, cheapest first. `floor` is each node's least
-    price. Query q ignores the points `skip[skip_starts[q]:skip_starts[q + 1]]`. Ties are broken by
-    a hash of `salt` and the query, so that equal queries spread over equal points.
+    The points go to `found` (-1 for none) and their values to `values`, cheapest first. Query q
+    searches the tree at `roots[q]`, and ignores the points `skip[skip_starts[q]:skip_starts[q +
+    1]]`. `floor` holds each node's least offset. Ties are broken by a hash of `salt` and the query,
+    so that equal queries spread over equal points.
 
-    A leaf is first screened in single precision, on `packed` and on `rough`, the prices as
-    distances, rounded down. `blur` bounds the error of that. Both arrays run on past their ends,
-    so that a loop over a leaf can fill whole vectors and have no scalar tail.
+    A leaf is first screened in single precision, using `packed` and `rough`. The latter holds the
+    offsets in units of distance, rounded down. `blur` bounds the error of the screening. Both
+    arrays are padded at the end, so that the loop over a leaf can run in whole SIMD vectors.
     """
     k, gates, u = found.shape[1], len(widths), np.uint64
     dims = points.shape[1] - gates
@@ -98,6 +104,7 @@ def cheapest(
                 continue
             noise = (noise * 1103515245 + 12345) & 2147483647
             if child[node] > 0:
+                # Bound each child by its box, and visit the more promising one first.
                 for side in range(2):
                     kid = u(child[node] + (side ^ ((noise >> 19) & 1)))
                     total = 0.0
@@ -109,7 +116,7 @@ def cheapest(
                         own = queries[q, dims + g]
                         gap = max(least[kid, dims + g] - own, own - most[kid, dims + g])
                         if gap > widths[g] >= 0:
-                            bound += fines[g]
+                            bound += penalties[g]
                     stack[top + side], bounds[top + side] = kid, bound
                 if bounds[top] < bounds[top + 1]:
                     stack[top], stack[top + 1] = stack[top + 1], stack[top]
@@ -117,6 +124,7 @@ def cheapest(
                 top += 2
                 continue
             first, size = low[node], high[node] - low[node]
+            # Screen the leaf. Afterwards `leaf[j] > 0` means that point j is out of reach.
             lanes = (size + 63) // 64 * 64
             for j in range(lanes):
                 leaf[j] = 0.0
@@ -142,16 +150,17 @@ def cheapest(
                     hits |= (leaf[j] <= 0) & (np.int32(j) < np.int32(size))
                 if not hits:
                     continue
+            # Evaluate the remaining points exactly, from a random start.
             j = (noise >> 8) % size
             for _ in range(size):
                 j = j + 1 if j + 1 < size else 0
-                if leaf[j] > 0 or prices[first + j] >= limit or skipped[first + j]:
+                if leaf[j] > 0 or offsets[first + j] >= limit or skipped[first + j]:
                     continue
-                value, total = prices[first + j], 0.0
+                value, total = offsets[first + j], 0.0
                 for g in range(gates):
                     gap = abs(points[first + j, dims + g] - queries[q, dims + g])
                     if gap > widths[g] if widths[g] >= 0.0 else gap == 0.0:
-                        value += fines[g]
+                        value += penalties[g]
                 for d in range(dims if scale and value < limit else 0):
                     total += (points[first + j, d] - queries[q, d]) ** 2
                 value += np.rint(scale * (total if squared else np.sqrt(total)))

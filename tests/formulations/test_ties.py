@@ -8,7 +8,6 @@ import pytest
 
 import matchwright as mw
 from matchwright.solvers import FlowNetwork, LinearProgram, thresholds
-from matchwright.solvers.flows import staged
 from support import SEEDS, pair_oracle, problems
 
 D = mw.Euclidean("x")
@@ -62,7 +61,7 @@ def test_controls_are_drawn_from_the_whole_file(design, solver):
 
 
 def test_priced_flows(monkeypatch):
-    monkeypatch.setattr(staged, "EXPLICIT", 0)
+    monkeypatch.setattr(thresholds, "ALL_ARCS_CELLS", 0)
     monkeypatch.setattr(thresholds, "DENSE_CELLS", 0)
     assert_by_chance(mw.OptimalMatch(D), mw.Study(in_date_order(), "z"))
 
@@ -101,8 +100,8 @@ def test_of_the_best_full_matches_the_most_even_is_taken(seed, monkeypatch):
     goals = pair_oracle.ranking(design, frame)
     everything = pair_oracle.candidates(design, range(t), range(t, t + c))
     best = min((*goals(a, b), squared_degrees(a, b)) for a, b in everything)
-    for explicit in (staged.EXPLICIT, 0):
-        monkeypatch.setattr(staged, "EXPLICIT", explicit)
+    for explicit in (thresholds.ALL_ARCS_CELLS, 0):
+        monkeypatch.setattr(thresholds, "ALL_ARCS_CELLS", explicit)
         pairs = mw.solve(design, mw.Study(frame, "z"), seed=seed).pairs
         ends = pairs["treated"], pairs["control"]
         assert (*goals(*ends), squared_degrees(*ends)) == pytest.approx(best)

@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import matchwright as mw
+from matchwright.solvers import thresholds
 from matchwright.solvers.flows import staged
 from support import SEEDS, pair_oracle, problems
 from support.pair_oracle import DISTANCE
@@ -45,8 +46,9 @@ def test_it_agrees_with_brute_force(seed, monkeypatch):
     expected = best and pytest.approx(best[0])
     assert goals_of(design, frame) == expected
     assert goals_of(design, frame, solver="highs") == expected
-    for name, value in (("EXPLICIT", 0), ("_FIRST", 1), ("_ADDED", 1)):
-        monkeypatch.setattr(staged, name, value)
+    monkeypatch.setattr(thresholds, "ALL_ARCS_CELLS", 0)
+    for name in ("_FIRST", "_ADDED"):
+        monkeypatch.setattr(staged, name, 1)
     assert goals_of(design, frame) == expected
 
 

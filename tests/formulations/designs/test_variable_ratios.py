@@ -8,7 +8,6 @@ from pytest import approx
 
 import matchwright as mw
 from matchwright.solvers import thresholds
-from matchwright.solvers.flows import staged
 from support import SEEDS
 from support.problems import solved, tied_units
 
@@ -46,7 +45,7 @@ def test_variable_ratios(seed, monkeypatch):
         if subset
         else mw.OptimalMatch(NEAR, rules, **options)
     )
-    for module, name in ((thresholds, "SWEEP_CELLS"), (staged, "EXPLICIT")):
+    for module, name in ((thresholds, "SWEEP_CELLS"), (thresholds, "ALL_ARCS_CELLS")):
         monkeypatch.setattr(module, name, 0 if rng.random() < 0.6 else 5000)
     match = solved(design, mw.Study(frame, "z"))
     assert (match is None) == (best is None or not best[3])

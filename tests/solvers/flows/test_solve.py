@@ -18,8 +18,9 @@ SOLVERS = ["native", "scipy", "ortools", "networkx", "highs", "scip", "cpsat", "
 
 
 def force_pricing(monkeypatch):
-    for name, value in (("EXPLICIT", 0), ("_FIRST", 1), ("_ADDED", 1)):
-        monkeypatch.setattr(staged, name, value)
+    monkeypatch.setattr(thresholds, "ALL_ARCS_CELLS", 0)
+    for name in ("_FIRST", "_ADDED"):
+        monkeypatch.setattr(staged, name, 1)
     for name in ("DENSE_CELLS", "DENSE_CELLS_WITHOUT_TREE"):
         monkeypatch.setattr(thresholds, name, 0)
 
@@ -74,7 +75,7 @@ def test_priced_equals_dense(seed, monkeypatch):
         except mw.InfeasibleError as error:
             return str(error)
 
-    monkeypatch.setattr(staged, "EXPLICIT", 10**9)
+    monkeypatch.setattr(thresholds, "ALL_ARCS_CELLS", 10**9)
     dense = goals()
     force_pricing(monkeypatch)
     assert goals() == (dense if isinstance(dense, str) else pytest.approx(dense, rel=1e-8))

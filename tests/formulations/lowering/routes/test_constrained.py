@@ -51,7 +51,7 @@ def unlisted(monkeypatch):
         monkeypatch.setattr(thresholds, "GENERAL_PROGRAM_CELLS", 0)
         monkeypatch.setattr(selection, "LISTED", 0)
         monkeypatch.setattr(unlisted_route, "FEW", 0)
-        monkeypatch.setattr(staged, "EXPLICIT", explicit)
+        monkeypatch.setattr(thresholds, "ALL_ARCS_CELLS", explicit)
 
     return switch
 
@@ -109,8 +109,10 @@ def test_pricing_categories_first_changes_no_optimum(seed, monkeypatch):
         mw.OptimalMatch(near, [mw.FineBalance("h", 3)]),
     ][seed % 3]
     best, calls = outcome(design, frame), []
-    monkeypatch.setattr(staged, "_WORTH_PRICES", 0)
-    monkeypatch.setattr(staged, "priced_start", lambda *a: calls.append(1) or hubs.priced_start(*a))
+    monkeypatch.setattr(thresholds, "RELAXED_START_ARCS", 0)
+    monkeypatch.setattr(
+        staged, "relaxed_start", lambda *a: calls.append(1) or hubs.relaxed_start(*a)
+    )
     assert outcome(design, frame).objective == pytest.approx(best.objective) and calls
 
 
