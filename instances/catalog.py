@@ -17,6 +17,7 @@ Folders = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 
 def _paths(folders: Folders) -> dict[str, Path]:
+    """Return the design file of each instance, in the order of their names."""
     given = [folders] if isinstance(folders, str | os.PathLike) else list(folders)
     listed = filter(None, os.environ.get(FOLDERS_VARIABLE, "").split(os.pathsep))
     paths: dict[str, Path] = {}
@@ -30,27 +31,77 @@ def _paths(folders: Folders) -> dict[str, Path]:
 
 
 def names(folders: Folders = ()) -> list[str]:
-    """The names of the stored instances, and of those in `folders`."""
+    """List the names of the stored instances and of your own.
+
+    Parameters
+    ----------
+    folders : path or iterable of paths, optional
+        Folders of your own design files, in addition to those in the environment variable
+        MATCHWRIGHT_INSTANCES.
+
+    Returns
+    -------
+    list of str
+        The names in alphabetical order. `load` and `bench` take each of them.
+    """
     return list(_paths(folders))
 
 
 def find(name: str | os.PathLike[str], folders: Folders = ()) -> DesignFile:
-    """The instance of that name, or in that TOML file."""
+    """Read the design file of an instance, given its name or the path of a TOML file."""
     if str(name).lower().endswith(".toml"):
         return DesignFile.read(Path(name))
-    if str(name) not in (paths := _paths(folders)):
+    paths = _paths(folders)
+    if str(name) not in paths:
         raise SpecError(f"There is no stored instance {name!r}. {suggest(name, paths)}")
     return DesignFile.read(paths[str(name)])
 
 
 def load(name: str | os.PathLike[str], folders: Folders = ()) -> tuple[Study, Formulation]:
-    """The study and the formulation of an instance, given its name or its TOML file."""
+    """Load the study and the design of an instance.
+
+    Parameters
+    ----------
+    name : str or path
+        One of `names()`, or the path of a design file that ends in ".toml".
+    folders : path or iterable of paths, optional
+        Folders of your own design files, in addition to those in the environment variable
+        MATCHWRIGHT_INSTANCES.
+
+    Returns
+    -------
+    study : Study
+        The data, read from their file or generated, with the roles of their columns.
+    design : Formulation
+        The design to solve on them.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study, design = mw.instances.load("lalonde")
+    >>> mw.solve(design, study).n_treated
+    118
+    """
     file = find(name, folders)
     return file.study(), file.formulation
 
 
 def table(folders: Folders = ()) -> pd.DataFrame:
-    """A row for each instance: what it is, and the best objective and bound known."""
+    """Describe each instance, without loading its data.
+
+    Parameters
+    ----------
+    folders : path or iterable of paths, optional
+        Folders of your own design files, in addition to those in the environment variable
+        MATCHWRIGHT_INSTANCES.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each instance, indexed by name: its `formulation`, whether it is `large`, the
+        best `objective` and `bound` known and `how` they were found, its `title`, and the `credit`
+        for its data.
+    """
     rows = {}
     for name, path in _paths(folders).items():
         file = DesignFile.read(path)

@@ -1,7 +1,6 @@
 """TOML design files, which mirror the Python classes one to one."""
 
 import inspect
-import re
 import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -14,15 +13,16 @@ import pandas as pd
 from matchwright.engine.arguments import choice, column_names, flag, number
 from matchwright.engine.data.study import Study
 from matchwright.engine.io.reading import Source, read_source, read_table
-from matchwright.engine.io.text import as_utf8, read_bytes
 from matchwright.engine.model.spec import from_data, reject_unknown
 from matchwright.formulations.formulation import Formulation
+from matchwright.instances.bounded_toml import read_toml
 from matchwright.instances.generators import GENERATORS
 from matchwright.solvers.errors import DataError, SpecError, suggest
 
 VERSION = 1
+# The keys of [study] that say how to read the data file. The others give the columns' roles.
 _READING = ("sheet", "encoding", "decimal", "dates", "na", "text", "header_row", "skip_rows")
-_MOST_BYTES, _DEEPEST = 50_000_000, 40
+# The keys that each table may hold. Those of [design] and [generate] depend on what they name.
 _KEYS = {
     "about": ["title", "credit", "large"],
     "best": ["objective", "bound", "how"],
@@ -51,18 +51,21 @@ class DesignFile:
     path: Path
     formulation: Formulation
     roles: dict[str, Any]
+    """The [study] table, without `data`."""
     options: dict[str, Any]
+    """The [solve] table."""
     about: dict[str, Any]
     best: dict[str, Any]
+    """The best objective and bound known, and how they were found."""
     data: Path | None
     generator: Callable[[], pd.DataFrame] | None
     inputs: list[Path]
-    """Every file that it reads, itself included."""
+    """The design file itself, and every file that it names."""
 
     @staticmethod
     def read(path: Path) -> "DesignFile":
         try:
-            return DesignFile._parse(path, _document(path))
+            return DesignFile._parse(path, read_toml(path))
         except tomllib.TOMLDecodeError as error:
             raise SpecError(
                 f"{path} is not valid TOML: {error}. Text goes in straight quotes, and a Windows "
@@ -73,102 +76,99 @@ class DesignFile:
 
     @staticmethod
     def _parse(path: Path, document: dict[str, Any]) -> "DesignFile":
-        version = document.get("format", VERSION)
-        if version != VERSION:
-            raise SpecError(f"format is {version!r}; this matchwright reads {VERSION}. Upgrade it.")
-        reject_unknown(document, ["format", "design", "generate", *_KEYS], "The file")
-        for section, keys in _KEYS.items():
-            if not isinstance(document.setdefault(section, {}), dict):
-                raise SpecError(f"{section} must be a table: write [{section}] above its keys.")
-            reject_unknown(document[section], keys, f"[{section}]")
-        inputs = [path]
-
-        def locate(name: Any) -> Path:
-            if not isinstance(name, str):
-                raise SpecError(f"[study] data must be a path in quotes, not {name!r}.")
-            inputs.append(path.parent / name.replace("\\", "/"))  # a path as Windows writes it
-            return inputs[-1]
-
-        def matrix(value: Any) -> Any:
-            return _read_matrix(locate(value)) if isinstance(value, str) else value
-
-        formulation = from_data(document.get("design"), "design", matrix)
+        _check_layout(document)
+        inputs = _Inputs(path)
+        formulation = from_data(document.get("design"), "design", inputs.matrix)
         if not isinstance(formulation, Formulation):
             raise SpecError("[design] must be a formulation, such as type = 'Cardinality'.")
         roles = document["study"]
-        data = locate(roles.pop("data")) if "data" in roles else None
+        data = inputs.locate(roles.pop("data")) if "data" in roles else None
         if "cluster_data" in roles:
-            roles["cluster_data"] = locate(roles["cluster_data"])
-        about, best = document["about"], document["best"]
+            roles["cluster_data"] = inputs.locate(roles["cluster_data"])
+        about = document["about"]
         about["large"] = flag("[about] large", about.get("large", False))
+        best = document["best"]
         for key in {"objective", "bound"} & set(best):
             number(f"[best] {key}", best[key])
         generator = _generator(document["generate"]) if "generate" in document else None
         if data and generator:
             raise SpecError("The data come from both [study] data and [generate]. Keep one.")
         options = document["solve"]
-        return DesignFile(path, formulation, roles, options, about, best, data, generator, inputs)
+        return DesignFile(
+            path, formulation, roles, options, about, best, data, generator, inputs.paths
+        )
 
     def study(self) -> Study:
-        """The study on the data that the file names."""
+        """Read or generate the data that the file names, and return the study on them."""
         return self.opened()[0]
 
     def opened(self) -> tuple[Study, Source]:
-        source = self.data or (self.generator and self.generator())
-        if source is None:
-            raise SpecError(
-                f"{self.path} names no data. Set data under [study], or give the data file first: "
-                "matchwright solve DATA --design DESIGN."
-            )
-        return open_study(source, self.roles)
+        """Return the study, and the table that it was read from."""
+        if self.data is not None:
+            return open_study(self.data, self.roles)
+        if self.generator is not None:
+            return open_study(self.generator(), self.roles)
+        raise SpecError(
+            f"{self.path} names no data. Set data under [study], or give the data file first: "
+            "matchwright solve DATA --design DESIGN."
+        )
 
 
 def open_study(data: Path | pd.DataFrame, keys: Mapping[str, Any]) -> tuple[Study, Source]:
-    """The study that the keys of a [study] table describe, and the table that it was read from."""
-    reading = {key: value for key, value in keys.items() if key in _READING}
+    """Return the study that the keys of a [study] table describe, and the table it comes from."""
+    source = _read_data(data, keys) if isinstance(data, Path) else Source(data)
     roles = {key: value for key, value in keys.items() if key not in _READING}
-    if isinstance(data, Path):
-        kept = ("cluster", "id", "text", "subject")
-        named = [n for key in kept for n in column_names(key, keys.get(key, ()), allow_empty=True)]
-        source = read_source(data, set(named), **reading)
-        for name in set(column_names("text", keys.get("text", ()), allow_empty=True)) - set(
-            source.frame
-        ):
-            raise DataError(f"The data have no column {name!r}. {suggest(name, source.frame)}")
-    else:
-        source = Source(data)
     return Study(source.with_lines(), **roles, dates=keys.get("dates")), source
 
 
-def _document(path: Path) -> dict[str, Any]:
-    if len(raw := read_bytes(path)) > _MOST_BYTES:
-        raise SpecError("A design file has at most 50 MB. Put a large matrix in a file of its own.")
-    text, deep = as_utf8(raw, path).decode(), f"Tables and lists nest at most {_DEEPEST} deep."
-    if re.search(rf"(\.[\w\-\"' ]+){{{10 * _DEEPEST}}}", text):
-        raise SpecError(deep)
-    try:
-        level: list[Any] = [document := tomllib.loads(text)]
-    except RecursionError:
-        raise SpecError(deep) from None
-    except tomllib.TOMLDecodeError:
-        raise
-    except ValueError:
-        level = [2**63]
-    for _ in range(_DEEPEST):
-        if any(isinstance(own, int) and abs(own) >= 2**63 for own in level):
-            raise SpecError("A whole number is beyond 64 bits. Write a smaller one, or a decimal.")
-        inner = (
-            own.values() if isinstance(own, dict) else own
-            for own in level
-            if isinstance(own, dict | list)
-        )
-        level = [item for own in inner for item in own]
-    if level:
-        raise SpecError(deep)
-    return document
+def _read_data(path: Path, keys: Mapping[str, Any]) -> Source:
+    """Read a data file with the options of a [study] table, and keep its labels as typed."""
+
+    def named_by(key: str) -> set[str]:
+        return set(column_names(key, keys.get(key, ()), allow_empty=True))
+
+    labels = named_by("cluster") | named_by("id") | named_by("text") | named_by("subject")
+    options = {key: value for key, value in keys.items() if key in _READING}
+    source = read_source(path, labels, **options)
+    if absent := named_by("text") - set(source.frame):
+        name = min(absent)
+        raise DataError(f"The data have no column {name!r}. {suggest(name, source.frame)}")
+    return source
+
+
+def _check_layout(document: dict[str, Any]) -> None:
+    """Refuse another format version and unknown keys, and add the tables that were left out."""
+    version = document.get("format", VERSION)
+    if version != VERSION:
+        raise SpecError(f"format is {version!r}; this matchwright reads {VERSION}. Upgrade it.")
+    reject_unknown(document, ["format", "design", "generate", *_KEYS], "The file")
+    for section, keys in _KEYS.items():
+        if not isinstance(document.setdefault(section, {}), dict):
+            raise SpecError(f"{section} must be a table: write [{section}] above its keys.")
+        reject_unknown(document[section], keys, f"[{section}]")
+
+
+class _Inputs:
+    """Resolves the paths in a design file, and remembers each of them."""
+
+    def __init__(self, design_file: Path) -> None:
+        self.paths = [design_file]
+        self._folder = design_file.parent
+
+    def locate(self, name: Any) -> Path:
+        if not isinstance(name, str):
+            raise SpecError(f"[study] data must be a path in quotes, not {name!r}.")
+        path = self._folder / name.replace("\\", "/")  # the file may have been written on Windows
+        self.paths.append(path)
+        return path
+
+    def matrix(self, value: Any) -> Any:
+        """Read a matrix of distances if `value` names a file, and otherwise return it as it is."""
+        return _read_matrix(self.locate(value)) if isinstance(value, str) else value
 
 
 def _generator(table: Any) -> Callable[[], pd.DataFrame]:
+    """Return the generator that a [generate] table names, with its arguments filled in."""
     if not isinstance(table, dict):
         raise SpecError("generate must be a table: write [generate] above its keys.")
     function = GENERATORS[choice("[generate] name", table.pop("name", None), GENERATORS)]
@@ -182,7 +182,7 @@ def _generator(table: Any) -> Callable[[], pd.DataFrame]:
 
 
 def _read_matrix(path: Path) -> Any:
-    """Treated ids down the first column, control ids across the header."""
+    """Read distances with the treated ids in the first column and the control ids in the header."""
     table = read_table(path)
     table = table.set_index(table.columns[0])
     if table.index.dtype.kind == "i" and table.columns.str.fullmatch(r"0|-?[1-9]\d*").all():

@@ -25,7 +25,7 @@ from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import SolverError, SpecError
 from matchwright.solvers.problems.metrics import Points
 
-_R_MISSING = 3
+_R_MISSING = 3  # the exit status of the script below when a package is not installed
 _R_SCRIPT = """
 packages <- c({packages})
 if (!all(sapply(packages, requireNamespace, quietly = TRUE))) quit(status = {missing})
@@ -36,10 +36,13 @@ writeLines(c(seconds, paste(packages[1], packageVersion(packages[1]))), "about.t
 """
 
 
-def _in_r(
+def _run_r(
     packages: list[str], frame: pd.DataFrame, call: str, result: str
 ) -> tuple[pd.DataFrame, float, str]:
-    """The result's columns, the seconds that `call` took, and the package's version."""
+    """Run `call` in R, where `frame` is `d`, and evaluate `result` on its value, `fit`.
+
+    Return the columns of `result`, the seconds that `call` took, and the first package's version.
+    """
     absent = SpecError(f"This peer needs R with the packages {' and '.join(packages)}.")
     if shutil.which("Rscript") is None:
         raise absent
@@ -61,17 +64,20 @@ def _in_r(
 
 
 def _table(x: Floats, level: Level) -> pd.DataFrame:
-    return pd.DataFrame(x).add_prefix("x").assign(z=1 * level.treated)
+    return pd.DataFrame(x).add_prefix("x").assign(z=level.treated.astype(int))
 
 
 def _in_tolerances(design: Formulation, level: Level) -> pd.DataFrame:
-    """The balanced variables, scaled so that each may differ by 1, whatever SD the peer uses."""
+    """Return the balanced variables, scaled so that the means of each may differ by 1.
+
+    The peer then solves the same problem, whichever standard deviation it would use itself.
+    """
     rules = constraint_list("", getattr(design, "constraints", ()))
     if (
         not isinstance(design, Cardinality)
         or design.ratio is None
         or not rules
-        or not all(map(baselines.plain_means, rules))
+        or not all(map(baselines.is_plain_mean_balance, rules))
     ):
         raise SpecError("This peer takes a Cardinality with a ratio and plain MeanBalance alone.")
     rows = [
@@ -86,16 +92,17 @@ def _in_tolerances(design: Formulation, level: Level) -> pd.DataFrame:
     return _table(np.array(rows).T, level)
 
 
-def _sample(design: Formulation, level: Level, chosen: Ints, seconds: float) -> Row:
+def _sample_row(design: Formulation, level: Level, chosen: Ints, seconds: float) -> Row:
+    """Check the sample that a peer chose, without pairing it, and return its row of results."""
     assert isinstance(design, Cardinality)
     unpaired = replace(design, distance=None, pair=False)
-    return baselines.judged(
+    return baselines.checked_row(
         unpaired, level, Matched.unpaired(chosen), int(level.treated[chosen].sum()), seconds
     )
 
 
 def pymatchit_peer(design: Formulation, level: Level, limit: float) -> Row:
-    """It has a time limit of its own, of 60 seconds."""
+    """Run the cardinality matching of pymatchit-causal, which has its own limit of 60 seconds."""
     from importlib import import_module, metadata, util
 
     frame = _in_tolerances(design, level)
@@ -106,22 +113,23 @@ def pymatchit_peer(design: Formulation, level: Level, limit: float) -> Row:
         frame, "cardinality", ratio=vars(design)["ratio"], tols=dict.fromkeys(names, 1.0)
     )
     seconds = baselines.timed(lambda: model.fit("z ~ " + " + ".join(names)))[1]
-    row = _sample(design, level, np.flatnonzero(np.asarray(model.weights) > 0), seconds)
+    row = _sample_row(design, level, np.flatnonzero(np.asarray(model.weights) > 0), seconds)
     return row | {"versions": f"pymatchit-causal {metadata.version('pymatchit-causal')}"}
 
 
 def cohortmatch_peer(design: Formulation, level: Level, limit: float) -> Row:
-    """Its greedy match, given our scores, so that its time leaves out the fit."""
+    """Run the greedy match of cohortmatch on our scores, so that its time leaves out the fit."""
     from importlib import import_module, metadata, util
 
     from scipy.special import expit
 
     model = Model(design, level).applied()
-    metric, barriers = model.own_metric, ruled(model).barriers
-    line = isinstance(metric, Points) and metric.coordinates.shape[1] == 1
+    metric = model.own_metric
+    barriers = ruled(model).barriers
+    on_one_score = isinstance(metric, Points) and metric.coordinates.shape[1] == 1
     if (
         not isinstance(design, OptimalSubset)
-        or not line
+        or not on_one_score
         or len(design.listed_constraints) != len(barriers)
     ):
         raise SpecError("This peer takes an OptimalSubset on one score, with or without a caliper.")
@@ -129,15 +137,19 @@ def cohortmatch_peer(design: Formulation, level: Level, limit: float) -> Row:
         raise SpecError("This peer needs a library: pip install cohortmatch")
     assert isinstance(metric, Points)
     frame = _table(metric.coordinates, level)
-    found, seconds = baselines.timed(
-        lambda: import_module("cohortmatch").match(
-            frame, treatment="z", covariates=["x0"], distance="logit", std_caliper=False,
-            propensity_scores=expit(metric.coordinates[:, 0]), random_state=0,
-            **({"caliper": barriers[0][1], "caliper_metric": "logit"} if barriers else {}),
-        )
-    )  # fmt: skip
+    options = {
+        "treatment": "z",
+        "covariates": ["x0"],
+        "distance": "logit",
+        "std_caliper": False,
+        "propensity_scores": expit(metric.coordinates[:, 0]),
+        "random_state": 0,
+    }
+    if barriers:
+        options |= {"caliper": barriers[0][1], "caliper_metric": "logit"}
+    found, seconds = baselines.timed(lambda: import_module("cohortmatch").match(frame, **options))
     matched = Matched.of_pairs(*found.pairs.iloc[:, :2].to_numpy().T)
-    row = baselines.judged(
+    row = baselines.checked_row(
         design, level, matched, metric.paired(matched.treated, matched.control).sum(), seconds
     )
     message = row["message"] or f"{len(matched.treated):,} pairs"
@@ -145,17 +157,21 @@ def cohortmatch_peer(design: Formulation, level: Level, limit: float) -> Row:
 
 
 def matchit_peer(design: Formulation, level: Level, limit: float) -> Row:
+    """Run the cardinality matching of R's MatchIt, with GLPK as its solver."""
     frame = _in_tolerances(design, level)
     call = (
         'MatchIt::matchit(reformulate(setdiff(names(d), "z"), "z"), d, method = "cardinality", '
         f"ratio = {vars(design)['ratio']}, tols = 1, std.tols = FALSE, "
         f'solver = "glpk", time = {limit})'
     )
-    found, seconds, version = _in_r(["MatchIt", "Rglpk"], frame, call, "w = fit$weights")
-    return _sample(design, level, np.flatnonzero(found["w"] > 0), seconds) | {"versions": version}
+    found, seconds, version = _run_r(["MatchIt", "Rglpk"], frame, call, "w = fit$weights")
+    return _sample_row(design, level, np.flatnonzero(found["w"] > 0), seconds) | {
+        "versions": version
+    }
 
 
 def matching_peer(design: Formulation, level: Level, limit: float) -> Row:
+    """Run the nearest-neighbour matching of R's Matching, with replacement and ties."""
     if not isinstance(design, NearestNeighbors) or design.estimand != "ATT":
         raise SpecError("R's Matching is run on NearestNeighbors for the ATT.")
     points = baselines.points_of(design, level)
@@ -165,17 +181,21 @@ def matching_peer(design: Formulation, level: Level, limit: float) -> Row:
         "Weight = 3, Weight.matrix = diag(apply(x, 2, var), ncol(x)), distance.tolerance = 1e-10)}"
     )
     result = "t = fit$index.treated - 1, c = fit$index.control - 1, w = fit$weights"
-    found, seconds, version = _in_r(["Matching"], _table(points.coordinates, level), call, result)
-    t, c, shares = (found[name].to_numpy() for name in "tcw")
+    found, seconds, version = _run_r(["Matching"], _table(points.coordinates, level), call, result)
+    treated, controls, shares = (found[name].to_numpy() for name in ("t", "c", "w"))
     valid = bool(
-        np.allclose(np.bincount(t, shares, len(level)), level.treated)
-        and np.bincount(t)[t].min() >= design.k
-        and not level.treated[c].any()
+        np.allclose(np.bincount(treated, shares, len(level)), level.treated)
+        and np.bincount(treated)[treated].min() >= design.k
+        and not level.treated[controls].any()
     )
     row = {"status": "feasible" if valid else "invalid", "checked": valid, "seconds": seconds}
-    return row | {"objective": float(shares @ points.paired(t, c)), "versions": version}
+    return row | {
+        "objective": float(shares @ points.paired(treated, controls)),
+        "versions": version,
+    }
 
 
+# A peer takes a design, the level that it is matched at and a time limit, and returns its row.
 PEERS: dict[str, Callable[[Formulation, Level, float], Row]] = {
     "peer:lp": baselines.relaxation_peer,
     "peer:scipy": baselines.scipy_peer,

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -29,10 +30,39 @@ _TEXT = (
     "key",
 )
 COLUMNS = [
-    "instance", "solver", "mode", "seed", "status", "objective", "bound", "gap", "seconds",
-    "peak_gb", "checked", "sense", "best_known", "ran", "message", "threads", "time_limit",
-    "timeout", "memory_gb", "trace", "versions", "hardware", "key", "format",
-]  # fmt: skip
+    "instance",
+    "solver",
+    "mode",
+    "seed",
+    "status",
+    "objective",
+    "bound",
+    "gap",
+    "seconds",
+    "peak_gb",
+    "checked",
+    "sense",
+    "best_known",
+    "ran",
+    "message",
+    "threads",
+    "time_limit",
+    "timeout",
+    "memory_gb",
+    "trace",
+    "versions",
+    "hardware",
+    "key",
+    "format",
+]
+# How to read a cell of CSV. Any other column that is not text holds floats.
+_PARSERS: dict[str, Callable[[Any], Any]] = {
+    "seed": int,
+    "threads": int,
+    "checked": bool,
+    "trace": json.loads,
+    "format": str,
+}
 
 
 def as_frame(rows: list[Row]) -> pd.DataFrame:
@@ -42,7 +72,8 @@ def as_frame(rows: list[Row]) -> pd.DataFrame:
 
 
 def _is_json(path: str | os.PathLike[str]) -> bool:
-    if (suffix := Path(path).suffix.lower()) not in (".csv", ".json"):
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".csv", ".json"):
         raise SpecError(
             f"Results are kept as CSV or JSON, not {path}. End the name in .csv or .json."
         )
@@ -50,43 +81,47 @@ def _is_json(path: str | os.PathLike[str]) -> bool:
 
 
 def write(rows: list[Row], path: str | os.PathLike[str]) -> None:
-    """Outside the text columns, a CSV cell holds JSON."""
+    """Replace the file with these rows. In CSV, the cells outside the text columns hold JSON."""
     if _is_json(path):
         with replacing(path) as file:
             file.write(("[\n" + ",\n".join(map(json.dumps, rows)) + "\n]\n").encode())
         return
-    cells = [
-        [
-            row[k] if k in (*_TEXT, "format") or row[k] is None else json.dumps(row[k])
-            for k in COLUMNS
-        ]
-        for row in rows
-    ]
+    cells = [[_to_cell(name, row[name]) for name in COLUMNS] for row in rows]
     with replacing(path) as file:
         write_text(pd.DataFrame(cells, columns=COLUMNS, dtype=object), file)
 
 
-def read(path: str | os.PathLike[str]) -> list[Row]:
-    def value(name: str, cell: Any) -> Any:
-        if pd.isna(cell):
-            return "" if name in _TEXT else None
-        if name in _TEXT:
-            return re.sub(r"^'(?=\s*[-=+@])", "", str(cell))
-        if name == "trace":
-            return json.loads(cell)
-        return {"seed": int, "threads": int, "checked": bool, "format": str}.get(name, float)(cell)
+def _to_cell(name: str, value: Any) -> Any:
+    if value is None or name in _TEXT or name == "format":
+        return value
+    return json.dumps(value)
 
-    is_json, text = _is_json(path), as_utf8(read_bytes(path), path).decode()
+
+def _from_cell(name: str, cell: Any) -> Any:
+    if pd.isna(cell):
+        return "" if name in _TEXT else None
+    if name in _TEXT:
+        # Drop the apostrophe that keeps a spreadsheet from reading the text as a formula.
+        return re.sub(r"^'(?=\s*[-=+@])", "", str(cell))
+    return _PARSERS.get(name, float)(cell)
+
+
+def _csv_rows(path: str | os.PathLike[str]) -> list[Row]:
+    table = read_table(path, _TEXT)
+    if odd := set(table.columns) ^ set(COLUMNS):
+        raise ValueError(f"it differs in the columns {listing(sorted(odd))}")
+    records = table.to_dict("records")
+    return [{name: _from_cell(name, record[name]) for name in COLUMNS} for record in records]
+
+
+def read(path: str | os.PathLike[str]) -> list[Row]:
+    """Return the rows in a file of results, and refuse any other file."""
+    is_json = _is_json(path)
+    text = as_utf8(read_bytes(path), path).decode()
     try:
-        if is_json:
-            rows = json.loads(text)
-        else:
-            table = read_table(path, _TEXT)
-            if odd := set(table.columns) ^ set(COLUMNS):
-                raise ValueError(f"it differs in the columns {listing(sorted(odd))}")
-            rows = [{k: value(k, row[k]) for k in COLUMNS} for row in table.to_dict("records")]
+        rows = json.loads(text) if is_json else _csv_rows(path)
         if not isinstance(rows, list) or any(
-            r["format"] != FORMAT or set(r) != set(COLUMNS) for r in rows
+            row["format"] != FORMAT or set(row) != set(COLUMNS) for row in rows
         ):
             raise ValueError(f"its rows are not all {FORMAT}")
     except (ValueError, TypeError, KeyError) as error:
@@ -98,5 +133,16 @@ def read(path: str | os.PathLike[str]) -> list[Row]:
 
 
 def read_results(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """The rows that `bench` wrote."""
+    """Read the results that `bench` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The ".csv" or ".json" file that was given to `bench` as `out`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each run in the file, with the columns that `bench` returns.
+    """
     return as_frame(read(path))

@@ -1,4 +1,4 @@
-"""One benchmark run. The runner starts this module with a job, and the file for its report."""
+"""One benchmark run. The supervisor starts this module with a job and a path for its report."""
 
 import contextlib
 import importlib
@@ -29,28 +29,30 @@ _STATUSES = {
     SpecError: "unsupported",
 }
 _PRELOADED = (
-    "highspy", "joblib", "psutil", "ortools.graph.python.min_cost_flow", "scipy.optimize",
-    "scipy.sparse.csgraph", "scipy.spatial",
-)  # fmt: skip
+    "highspy",
+    "joblib",
+    "psutil",
+    "ortools.graph.python.min_cost_flow",
+    "scipy.optimize",
+    "scipy.sparse.csgraph",
+    "scipy.spatial",
+)
+_MOST_TRACED = 200
 
 
 def run(job: Row) -> Row:
+    """Solve the job's instance, and return the columns of its row that the solve determines."""
     try:
         file = catalog.find(job["path"] or job["instance"])
-        study, design = file.study(), file.formulation
+        study = file.study()
     except MatchError as error:
         return {"status": "error", "message": str(error)}
-    # Loading libraries and compiled kernels is no part of a solve.
-    for module in _PRELOADED:
-        importlib.import_module(module)
-    if job["mode"] != "peer":
-        load_kernels()
-    for name in ("tiny_pairs", "tiny_multilevel") if job["mode"] != "peer" else ():
-        solve(*catalog.load(name)[::-1], progress=False)
-    maximize, began = False, time.monotonic()
+    _warm_up(job["mode"])
+    maximize = False
+    began = time.monotonic()
     try:
-        maximize = described(design, study)[1].goals[-1].sign < 0
-        row = {"engine": _engine, "alone": _alone, "peer": _peer}[job["mode"]](job, study, design)
+        maximize = described(file.formulation, study)[1].goals[-1].sign < 0
+        row = _MODES[job["mode"]](job, study, file.formulation)
     except MatchError as error:
         row = {"status": _STATUSES.get(type(error), "error"), "message": str(error)}
     except MemoryError as error:
@@ -58,28 +60,48 @@ def run(job: Row) -> Row:
     row = {"seconds": time.monotonic() - began, "sense": "max" if maximize else "min"} | row
     row["gap"] = relative_gap(row.get("objective"), row.get("bound"))
     row.setdefault("status", "optimal" if row["gap"] == 0 else "feasible")
-    return row | _contradiction(row, file.best, 1 if maximize else -1)
+    if contradiction := _contradiction(row, file.best):
+        row |= {"status": "wrong", "message": contradiction}
+    return row
+
+
+def _warm_up(mode: str) -> None:
+    """Load the libraries and the compiled kernels, so that the timed solve does not."""
+    for module in _PRELOADED:
+        importlib.import_module(module)
+    if mode == "peer":
+        return
+    load_kernels()
+    for name in ("tiny_pairs", "tiny_multilevel"):
+        study, design = catalog.load(name)
+        solve(design, study, progress=False)
 
 
 def _engine(job: Row, study: Study, design: Formulation) -> Row:
+    """Call `solve`, and record each change in its objective or its bound."""
     trace: list[list[float | None]] = []
 
-    def note(state: Progress) -> None:
+    def record(state: Progress) -> None:
         if state.objective and (not trace or trace[-1][1:] != [state.objective, state.bound]):
             trace.append([round(state.seconds, 4), state.objective, state.bound])
 
     options = {key: job[key] for key in ("solver", "seed", "time_limit")}
-    match = solve(design, study, workers=job["threads"], progress=note, **options)
-    row = {"objective": match.objective, "bound": match.bound, "seconds": match.seconds}
-    return row | {"checked": True, "ran": match.solver, "trace": trace[:: len(trace) // 200 + 1]}
+    match = solve(design, study, workers=job["threads"], progress=record, **options)
+    return {
+        "objective": match.objective,
+        "bound": match.bound,
+        "seconds": match.seconds,
+        "checked": True,
+        "ran": match.solver,
+        "trace": trace[:: len(trace) // _MOST_TRACED + 1],
+    }
 
 
 def _alone(job: Row, study: Study, design: Formulation) -> Row:
-    limit = job["time_limit"] or job["timeout"] / 2
+    """Give a backend the whole compiled problem, and check the match that it returns."""
     model = described(design, study)[1]
-    result = solve_compiled(
-        design, model.level, Run(get_backend(job["solver"]), job["seed"], time_limit=limit)
-    )
+    backend_run = Run(get_backend(job["solver"]), job["seed"], time_limit=_time_limit(job))
+    result = solve_compiled(design, model.level, backend_run)
     verify(model, result)
     return {
         "objective": result.objective,
@@ -90,31 +112,37 @@ def _alone(job: Row, study: Study, design: Formulation) -> Row:
 
 
 def _peer(job: Row, study: Study, design: Formulation) -> Row:
-    return PEERS[job["solver"]](
-        design, described(design, study)[1].level, job["time_limit"] or job["timeout"] / 2
-    )
+    """Run another package on the instance."""
+    level = described(design, study)[1].level
+    return PEERS[job["solver"]](design, level, _time_limit(job))
 
 
-def _contradiction(row: Row, best: Row, sign: int) -> Row:
-    """A checked objective beyond the known bound, or a bound short of the known objective."""
+_MODES = {"engine": _engine, "alone": _alone, "peer": _peer}
+
+
+def _time_limit(job: Row) -> float:
+    """Return a limit for another solver, which lets it report its best match before the timeout."""
+    return job["time_limit"] or job["timeout"] / 2
+
+
+def _contradiction(row: Row, best: Row) -> str | None:
+    """Return how a result contradicts the best objective and bound known, if it does."""
     if row["status"] == "infeasible" and "objective" in best:
-        return {"status": "wrong", "message": "A match is known to exist."}
-    claims = [(row.get("objective"), best.get("bound")), (best.get("objective"), row.get("bound"))]
-    for value, bound in claims if row.get("checked") else []:
-        if (
-            value is not None
-            and bound is not None
-            and sign * (value - bound) > 1e-6 * max(abs(value), 1)
-        ):
-            return {
-                "status": "wrong",
-                "message": f"The objective {value} is beyond the bound {bound}.",
-            }
-    return {}
+        return "A match is known to exist."
+    if not row.get("checked"):
+        return None
+    for matched, bounded in ((row, best), (best, row)):
+        objective, bound = matched.get("objective"), bounded.get("bound")
+        if objective is None or bound is None:
+            continue
+        excess = objective - bound if row["sense"] == "max" else bound - objective
+        if excess > 1e-6 * max(abs(objective), 1):
+            return f"The objective {objective} is beyond the bound {bound}."
+    return None
 
 
 def _peak_gb() -> float:
-    """Linux knows the true peak; elsewhere the runner's samples stand alone."""
+    """Return this process's peak memory on Linux. Elsewhere return 0, and leave it to sampling."""
     with contextlib.suppress(OSError, IndexError):
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     return 0.0

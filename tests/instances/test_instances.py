@@ -11,7 +11,7 @@ import pytest
 import matchwright as mw
 from matchwright.cli import main
 from matchwright.instances import bench, catalog, plot_gaps, plot_profile, read_results
-from matchwright.instances.benchmark import runner
+from matchwright.instances.benchmark import supervisor
 from support import SAMPLES
 
 TABLE = mw.instances.table()
@@ -84,7 +84,7 @@ def test_another_file_is_never_taken_for_results(folder):
 def test_a_limit_or_a_crash_is_a_row(monkeypatch):
     assert bench("voucher", timeout=0.5)["status"].item() == "timeout"
     assert bench("voucher", memory_gb=0.05)["status"].item() == "out of memory"
-    monkeypatch.setattr(runner.sys, "executable", shutil.which("false"))
+    monkeypatch.setattr(supervisor.sys, "executable", shutil.which("false"))
     assert bench("tiny_pairs")["status"].item() == "crashed"
 
 
