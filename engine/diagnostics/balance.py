@@ -15,13 +15,18 @@ SD_WORDS = {
     "raw": "1: differences are in the covariates' own units",
 }
 FEW_VALUES = 20
+"""A variable with more distinct values than this is treated as continuous."""
 
 
 def balance_table(
     level: Level, columns: Sequence[str], before: Floats, after: Floats, scale: str
 ) -> pd.DataFrame:
-    """A row for each variable. `before` and `after` weight the items; unmatched ones have 0."""
-    rows, groups = {}, sides(level)
+    """Return the table of `Match.balance`, with a row for each variable of the columns.
+
+    `before` and `after` are the items' weights. After matching, an unmatched item weighs 0.
+    """
+    rows = {}
+    groups = sides(level)
     shares = [[w * side / (w * side).sum() for side in groups.values()] for w in (before, after)]
     for column in columns:
         labels, matrix = level.variables(column)
@@ -30,6 +35,7 @@ def balance_table(
             both = [_compare(values, codes, own, sd) for own in shares]
             rows[label] = [*np.array(both).T.ravel(), sd]
         if level.is_text(column):
+            # Each category's row shows the total variation distance of the whole column.
             distances = [
                 max(np.abs(matrix @ (a - b)).sum() / 2 for a, b in itertools.combinations(own, 2))
                 for own in shares
@@ -40,23 +46,28 @@ def balance_table(
     headings = [f"{name}_{when}" for name in statistics for when in ("before", "after")]
     index = pd.Index(list(rows), name="covariate")
     table = pd.DataFrame(list(rows.values()), index=index, columns=[*headings, "sd"], dtype=float)
-    table.attrs["sd"] = SD_WORDS[scale].replace("two ", "" if level.groups else "two ")
+    table.attrs["sd"] = SD_WORDS[scale].replace("two ", "") if level.groups else SD_WORDS[scale]
     return table
 
 
 def sides(level: Level) -> dict[str, Bools]:
-    """The items of each group, by its name."""
+    """Return which items are in each group, by the group's name."""
     if not level.groups:
         return {"treated": level.treated, "control": ~level.treated}
     return {str(name): level.arms == k for k, name in enumerate(level.groups)}
 
 
 def _compare(values: Floats, codes: Ints, shares: list[Floats], sd: float) -> list[float]:
-    """Among several groups, each statistic is that of the two which differ most on it."""
+    """Return one variable's SMD, group means, variance ratio, KS distance and TV distance.
+
+    `codes` rank its distinct values, and `shares` are each group's weights, which add up to 1.
+    Among several groups, each statistic is that of the two groups which differ most on it.
+    """
     # Measuring from a member's own value gives a constant group a variance of exactly 0.
     origins = [values[np.argmax(share)] for share in shares]
     means = [o + share @ (values - o) for o, share in zip(origins, shares, strict=True)]
-    several, spread = len(shares) > 2, [np.bincount(codes, share) for share in shares]
+    several = len(shares) > 2
+    histograms = [np.bincount(codes, share) for share in shares]
     with np.errstate(divide="ignore", invalid="ignore"):
         variances = [
             share @ (values - mean) ** 2 / (1 - share @ share)
@@ -65,16 +76,19 @@ def _compare(values: Floats, codes: Ints, shares: list[Floats], sd: float) -> li
         gap = np.ptp(means) if several else means[0] - means[1]
         smd = gap / sd if gap else 0.0
         ratio = max(variances) / min(variances) if several else variances[0] / variances[1]
-    ks = np.ptp(np.cumsum(spread, axis=1), axis=0).max()
-    if len(spread[0]) > FEW_VALUES:
+    ks = np.ptp(np.cumsum(histograms, axis=1), axis=0).max()
+    if len(histograms[0]) > FEW_VALUES:
+        # For a continuous variable, the total variation distance is that between deciles.
         counts = np.bincount(codes)
-        spread = [np.bincount(10 * (np.cumsum(counts) - counts) // len(codes), s) for s in spread]
-    tv = max(np.abs(a - b).sum() / 2 for a, b in itertools.combinations(spread, 2))
+        histograms = [
+            np.bincount(10 * (np.cumsum(counts) - counts) // len(codes), s) for s in histograms
+        ]
+    tv = max(np.abs(a - b).sum() / 2 for a, b in itertools.combinations(histograms, 2))
     return [smd, *means, ratio, ks, tv]
 
 
 def has_few_categories(level: Level, name: str) -> bool:
-    """Whether each item is in one of a few categories, or has one of fewer numbers."""
+    """Return whether a column has few enough categories, or whole numbers, to tabulate."""
     matrix = level.variables(name)[1]
     if level.is_text(name):
         return len(matrix) <= 2 * FEW_VALUES and bool(np.isin(matrix, (0, 1)).all())
@@ -83,7 +97,7 @@ def has_few_categories(level: Level, name: str) -> bool:
 
 
 def count_table(level: Level, columns: Sequence[str], weights: Floats) -> pd.DataFrame:
-    """For each category of each column, the treated and the controls before and after."""
+    """Return each group's count in each category of the columns, before and after matching."""
     tables = {}
     for column in columns:
         codes, labels = level.categories(column)
@@ -101,7 +115,10 @@ def count_table(level: Level, columns: Sequence[str], weights: Floats) -> pd.Dat
 def size_rows(
     level: Level, weights: Floats, people: Ints | None
 ) -> dict[tuple[str, str], list[float]]:
-    """For each group: all, matched, unmatched, and Kish's effective size. Copies count once."""
+    """Return, for each group, its size, its matched and unmatched, and Kish's effective size.
+
+    Rows that are copies of one person, according to `people`, count once.
+    """
     rows = {}
     for group, side in sides(level).items():
         own = weights[side]
@@ -119,7 +136,7 @@ def size_rows(
 
 
 def left_out_table(level: Level, columns: Sequence[str], weights: Floats) -> pd.DataFrame:
-    """Plain means of the matched and the unmatched of each group; NaN where there are none."""
+    """Return each group's unweighted means among its matched and its unmatched; NaN if none."""
     variables = {k: v for column in columns for k, v in zip(*level.variables(column), strict=True)}
     frame = pd.DataFrame(variables, index=range(len(level)))
     means = {

@@ -1,4 +1,4 @@
-"""A match in a terminal and in a notebook. `Match` calls on this, so it is not imported here."""
+"""How a match is shown in a terminal and in a notebook. `Match` imports this module."""
 
 from html import escape
 from typing import Any
@@ -14,34 +14,44 @@ from matchwright.solvers.arrays import dot
 
 
 def brief(table: pd.DataFrame) -> pd.DataFrame:
-    """The main columns of a balance table."""
+    """Return the main columns of a balance table."""
     means = [name for name in table if name.startswith("mean_") and name.endswith("_after")]
     return table[["smd_before", "smd_after", *means, "ks_after"]]
 
 
 def design_balance(match: Any) -> dict[Level, pd.DataFrame]:
-    """For each level with covariates, its balance under the weights that the design uses."""
+    """Return the balance table of each level with covariates, under the design's own weights."""
     found = {}
     for level in anatomy(match).levels():
-        weights = (
-            anatomy(match).record.weights[level.depth] if anatomy(match).record.weights else {}
-        )
+        names = anatomy(match).covariates(level)
+        if not level.has_treatment or not names:
+            continue
+        weights = _design_weights(match, level)
         tables = []
-        for name in anatomy(match).covariates(level) if level.has_treatment else ():
+        for name in names:
             table = match.balance(name, level.name, weights=weights.get(name))
-            tables.append(
-                table.rename(lambda row: f"{row}, weighted") if name in weights else table
-            )
-        if tables:
-            table = pd.concat(tables)
-            found[level] = table[~table.index.duplicated()]
+            if name in weights:
+                table = table.rename(lambda row: f"{row}, weighted")
+            tables.append(table)
+        table = pd.concat(tables)
+        found[level] = table[~table.index.duplicated()]
     return found
 
 
+def _design_weights(match: Any, level: Level) -> dict[str, str]:
+    """Return the name of the weights for each column that the design balanced under weights."""
+    by_level = anatomy(match).record.weights
+    return by_level[level.depth] if by_level else {}
+
+
 def _differences(match: Any, level: Level) -> pd.Series:
-    """The |SMD| of `design_balance` after matching, without the sorting that the rest needs."""
-    inside, found = anatomy(match), {}
-    named = inside.record.weights[level.depth] if inside.record.weights else {}
+    """Return the absolute standardized differences of `design_balance` after matching.
+
+    This is much quicker than the whole table, whose other statistics need each variable sorted.
+    """
+    inside = anatomy(match)
+    named = _design_weights(match, level)
+    found = {}
     shares = {}
     for name in inside.covariates(level):
         if (column := named.get(name)) not in shares:
@@ -51,16 +61,21 @@ def _differences(match: Any, level: Level) -> pd.Series:
             ]
         for label, values, sd in zip(*level.variables(name), level.sd(name, "pooled"), strict=True):
             gap = np.ptp([dot(values - values[0], share) for share in shares[column]])
-            label += ", weighted" * (name in named)
-            found[label] = gap / sd if sd else np.inf if gap > 1e-9 * np.ptp(values) else 0.0
+            if name in named:
+                label += ", weighted"
+            if sd:
+                found[label] = gap / sd
+            else:
+                found[label] = np.inf if gap > 1e-9 * np.ptp(values) else 0.0
     return pd.Series(found, dtype=float).dropna()
 
 
 def who_matched(match: Any, level: Level) -> str:
+    """Return a text such as "185 of 185 treated, 185 of 429 controls"."""
     layer = anatomy(match).layers[level.depth]
     if not level.has_treatment:
-        pairs = f", in {len(layer.treated):,} pairs" * bool(len(layer.treated))
-        return f"{len(layer.items):,} of {len(level):,}{pairs}"
+        text = f"{len(layer.items):,} of {len(level):,}"
+        return f"{text}, in {len(layer.treated):,} pairs" if len(layer.treated) else text
     weights = np.bincount(layer.items, minlength=len(level)).astype(np.float64)
     rows = size_rows(level, weights, anatomy(match).people(level))
     names = sides(level) if level.groups else ("treated", "controls")

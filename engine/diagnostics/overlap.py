@@ -21,9 +21,14 @@ from matchwright.engine.match.anatomy import Anatomy, anatomy
 from matchwright.solvers.arrays import Bools, Floats, Ints, dot
 from matchwright.solvers.errors import listing
 
-_GROSS_SHARE, _GROSS_KS, _FALSE_ALARMS = 0.2, 0.25, 0.005
+# A note needs this share of a group outside the other's range, or this Kolmogorov-Smirnov distance.
+_GROSS_SHARE = 0.2
+_GROSS_KS = 0.25
+# The chance of a note where the groups differ only at random.
+_FALSE_ALARMS = 0.005
 # A larger group is first screened on this many draws, whose error is far below the margin.
-_DRAWS, _SCREEN_MARGIN = 4000, 0.08
+_DRAWS = 4000
+_SCREEN_MARGIN = 0.08
 # In a match made elsewhere, a column whose means are more SDs apart may well be an outcome.
 _SIMILAR_MEANS = 0.25
 
@@ -93,7 +98,7 @@ class _Variable:
     groups: list[_Group]
 
     def may_differ(self) -> bool:
-        """A quick screen, which spares sorting every covariate of a large match."""
+        """Screen a variable quickly, which spares sorting every covariate of a large match."""
         samples = [group.small_sample(self.values) for group in self.groups]
         return any(
             two.share_outside > _GROSS_SHARE - _SCREEN_MARGIN or two.ks > _GROSS_KS - _SCREEN_MARGIN
@@ -117,7 +122,8 @@ class _Finding:
 
 def _groups(inside: Anatomy, level: Level, weights_column: str | None) -> list[_Group]:
     weights = inside.before_and_after(level, weights_column)[1]
-    people, outermost = inside.people(level), level.chain()[-1]
+    people = inside.people(level)
+    outermost = level.chain()[-1]
     clusters = None
     if outermost is not level:
         clusters = np.zeros(len(level), np.int64)
@@ -162,7 +168,7 @@ def _variables(inside: Anatomy, level: Level, columns: Sequence[str] | None) -> 
 
 
 def _offset_columns(design: Any) -> Iterator[str]:
-    """Those on which the design asks for a difference, such as controls from a year earlier."""
+    """Return the columns on which the design asks for a difference, as `Window` can."""
     if design is None:
         return
     for constraint in design.listed_constraints:
@@ -172,7 +178,7 @@ def _offset_columns(design: Any) -> Iterator[str]:
 
 
 def _complete(level: Level, columns: Sequence[str]) -> list[str]:
-    """The columns that have a value, real or imputed, for every unit."""
+    """Return the columns that have a value, real or imputed, for every unit."""
     return [
         name
         for name in columns
@@ -183,7 +189,7 @@ def _complete(level: Level, columns: Sequence[str]) -> list[str]:
 def _category_indicators(
     level: Level, name: str, groups: list[_Group]
 ) -> Iterator[tuple[str, Floats]]:
-    """Only those of categories whose shares differ much, since there may be thousands."""
+    """Return indicators only for categories whose shares differ much, as there may be thousands."""
     codes, labels = level.categories(name)
     shares = [np.bincount(codes[group.items], group.weights, len(labels)) for group in groups]
     for code in np.flatnonzero(np.ptp(shares, axis=0) >= _GROSS_SHARE):
@@ -191,7 +197,7 @@ def _category_indicators(
 
 
 def _likely_covariates(inside: Anatomy, level: Level) -> Iterator[_Variable]:
-    """The numeric columns of a match made elsewhere on which its groups have similar means."""
+    """Return the numeric columns whose means are similar, in a match that was made elsewhere."""
     groups = _groups(inside, level, None)
     for name in inside.covariates(level):
         column = level.frame[name]
@@ -262,7 +268,7 @@ def _remedy(inside: Anatomy, finding: _Finding) -> str:
 
 
 def _lacks_counterparts(finding: _Finding) -> bool:
-    """Whether most of those outside the other group's range are so in the whole study too."""
+    """Return whether most who are outside the other group's range are so in the whole study too."""
     values = finding.variable.values
     sample = finding.group.sample(values)
     outside = sample.outside(values[finding.other.before])

@@ -17,16 +17,14 @@ _PLAIN = ("Regular", "Book", "Normal", "Medium", "W3")
 
 
 def axes(ax: Any, height: float = 4.0, panels: int = 1) -> Any:
-    """`ax`, or else new axes that pyplot can show."""
-    return (
-        _panels(importlib.import_module("matplotlib.pyplot").figure, height, panels)
-        if ax is None
-        else ax
-    )
+    """Return `ax` or, if it is None, new axes that pyplot can show."""
+    if ax is not None:
+        return ax
+    return _panels(importlib.import_module("matplotlib.pyplot").figure, height, panels)
 
 
 def detached(height: float = 4.0, panels: int = 1) -> Any:
-    """Axes that are only to be saved, and need no display."""
+    """Return axes that are only to be saved, and so need no display."""
     return _panels(importlib.import_module("matplotlib.figure").Figure, height, panels)
 
 
@@ -39,7 +37,7 @@ def _panels(figure: Any, height: float, count: int) -> Any:
 
 
 def literal(text: object, most: int = 60) -> str:
-    """A user's text as a label: matplotlib would read dollar signs as mathematics."""
+    """Return a user's text as a short label, with dollar signs that are not read as mathematics."""
     label = re.sub(r"[\x00-\x1f]", " ", str(text))
     if any(unicodedata.east_asian_width(letter) in "WF" for letter in label):
         most //= 2
@@ -49,7 +47,7 @@ def literal(text: object, most: int = 60) -> str:
 
 
 def legible(ax: Any) -> None:
-    """Labels in a script that matplotlib's own font lacks fall back on installed fonts."""
+    """Add installed fonts to a figure's labels, for letters that matplotlib's own font lacks."""
     texts = ax.figure.findobj(importlib.import_module("matplotlib.text").Text)
     letters = {letter for text in texts for letter in text.get_text() if not letter.isascii()}
     if letters and (others := _fonts_for(frozenset(letters))):
@@ -59,12 +57,14 @@ def legible(ax: Any) -> None:
 
 @functools.lru_cache(maxsize=64)
 def _fonts_for(letters: frozenset[str]) -> tuple[str, ...]:
+    """Return the names of installed fonts that have the letters which the default font lacks."""
     fonts = importlib.import_module("matplotlib.font_manager")
 
     def lacking(font: Any, wanted: frozenset[str]) -> frozenset[str]:
         return frozenset(letter for letter in wanted if not font.get_char_index(ord(letter)))
 
-    missing, names = lacking(fonts.get_font(fonts.findfont(fonts.FontProperties())), letters), []
+    missing = lacking(fonts.get_font(fonts.findfont(fonts.FontProperties())), letters)
+    names = []
     # The system is asked, since matplotlib's list misses fonts installed after its first run.
     for path in sorted(fonts.findSystemFonts()) if missing else ():
         try:
@@ -81,6 +81,7 @@ def _fonts_for(letters: frozenset[str]) -> tuple[str, ...]:
 
 
 def figure_kind(path: str | os.PathLike[str]) -> str:
+    """Return the image format that a path's suffix names, which must be one that can be drawn."""
     if (kind := Path(path).suffix[1:].lower()) not in ("png", "pdf", "svg"):
         raise SpecError(f"Cannot draw {path}. End the name in .png, .pdf or .svg.")
     return kind

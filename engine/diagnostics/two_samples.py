@@ -25,11 +25,11 @@ class WeightedSample:
     clusters: Ints | None = None
 
     def outside(self, values: Floats) -> Bools:
-        """Which members lie outside the range of `values`."""
+        """Return which members lie outside the range of `values`."""
         return (self.values < values.min()) | (self.values > values.max())
 
     def effective_size(self, correlation: float, among: Bools | slice = slice(None)) -> float:
-        """The number of independent draws whose mean is as precise as that of these members."""
+        """Return the number of independent draws whose mean would be as precise as this one."""
         weights = self.weights[among]
         squares = _sum_of_squares(weights, None if self.people is None else self.people[among])
         if self.clusters is not None:
@@ -72,10 +72,11 @@ class TwoSamples:
         return float(self.first.weights[self.first.outside(self.second.values)].sum())
 
     def outside_p_value(self) -> float:
-        """A bound on the chance that so many of the most extreme values all fall to the first."""
+        """Return a bound on the chance that so many extreme values all fall to the first sample."""
         from scipy.special import gammaln
 
-        share, outside = self.share_outside, self.first.outside(self.second.values)
+        share = self.share_outside
+        outside = self.first.outside(self.second.values)
         count = min(
             self.first.effective_size(self._correlation, outside),
             share * self.first.effective_size(self._correlation),
@@ -100,11 +101,13 @@ class TwoSamples:
             return 0.0
         counts = np.bincount(np.concatenate(self._codes))
         midranks = counts.cumsum() - counts / 2
-        between, within, n_clusters = 0.0, 0.0, 0
+        between = within = 0.0
+        n_clusters = 0
         for codes, own in zip(
             self._codes, (self.first.clusters, self.second.clusters), strict=True
         ):
-            ranks, clusters = midranks[codes], np.unique(own, return_inverse=True)[1]
+            ranks = midranks[codes]
+            clusters = np.unique(own, return_inverse=True)[1]
             means = (np.bincount(clusters, ranks) / np.bincount(clusters))[clusters]
             between += np.square(means - ranks.mean()).sum()
             within += np.square(ranks - means).sum()

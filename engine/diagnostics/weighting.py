@@ -16,15 +16,17 @@ from matchwright.engine.match.anatomy import Anatomy
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import listing
 
-# The standardized difference that matters, and the chance of a note where the weights do no harm.
-_LARGE, _FALSE_ALARMS = 0.1, 0.02
+# A standardized difference above this matters.
+_LARGE = 0.1
+# The chance of a note where the weights do no harm.
+_FALSE_ALARMS = 0.02
 _MOST_CATEGORIES = 100
 # Columns that matching software adds to its export.
 _ADDED = ("weights", "weight", "distance")
 
 
 def weighted_imbalance(inside: Anatomy) -> list[str]:
-    """A note if the weights pull the matched groups apart, by much and by more than chance."""
+    """Return a note if the weights pull the matched groups apart, by much and beyond chance."""
     level = inside.study.level()
     if inside.sampling is None or not level.has_treatment:
         return []
@@ -51,8 +53,9 @@ def weighted_imbalance(inside: Anatomy) -> list[str]:
 
 
 def _unconstrained(inside: Anatomy) -> list[str]:
-    """The covariates whose weighted means the design did not hold within a tolerance."""
-    level, record = inside.study.level(), inside.record
+    """Return the covariates whose weighted means the design did not hold within a tolerance."""
+    level = inside.study.level()
+    record = inside.record
     held = record.weights[0] if record.weights else {}
     names = [name for name in inside.covariates(level) if name not in held]
     if record.sets_column is not None:
@@ -66,20 +69,22 @@ def _unconstrained(inside: Anatomy) -> list[str]:
 
 
 def _is_plain(level: Level, name: str, kind: str) -> bool:
-    """Whether a column of the user's table holds finite numbers."""
+    """Return whether a column of the user's table holds finite numbers."""
     return kind in "biuf" and bool(np.isfinite(level.frame[name].to_numpy(np.float64)).all())
 
 
 def _differences(
     inside: Anatomy, names: Sequence[str]
 ) -> Iterator[tuple[str, float, float, float]]:
-    """For each variable and every two groups: its column, and three figures in SDs.
+    """Yield, for each variable and every two groups, its column and three figures in SDs.
 
     They are the difference in means without the sampling weights, that with them, and the standard
     error of the change from one to the other.
     """
-    level, items = inside.study.level(), inside.layers[0].items
-    plain, weighted = inside.labels_and_weights(level)[1][items], inside.final_weights(level)[items]
+    level = inside.study.level()
+    items = inside.layers[0].items
+    plain = inside.labels_and_weights(level)[1][items]
+    weighted = inside.final_weights(level)[items]
     groups = [side[items] for side in sides(level).values() if side[items].any()]
     blocks = level.chain()[-1].owner[items]
     for name in names:
@@ -94,7 +99,7 @@ def _differences(
 
 
 def _means(values: Floats, plain: Floats, weighted: Floats, blocks: Ints) -> tuple[Floats, Floats]:
-    """A group's mean under both weightings, and each block's term in the error of their gap."""
+    """Return a group's mean under both weightings, and each block's term in their gap's error."""
     shares = np.array([plain / plain.sum(), weighted / weighted.sum()])
     means = shares @ values
     terms = shares * (values - means[:, None])

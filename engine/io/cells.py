@@ -66,7 +66,10 @@ class Spelling:
 
 
 def typed(cells: Cells, labels: Collection[str], spelling: Spelling, path: object) -> pd.DataFrame:
-    """The columns in `labels` hold ids or codes, which are never read as decimals or dates."""
+    """Return the cells as a frame, each column in the type that all of its values can be read as.
+
+    The columns in `labels` hold ids or codes, which are never read as decimals or dates.
+    """
 
     def quickly(name: str) -> pd.Series | None:
         return _quick_reading(cells.columns[name], name in labels, spelling)
@@ -116,12 +119,14 @@ def _full_reading(
     raw = pc.utf8_trim_whitespace(raw)
     text = text_without(without(raw, pc.is_in(raw, spelling.missing)), spelling.codes, label)
     values = text
-    sample, marks = text.drop_null()[:SAMPLE], pa.array(_MISSING_NUMBER)
+    sample = text.drop_null()[:SAMPLE]
+    marks = pa.array(_MISSING_NUMBER)
     words = not any_match(sample, r".*\d.*")
     words = words and not pc.any(pc.is_in(pc.utf8_lower(sample), marks)).as_py()
     if not label and spelling.na is None and not words:
         values = without(text, pc.is_in(pc.utf8_lower(text), marks))
-    column, readings = _one_reading(text, values, label, spelling.dates), None
+    column = _one_reading(text, values, label, spelling.dates)
+    readings = None
     if column is None:
         column = text.to_pandas()
         readings = None if label else readings_of(values, spelling.decimal)
@@ -131,7 +136,7 @@ def _full_reading(
 
 
 def _plain_numbers(text: Any, label: bool) -> pd.Series | None:
-    """Whole numbers written in the usual way, or decimals with a point that is no grouping."""
+    """Read plain whole numbers, or decimals whose point cannot mark thousands; else None."""
     if text.null_count == len(text):
         return None
     if (whole := cast(text, pa.int64())) is not None:
@@ -154,7 +159,10 @@ def _plain_numbers(text: Any, label: bool) -> pd.Series | None:
 
 
 def _one_reading(text: Any, values: Any, label: bool, dates: str | None) -> pd.Series | None:
-    """What needs no decimal mark. `values` is `text` without what is missing among numbers."""
+    """Read a column whose meaning does not depend on the decimal mark, or return None.
+
+    `values` is `text` without the words that mean missing among numbers.
+    """
     if text.null_count == len(text):
         return pd.Series(np.full(len(text), np.nan))
     if values.null_count == len(values):
@@ -173,19 +181,17 @@ def _one_reading(text: Any, values: Any, label: bool, dates: str | None) -> pd.S
 
 
 def _doubt_gaps(name: str, raw: Any, text: Any, values: Any, numeric: bool, path: object) -> None:
-    """The region NA, and a count of None, are no gaps."""
+    """Warn if a value read as missing may be real, as the region NA or a count of None is."""
     if values.null_count == 0 or text.null_count == len(text):
         return
-    doubtful = (
-        "(?i:none)"
-        if numeric
-        else "NA"
-        if all_match(text, "[A-Z][A-Za-z]{1,4}[A-Z]|[A-Z]{2}")
-        else None
-    )
-    if doubtful and len(
-        words := pc.unique(raw.filter(pc.match_substring_regex(raw, f"^{doubtful}$")))
-    ):
+    if numeric:
+        doubtful = "(?i:none)"
+    elif all_match(text, "[A-Z][A-Za-z]{1,4}[A-Z]|[A-Z]{2}"):
+        doubtful = "NA"
+    else:
+        return
+    words = pc.unique(raw.filter(pc.match_substring_regex(raw, f"^{doubtful}$")))
+    if len(words):
         warnings.warn(
             f"{path}: {listing(words.to_pylist())} in column {name!r} is read as missing. If it is "
             "a value, list the spellings that do mean missing with na (--na).",
@@ -194,7 +200,7 @@ def _doubt_gaps(name: str, raw: Any, text: Any, values: Any, numeric: bool, path
 
 
 def merged_spellings(text: Any, numbers: pd.Series) -> list[str]:
-    """Two ways in which one number is written, such as 250.0 and 250.00, if there are any."""
+    """Return two spellings of one number, such as 250.0 and 250.00, if the column has any."""
     both = pd.DataFrame(
         {"text": pc.utf8_trim_whitespace(text).to_pandas(), "value": numbers[: len(text)]}
     )

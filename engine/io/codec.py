@@ -33,16 +33,20 @@ class Encoder:
         self.arrays: list[np.ndarray] = []
 
     def array(self, values: np.ndarray) -> int:
+        """Keep an array, and return the number by which the JSON data refer to it."""
         self.arrays.append(values)
         return len(self.arrays) - 1
 
     def scalar(self, value: Any) -> Any:
+        """Return one cell or label as JSON data. Raise TypeError if its type is unknown."""
         if isinstance(value, np.number | np.bool_ | np.str_):
             value = value.item()
         if isinstance(value, float) and not np.isfinite(value):
             return ["float", str(value)]
-        if isinstance(value, str | int | float | None):
-            return value
+        return value if isinstance(value, str | int | float | None) else self._tagged(value)
+
+    def _tagged(self, value: Any) -> list[Any]:
+        """Return a value that JSON has no type for, as a tag and the data to rebuild it from."""
         for tag, missing in _MISSING.items():
             if value is missing:
                 return [tag, None]
@@ -95,7 +99,7 @@ class Encoder:
         }
 
     def matrix(self, matrix: Any) -> dict[str, Any]:
-        """A frame of floats, an array or a COO matrix."""
+        """Return a frame of floats, an array or a COO matrix as JSON data."""
         if isinstance(matrix, pd.DataFrame):
             axes = [self.index(axis) for axis in matrix.axes]
             return {"array": self.array(matrix.to_numpy()), "axes": axes}

@@ -10,7 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from matchwright.engine.io.layout import SEPARATORS, RowChoice, chosen_rows, find_layout, records
+from matchwright.engine.io.layout import (
+    SEPARATORS,
+    Layout,
+    RowChoice,
+    chosen_rows,
+    find_layout,
+    text_rows,
+)
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import DataError
 
@@ -29,21 +36,38 @@ class Cells:
 
 
 def split_cells(raw: bytes, path: object, rows: RowChoice, separators: str = SEPARATORS) -> Cells:
-    """`raw` is UTF-8 with plain line ends. Empty rows, and unnamed empty columns, are left out."""
+    """Split UTF-8 text with plain line ends into columns of cells.
+
+    Empty rows, and empty columns without a name, are left out.
+    """
     try:
         raw = chosen_rows(_standard_quotes(raw), path, separators, rows)
         layout = find_layout(raw, path, separators, find_title=rows.header is None)
-        separator, skip, header = layout.separator, layout.lines_above, layout.names
-        start = 0
-        for _ in range(skip):
-            start = raw.find(b"\n", start) + 1 or len(raw)
-        table = _regular(raw, start, separator, header)
-        if table is None:
-            table, lines = _row_by_row(raw[start:].decode(), skip, separator, header, path)
-        else:
-            lines = skip + 1 + np.arange(len(table))
+        table, lines = _parse(raw, layout, path)
     except csv.Error as error:
         raise DataError(f"{path} is not a regular table ({error}). Check its quotes.") from None
+    table, lines = _without_empty_rows(table, lines)
+    columns = {
+        name: column
+        for name, column in zip(layout.names, table.columns, strict=True)
+        if not (name.startswith("Unnamed: ") and _blank(column).all())
+    }
+    return Cells(columns, lines, layout.separator)
+
+
+def _parse(raw: bytes, layout: Layout, path: object) -> tuple[Any, Ints]:
+    """Return the rows under the header as an Arrow table of text, and the line of each."""
+    skip = layout.lines_above
+    start = 0
+    for _ in range(skip):
+        start = raw.find(b"\n", start) + 1 or len(raw)
+    table = _regular(raw, start, layout.separator, layout.names)
+    if table is None:
+        return _row_by_row(raw[start:].decode(), skip, layout.separator, layout.names, path)
+    return table, skip + 1 + np.arange(len(table))
+
+
+def _without_empty_rows(table: Any, lines: Ints) -> tuple[Any, Ints]:
     empty = np.arange(len(table))
     for column in table.columns:
         if len(empty):
@@ -51,9 +75,7 @@ def split_cells(raw: bytes, path: object, rows: RowChoice, separators: str = SEP
     if len(empty):
         keep = np.delete(np.arange(len(table)), empty)
         table, lines = table.take(keep), lines[keep]
-    columns = dict(zip(header, table.columns, strict=True))
-    padding = [n for n in header if n.startswith("Unnamed: ") and _blank(columns[n]).all()]
-    return Cells({n: own for n, own in columns.items() if n not in padding}, lines, separator)
+    return table, lines
 
 
 def _blank(column: Any) -> np.ndarray:
@@ -74,7 +96,7 @@ def _standard_quotes(raw: bytes) -> bytes:
 
 
 def _regular(raw: bytes, start: int, separator: str, header: list[str]) -> Any:
-    """The table, if each line is one row of the right length; otherwise None."""
+    """Parse the rows with Arrow. Return None unless each line is one row of the right length."""
     quoted = raw.find(b'"', start) >= 0
     if separator == " " or (quoted and raw.find(f'{separator} "'.encode(), start) >= 0):
         return None
@@ -89,15 +111,23 @@ def _regular(raw: bytes, start: int, separator: str, header: list[str]) -> Any:
         )
     except pa.ArrowInvalid:
         return None
-    whole = not quoted or len(table) == raw.count(b"\n", start) + (not raw.endswith(b"\n"))
-    return table if whole else None
+    if not quoted:
+        return table
+    n_lines = raw.count(b"\n", start)
+    if not raw.endswith(b"\n"):
+        n_lines += 1
+    return table if len(table) == n_lines else None
 
 
 def _row_by_row(
     body: str, skip: int, separator: str, header: list[str], path: object
 ) -> tuple[Any, Ints]:
-    rows, lines, width, physical = [], [], len(header), body.split("\n")
-    for first, last, row in records(body, separator):
+    """Parse the rows with Python's csv module, which is slower but can name a line at fault."""
+    rows = []
+    lines = []
+    width = len(header)
+    physical = body.split("\n")
+    for first, last, row in text_rows(body, separator):
         # A quote that is never meant to open a cell swallows the rows up to the next one.
         spanned = physical[first - 1 : last] if last > first and width > 1 else []
         if spanned and all(line.count(separator) == width - 1 for line in spanned if line):

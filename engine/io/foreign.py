@@ -19,7 +19,7 @@ __all__ = ["read_r", "read_statistical", "sheet_text"]
 
 
 def sheet_text(raw: bytes, path: object, sheet: str | None, decimal: str | None) -> bytes:
-    """A sheet as TSV, so that titles, blanks and numbers typed as text are read as in any file."""
+    """Return a sheet as TSV, so that its titles, blanks and numbers are read as in a text file."""
     calamine = optional("python_calamine")
     with calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw)) as book:
         if sheet is not None and sheet not in book.sheet_names:
@@ -44,10 +44,11 @@ def sheet_text(raw: bytes, path: object, sheet: str | None, decimal: str | None)
 def read_statistical(
     raw: bytes, path: object, kind: str, encoding: str | None, ids: Collection[str]
 ) -> pd.DataFrame:
-    """A file of Stata, SPSS or SAS."""
+    """Read a file of Stata, SPSS or SAS. `kind` is pyreadstat's name for the format."""
     read = getattr(optional("pyreadstat"), f"read_{kind}")
     with tempfile.TemporaryDirectory() as folder:
-        (copy := Path(folder, "table")).write_bytes(raw)
+        copy = Path(folder, "table")
+        copy.write_bytes(raw)
         try:
             frame, about = read(str(copy), encoding=encoding)
         except UnicodeDecodeError:

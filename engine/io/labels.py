@@ -34,7 +34,9 @@ def with_labels(
     frame: pd.DataFrame, codebook: Codebook, ids: Collection[str], path: object
 ) -> pd.DataFrame:
     """Trim text, and turn each column that has a label for every value into categories."""
-    binary, labelled, partly = _FlatDict(), [], []
+    binary = _FlatDict()
+    labelled = []
+    partly = []
     for name in list(frame):
         frame[name] = values = _tidied(frame[name], name in ids)
         labels = codebook.values.get(name, {})

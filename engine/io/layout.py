@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 from matchwright.solvers.errors import DataError, SpecError, listing
 
 SEPARATORS = ",;\t|"
-_SAMPLE_BYTES, _SAMPLE_ROWS, _MOST_COLUMNS = 1_000_000, 50, 100_000
+_SAMPLE_BYTES = 1_000_000
+_SAMPLE_ROWS = 50
+_MOST_COLUMNS = 100_000
 _MOST_TITLE_ROWS = 10
 _NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?[.,]?\d[\d.,:/\- ]*([eE][-+]?\d+)?")
 _GAP = re.compile(r"(?i)\W*|#?n\W?a\W?|nan|null|none|missing|<na>")
@@ -22,7 +24,7 @@ _GAP = re.compile(r"(?i)\W*|#?n\W?a\W?|nan|null|none|missing|<na>")
 _QUALTRICS = {"StartDate", "EndDate", "RecordedDate", "Progress", "Duration (in seconds)"}
 
 
-class Record(NamedTuple):
+class TextRow(NamedTuple):
     """A row, with the numbers of its first and last line."""
 
     first: int
@@ -67,11 +69,11 @@ def _is_row_number(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
 
 
-def records(text: str, separator: str) -> Iterator[Record]:
+def text_rows(text: str, separator: str) -> Iterator[TextRow]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     last = 0
     for cells in reader:
-        yield Record(last + 1, reader.line_num, cells)
+        yield TextRow(last + 1, reader.line_num, cells)
         last = reader.line_num
 
 
@@ -84,7 +86,7 @@ def chosen_rows(raw: bytes, path: object, separators: str, choice: RowChoice) ->
     separator = _separator(_sample(raw.split(b"\n", max(header - 1, 0))[-1]), separators)
     lines = raw.split(b"\n")
     count = 0
-    for count, row in enumerate(records(raw.decode(), separator), start=1):
+    for count, row in enumerate(text_rows(raw.decode(), separator), start=1):
         if count == header and not "".join(row.cells).strip():
             raise DataError(f"Row {header} of {path} is empty, so it cannot be the header_row.")
         if count < header or count in choice.skipped:
@@ -133,10 +135,11 @@ def _sample(raw: bytes) -> str:
     return raw[: max(_SAMPLE_BYTES, 3 * raw.find(b"\n"))].decode(errors="ignore")
 
 
-def _first_rows(text: str, separator: str) -> list[Record]:
+def _first_rows(text: str, separator: str) -> list[TextRow]:
     """Return the first rows that are not empty, with their cells trimmed."""
     rows = (
-        row._replace(cells=[cell.strip() for cell in row.cells]) for row in records(text, separator)
+        row._replace(cells=[cell.strip() for cell in row.cells])
+        for row in text_rows(text, separator)
     )
     return list(itertools.islice((row for row in rows if any(row.cells)), _SAMPLE_ROWS))
 
@@ -165,11 +168,11 @@ def _separator(text: str, separators: str) -> str:
     return best
 
 
-def _filled(row: Record) -> int:
+def _filled(row: TextRow) -> int:
     return sum(map(bool, row.cells))
 
 
-def _header_position(rows: list[Record]) -> int:
+def _header_position(rows: list[TextRow]) -> int:
     """Return the first row that is mostly filled, unless it is a title above a better header."""
     usual = sorted(map(_filled, rows))[len(rows) // 2]
     best = next(k for k, row in enumerate(rows) if 2 * _filled(row) > usual)
@@ -181,7 +184,7 @@ def _header_position(rows: list[Record]) -> int:
     return best
 
 
-def _is_title(row: Record, below: list[Record]) -> bool:
+def _is_title(row: TextRow, below: list[TextRow]) -> bool:
     """Return whether a row fails as a header: it does not fit the table, or is "Study:", "ABC"."""
     if any(cell.endswith(":") for cell in row.cells[:1]):
         return True
@@ -195,7 +198,7 @@ def _is_title(row: Record, below: list[Record]) -> bool:
     return set_apart and (has_number or _filled(row) != widest or ": " in row.cells[0])
 
 
-def _heads(row: Record, body: list[Record]) -> bool:
+def _heads(row: TextRow, body: list[TextRow]) -> bool:
     """Return whether a row has distinct names for all columns, and words above their numbers."""
     names = [cell for cell in row.cells if cell]
     if len(set(names)) < len(names) or len(names) < max(map(_filled, body)) - 1:
@@ -210,7 +213,7 @@ def _heads(row: Record, body: list[Record]) -> bool:
     return bool(above_numbers) and not any(_GAP.fullmatch(name) for name in above_numbers)
 
 
-def _qualtrics_rows(header: Record, below: list[Record]) -> list[Record]:
+def _qualtrics_rows(header: TextRow, below: list[TextRow]) -> list[TextRow]:
     """Return the row of questions and the row of import ids. A workbook has only the first."""
     for count, row in enumerate(below[:2], start=1):
         if all(re.match(r"""\{["']ImportId["']""", cell) for cell in row.cells if cell):
@@ -224,7 +227,7 @@ def _qualtrics_rows(header: Record, below: list[Record]) -> list[Record]:
     return below[:1] if worded or labelled else []
 
 
-def _opening(row: Record) -> str:
+def _opening(row: TextRow) -> str:
     text = ", ".join(cell for cell in row.cells if cell)
     return repr(text if len(text) <= 40 else f"{text[:37]}...")
 

@@ -18,7 +18,8 @@ ORIGINALS = "cells_as_typed"
 """The key of a frame's `Originals` in its `attrs`."""
 _WORKBOOKS = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 # A text file larger than this keeps no second copy of the columns that start as plain numbers.
-_LARGE_BYTES, _SAMPLE = 50_000_000, 2000
+_LARGE_BYTES = 50_000_000
+_SAMPLE = 2000
 _PLAIN_NUMBER = r"^(-?(0|[1-9]\d*)(\.(0|\d*[1-9]))?([eE][+-]\d+)?)?$"
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 

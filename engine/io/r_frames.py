@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from matchwright.engine.io.labels import Codebook, with_labels
-from matchwright.engine.io.r_serialization import NA_INTEGER, Kind, RObject, RReader
+from matchwright.engine.io.r_serialization import NA_INTEGER, RObject, RReader, RType
 from matchwright.engine.io.r_vectors import ATOMIC, as_column, time_zone, value_labels
 from matchwright.solvers.errors import DataError, listing, suggest
 
@@ -40,17 +40,17 @@ def read_r(
     for note in notes:
         warnings.warn(f"{path}: {note}.", stacklevel=4)
     frame = pd.DataFrame(columns, pd.RangeIndex(count))
-    if (row_names := table.attributes.get("row.names")) and row_names.kind == Kind.CHARACTER:
+    if (row_names := table.attributes.get("row.names")) and row_names.kind == RType.CHARACTER:
         frame.index = pd.Index(row_names.values)
     return with_labels(frame, codebook, ids, path)
 
 
 def _is_frame(value: RObject) -> bool:
-    return value.kind == Kind.LIST and "data.frame" in value.classes
+    return value.kind == RType.LIST and "data.frame" in value.classes
 
 
 def _chosen_frame(saved: RObject, path: object, sheet: str | None) -> RObject:
-    is_container = saved.kind in (Kind.PAIRLIST, Kind.LIST) and not _is_frame(saved)
+    is_container = saved.kind in (RType.PAIRLIST, RType.LIST) and not _is_frame(saved)
     objects = saved.named() if is_container else {"": saved}
     frames = [name for name, value in objects.items() if _is_frame(value)]
     remedy = "Save one with saveRDS(as.data.frame(x), ...)."
@@ -60,7 +60,7 @@ def _chosen_frame(saved: RObject, path: object, sheet: str | None) -> RObject:
             raise DataError(f"{path}: {sheet!r} has class {found}, and is no data frame. {remedy}")
         raise DataError(f"{path} has no data frame {sheet!r}. {suggest(sheet, frames)}")
     if not frames:
-        held = listing(objects) if saved.kind == Kind.PAIRLIST else f"a {saved.classes[0]} object"
+        held = listing(objects) if saved.kind == RType.PAIRLIST else f"a {saved.classes[0]} object"
         raise DataError(f"{path} holds no data frame, only {held}. {remedy}")
     if sheet is None and len(frames) > 1:
         raise DataError(f"{path} holds the data frames {listing(frames)}. Choose one with sheet.")
@@ -77,7 +77,7 @@ def _row_count(table: RObject) -> int:
 
 def _frame_labels(table: RObject) -> dict[str, str | None]:
     """Return the variable labels that the package foreign keeps on the frame itself."""
-    if (by_name := table.attributes.get("variable.labels")) and by_name.kind == Kind.CHARACTER:
+    if (by_name := table.attributes.get("variable.labels")) and by_name.kind == RType.CHARACTER:
         labels = dict(zip(by_name.attribute("names"), by_name.values, strict=False))
         return {name: labels.get(name) for name in table.attribute("names")}
     names, in_order = table.attribute("names"), table.attribute("var.labels")
@@ -93,7 +93,7 @@ def _flattened(table: RObject, prefix: str = "") -> Iterator[tuple[str, RObject]
             yield from _flattened(column, f"{name}.")
         elif column.kind in ATOMIC and len(column.attribute("dim")) == 2:
             yield from _matrix_columns(name, column)
-        elif column.kind == Kind.LIST and {"list", "AsIs"}.intersection(column.classes):
+        elif column.kind == RType.LIST and {"list", "AsIs"}.intersection(column.classes):
             yield name, _unlisted(column)
         else:
             yield name, column
@@ -114,20 +114,20 @@ def _matrix_columns(name: str, matrix: RObject) -> Iterator[tuple[str, RObject]]
 def _unlisted(column: RObject) -> RObject:
     """Return a list column as a vector if each row has at most one plain value, of one type."""
     cells = column.values
-    filled = [cell for cell in cells if cell.kind != Kind.NULL]
+    filled = [cell for cell in cells if cell.kind != RType.NULL]
     if not all(c.kind in ATOMIC and len(c.values) < 2 and not c.attribute("class") for c in filled):
         return column
     scalars = [_scalar(cell) for cell in cells]
     types = {type(value) for value in scalars if value is not None}
     if types == {str}:
-        return RObject(Kind.CHARACTER, scalars)
-    return column if str in types else RObject(Kind.NUMERIC, np.array(scalars, float))
+        return RObject(RType.CHARACTER, scalars)
+    return column if str in types else RObject(RType.NUMERIC, np.array(scalars, float))
 
 
 def _scalar(cell: RObject) -> str | float | None:
     if cell.values is None or not len(cell.values):
         return None
-    if cell.kind == Kind.CHARACTER:
+    if cell.kind == RType.CHARACTER:
         return cell.values[0]
     return None if cell.values[0] == NA_INTEGER else float(cell.values[0])
 

@@ -18,7 +18,7 @@ import numpy as np
 NA_INTEGER = -(2**31)
 
 
-class Kind(IntEnum):
+class RType(IntEnum):
     """The type codes of the stream."""
 
     SYMBOL = 1
@@ -61,13 +61,16 @@ class Kind(IntEnum):
     REFERENCE = 255
 
 
-_PAIRS = (Kind.PAIRLIST, Kind.FUNCTION, Kind.PROMISE, Kind.CALL, Kind.DOTS)
-_PAIRS_WITH_ATTRIBUTES = (Kind.PAIRLIST_WITH_ATTRIBUTES, Kind.CALL_WITH_ATTRIBUTES)
-_NAMED_ENVIRONMENTS = (Kind.PERSISTENT, Kind.PACKAGE, Kind.NAMESPACE)
-_NUMBER_TYPES = {Kind.LOGICAL: "i4", Kind.INTEGER: "i4", Kind.NUMERIC: "f8", Kind.RAW: "u1"}
+_PAIRS = (RType.PAIRLIST, RType.FUNCTION, RType.PROMISE, RType.CALL, RType.DOTS)
+_PAIRS_WITH_ATTRIBUTES = (RType.PAIRLIST_WITH_ATTRIBUTES, RType.CALL_WITH_ATTRIBUTES)
+_NAMED_ENVIRONMENTS = (RType.PERSISTENT, RType.PACKAGE, RType.NAMESPACE)
+_NUMBER_TYPES = {RType.LOGICAL: "i4", RType.INTEGER: "i4", RType.NUMERIC: "f8", RType.RAW: "u1"}
 # How many objects follow each kind that the stream may refer back to.
-_PARTS = {Kind.ENVIRONMENT: 4, Kind.POINTER: 2, Kind.WEAK_REFERENCE: 0}
-_HAS_ATTRIBUTES, _HAS_TAG, _LATIN1, _UTF8 = 1 << 9, 1 << 10, 1 << 14, 1 << 15
+_PARTS = {RType.ENVIRONMENT: 4, RType.POINTER: 2, RType.WEAK_REFERENCE: 0}
+_HAS_ATTRIBUTES = 1 << 9
+_HAS_TAG = 1 << 10
+_LATIN1 = 1 << 14
+_UTF8 = 1 << 15
 
 # A step yields the steps whose results it needs. See `_run`.
 _Step = Generator[Any, Any, Any]
@@ -77,7 +80,7 @@ _Step = Generator[Any, Any, Any]
 class RObject:
     """An R value. `values` is an array, a list of strings or objects, or None if it is not kept."""
 
-    kind: Kind
+    kind: RType
     values: Any = None
     attributes: dict[str, "RObject"] = field(default_factory=dict)
 
@@ -189,43 +192,43 @@ class RReader:
 
     def _object(self, flags: int | None = None) -> _Step:
         flags = self._stream.integer() if flags is None else flags
-        kind = Kind(flags & 0xFF)
-        if kind == Kind.REFERENCE:
+        kind = RType(flags & 0xFF)
+        if kind == RType.REFERENCE:
             return self._references[(flags >> 8 or self._stream.integer()) - 1]
         if kind in _PAIRS:
             return (yield self._pairlist(flags))
-        if kind == Kind.ALTREP:
+        if kind == RType.ALTREP:
             return (yield self._altrep())
         found = RObject(kind)
-        if kind in (*_PARTS, *_NAMED_ENVIRONMENTS, Kind.SYMBOL):
+        if kind in (*_PARTS, *_NAMED_ENVIRONMENTS, RType.SYMBOL):
             self._references.append(found)
         found.values = yield self._contents(kind, flags)
         if flags & _HAS_ATTRIBUTES:
             found.attributes = (yield self._object()).named()
         return found
 
-    def _contents(self, kind: Kind, flags: int) -> _Step:
+    def _contents(self, kind: RType, flags: int) -> _Step:
         if kind in _NUMBER_TYPES:
             return self._stream.numbers(_NUMBER_TYPES[kind], self._length())
-        if kind == Kind.COMPLEX:
+        if kind == RType.COMPLEX:
             return self._stream.numbers("f8", 2 * self._length()).view(complex)
-        if kind == Kind.CHARACTER:
+        if kind == RType.CHARACTER:
             return self._strings(self._length())
-        if kind == Kind.SYMBOL:
+        if kind == RType.SYMBOL:
             return self._strings(1)
-        if kind in (Kind.STRING, Kind.SPECIAL, Kind.BUILTIN):
+        if kind in (RType.STRING, RType.SPECIAL, RType.BUILTIN):
             return [self._string(flags)]
-        if kind in (Kind.LIST, Kind.EXPRESSION):
+        if kind in (RType.LIST, RType.EXPRESSION):
             return (yield self._objects(self._length()))
         yield self._skip_contents(kind)
         return None
 
-    def _skip_contents(self, kind: Kind) -> _Step:
-        if kind in (Kind.ENVIRONMENT, Kind.BYTECODE, *_NAMED_ENVIRONMENTS):
+    def _skip_contents(self, kind: RType) -> _Step:
+        if kind in (RType.ENVIRONMENT, RType.BYTECODE, *_NAMED_ENVIRONMENTS):
             self._stream.integer()  # a lock, the number of shared calls, or padding
         if kind in _NAMED_ENVIRONMENTS:
             self._strings(self._length())
-        elif kind == Kind.BYTECODE:
+        elif kind == RType.BYTECODE:
             yield self._skip_bytecode()
         else:
             yield self._objects(_PARTS.get(kind, 0))
@@ -258,18 +261,18 @@ class RReader:
 
     def _pairlist(self, flags: int) -> _Step:
         """Read a chain of cells as one list, whose names are the cells' tags."""
-        found = RObject(Kind(flags & 0xFF), [])
+        found = RObject(RType(flags & 0xFF), [])
         names = []
         while flags & 0xFF in _PAIRS:
             if flags & _HAS_ATTRIBUTES:
                 found.attributes |= (yield self._object()).named()
-            tag = (yield self._object()) if flags & _HAS_TAG else RObject(Kind.NULL)
-            names.append(tag.values[0] if tag.kind == Kind.SYMBOL else "")
+            tag = (yield self._object()) if flags & _HAS_TAG else RObject(RType.NULL)
+            names.append(tag.values[0] if tag.kind == RType.SYMBOL else "")
             found.values.append((yield self._object()))
             flags = self._stream.integer()
-        if (last := (yield self._object(flags))).kind != Kind.NULL:
+        if (last := (yield self._object(flags))).kind != RType.NULL:
             found.values.append(last)
-        found.attributes["names"] = RObject(Kind.CHARACTER, names)
+        found.attributes["names"] = RObject(RType.CHARACTER, names)
         return found
 
     def _altrep(self) -> _Step:
@@ -284,14 +287,14 @@ class RReader:
 
     def _skip_constant(self) -> _Step:
         code = self._stream.integer()
-        if code == Kind.SHARED_CALL:
+        if code == RType.SHARED_CALL:
             self._stream.integer()  # its place among the shared calls
             code = self._stream.integer()
-        if code == Kind.SHARED_CALL_USE:
+        if code == RType.SHARED_CALL_USE:
             self._stream.integer()
-        elif code == Kind.BYTECODE:
+        elif code == RType.BYTECODE:
             yield self._skip_bytecode()
-        elif code in (Kind.PAIRLIST, Kind.CALL, *_PAIRS_WITH_ATTRIBUTES):
+        elif code in (RType.PAIRLIST, RType.CALL, *_PAIRS_WITH_ATTRIBUTES):
             yield self._objects(2 if code in _PAIRS_WITH_ATTRIBUTES else 1)  # attributes and tag
             yield self._skip_constant()
             yield self._skip_constant()
@@ -313,25 +316,25 @@ def _run(step: _Step) -> Any:
     return result
 
 
-def _expanded(representation: str, state: RObject) -> tuple[Kind, Any]:
+def _expanded(representation: str, state: RObject) -> tuple[RType, Any]:
     """Return the ordinary vector that an ALTREP (alternative representation) stands for."""
     if representation in ("compact_intseq", "compact_realseq"):
         count, start, step = state.values
         values = start + step * np.arange(int(count))
         if representation == "compact_intseq":
-            return Kind.INTEGER, values.astype(np.int32)
-        return Kind.NUMERIC, values
+            return RType.INTEGER, values.astype(np.int32)
+        return RType.NUMERIC, values
     if representation == "deferred_string":
         numbers, penalty = state.values
-        return Kind.CHARACTER, _as_character(numbers, int(penalty.values[0]))
+        return RType.CHARACTER, _as_character(numbers, int(penalty.values[0]))
     if representation.startswith("wrap_"):
         return state.values[0].kind, state.values[0].values
-    return Kind.ALTREP, None  # a package's own, which only that package can expand
+    return RType.ALTREP, None  # a package's own, which only that package can expand
 
 
 def _as_character(numbers: RObject, penalty: int) -> list[str | None]:
     """Spell numbers as R's `as.character` does. `penalty` is the option `scipen`."""
-    if numbers.kind == Kind.INTEGER:
+    if numbers.kind == RType.INTEGER:
         return [None if value == NA_INTEGER else str(value) for value in numbers.values.tolist()]
     return [_spelled(value, penalty) for value in numbers.values.tolist()]
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from matchwright.engine.io.r_serialization import NA_INTEGER, Kind, RObject
+from matchwright.engine.io.r_serialization import NA_INTEGER, RObject, RType
 
-ATOMIC = (Kind.LOGICAL, Kind.INTEGER, Kind.NUMERIC, Kind.CHARACTER)
+ATOMIC = (RType.LOGICAL, RType.INTEGER, RType.NUMERIC, RType.CHARACTER)
 # These classes do not change what the stored values mean.
 _PLAIN = {
     *("logical", "integer", "numeric", "double", "character", "AsIs", "matrix", "array", "table"),
@@ -49,14 +49,14 @@ def time_zone(vector: RObject) -> str:
 
 
 def _stored(vector: RObject) -> pd.Series:
-    if vector.kind == Kind.CHARACTER:
+    if vector.kind == RType.CHARACTER:
         return pd.Series(vector.values)
-    if vector.kind == Kind.NUMERIC:
+    if vector.kind == RType.NUMERIC:
         # R's NA, and haven's tagged ones, are signalling NaNs, at which NumPy's arithmetic warns.
         return pd.Series(np.where(np.isnan(vector.values), np.nan, vector.values))
     if (missing := vector.values == NA_INTEGER).any():
         return pd.Series(np.where(missing, np.nan, vector.values))
-    return pd.Series(vector.values.astype(bool if vector.kind == Kind.LOGICAL else np.int64))
+    return pd.Series(vector.values.astype(bool if vector.kind == RType.LOGICAL else np.int64))
 
 
 def _floats(vector: RObject) -> np.ndarray:

@@ -29,6 +29,8 @@ _STATISTICAL = {
     ".xpt": "xport",
 }
 _R = (".rds", ".rdata", ".rda")
+_TYPED = (*_ARROW, *_STATISTICAL, *_R)
+"""The formats that store each column's type, so that no text has to be interpreted."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Source:
     is_text: bool = False
 
     def with_lines(self) -> pd.DataFrame:
-        """The frame, for a study whose errors are to name the file's lines."""
+        """Return the frame, marked with the file's line numbers for a study's error messages."""
         if self.cells is not None:
             self.frame.attrs[LINES] = Lines(self.cells.lines)
         return self.frame
@@ -62,58 +64,55 @@ def read_table(
 
     Parameters
     ----------
-    path
+    path : str or path
         The file. Its suffix names its format.
-    ids
+    ids : list of str, optional
         The columns that hold ids or codes, which are never read as decimals or dates.
-    sheet
+    sheet : str, optional
         A sheet of a workbook, or a data frame in an R workspace.
-    encoding
+    encoding : str, optional
         The encoding of the text, such as "cp1250".
-    decimal
-        The decimal mark, "." or ",".
-    dates
-        The order of day, month and year: "dmy", "mdy" or "ymd".
-    na
-        All that means missing, besides an empty cell. A number is compared as a number, so -99
-        also finds -99.0.
-    header_row
+    decimal : {".", ","}, optional
+        The decimal mark.
+    dates : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year.
+    na : list, optional
+        Every value that means missing, besides an empty cell; it replaces the usual "NA", "NULL"
+        and so on. A number is compared as a number, so -99 also finds -99.0.
+    header_row : int, optional
         The row with the column names, counted from 1 as in a spreadsheet. Rows above are skipped.
-    skip_rows
+    skip_rows : list of int, optional
         The numbers of other rows to skip, such as [2] for units under the header.
 
     Returns
     -------
     pandas.DataFrame
+        The table. In a text file, the separator, the decimal mark and the header are detected
+        unless they are given, and any doubtful choice gets a warning.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import matchwright as mw
+    >>> _ = Path("visits.csv").write_text("patient;weight\\n007;71,5\\n008;-99\\n")
+    >>> mw.read_table("visits.csv", ids=["patient"], decimal=",", na=[-99])
+      patient  weight
+    0     007    71.5
+    1     008     NaN
     """
     options = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "dates": dates, "na": na}
     return read_source(path, ids, header_row=header_row, skip_rows=skip_rows, **options).frame
 
 
 def read_source(path: str | os.PathLike[str], ids: Collection[str] = (), **options: Any) -> Source:
-    """As `read_table`."""
-    ids, (raw, suffix) = column_names("ids", ids, allow_empty=True), unpacked(path)
-    sheet, encoding, decimal, dates, na = map(
-        options.get, ("sheet", "encoding", "decimal", "dates", "na")
-    )
+    """Read a file with the options of `read_table`, and keep the cells as they were typed."""
+    ids = column_names("ids", ids, allow_empty=True)
+    raw, suffix = unpacked(path)
     rows = RowChoice.checked(options.get("header_row"), options.get("skip_rows"))
-    if suffix in _WORKBOOKS and raw[:4] not in (b"PK\3\4", b"\xd0\xcf\x11\xe0"):
-        if raw.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"<"):
-            raise DataError(f"{path} is HTML or XML under Excel's suffix. Save it as .xlsx or CSV.")
-        suffix = ".txt"  # many programs export text under that suffix
-    binary = suffix in (*_ARROW, *_STATISTICAL, *_R)
-    for name, value, applies in (
-        ("sheet", sheet, suffix in (*_WORKBOOKS, *_R)),
-        ("encoding", encoding, suffix not in (*_ARROW, *_WORKBOOKS)),
-        ("decimal", decimal and choice("decimal", decimal, (".", ",")), not binary),
-        ("dates", dates and choice("dates", dates, ORDERS), True),
-        ("na", na, not binary),
-        ("header_row", rows.header, not binary),
-        ("skip_rows", options.get("skip_rows"), not binary),
-    ):
-        if value is not None and not applies:
-            raise SpecError(f"{name} has no meaning for {path}. Leave it out.")
-    spelling = Spelling(decimal, dates, _missing_spellings(na))
+    suffix = _true_suffix(raw, suffix, path)
+    _check_options(options, suffix, path)
+    sheet, encoding, decimal, dates = map(options.get, ("sheet", "encoding", "decimal", "dates"))
+    spelling = Spelling(decimal, dates, _missing_spellings(options.get("na")))
     cells = None
     try:
         if suffix in _ARROW:
@@ -132,11 +131,38 @@ def read_source(path: str | os.PathLike[str], ids: Collection[str] = (), **optio
             f"{path} cannot be read as a {suffix} file ({error}). Check its suffix, or save it as "
             "CSV."
         ) from None
-    if is_text := not binary and cells is None:
-        cells, raw = split_cells(as_utf8(raw, path, encoding), path, rows), b""
+    is_text = suffix not in (*_TYPED, *_WORKBOOKS)
+    if is_text:
+        cells = split_cells(as_utf8(raw, path, encoding), path, rows)
+        del raw  # This frees the bytes of a large file before its columns are converted.
     if cells is not None:
         frame = typed(cells, ids, spelling, path)
     return Source(with_dates(frame, dates, ids) if dates else frame, cells, is_text)
+
+
+def _true_suffix(raw: bytes, suffix: str, path: object) -> str:
+    """Return the suffix to read a file by. Many programs export text under Excel's suffix."""
+    if suffix not in _WORKBOOKS or raw[:4] in (b"PK\3\4", b"\xd0\xcf\x11\xe0"):
+        return suffix
+    if raw.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"<"):
+        raise DataError(f"{path} is HTML or XML under Excel's suffix. Save it as .xlsx or CSV.")
+    return ".txt"
+
+
+def _check_options(options: dict[str, Any], suffix: str, path: object) -> None:
+    """Raise a `SpecError` for an option that is invalid, or has no meaning for this format."""
+    if options.get("decimal"):
+        choice("decimal", options["decimal"], (".", ","))
+    if options.get("dates"):
+        choice("dates", options["dates"], ORDERS)
+    applies = {
+        "sheet": suffix in (*_WORKBOOKS, *_R),
+        "encoding": suffix not in (*_ARROW, *_WORKBOOKS),
+        **dict.fromkeys(("decimal", "na", "header_row", "skip_rows"), suffix not in _TYPED),
+    }
+    for name in applies:
+        if options.get(name) is not None and not applies[name]:
+            raise SpecError(f"{name} has no meaning for {path}. Leave it out.")
 
 
 def _missing_spellings(na: Any) -> list[str] | None:
@@ -162,7 +188,7 @@ def _with_index_columns(frame: pd.DataFrame, ids: Collection[str]) -> pd.DataFra
 
 
 def as_frame(data: Any, ids: Collection[str] = ()) -> pd.DataFrame:
-    """A pandas frame of its own, from a path or from a pandas, polars or Arrow table."""
+    """Return a new pandas frame, from a path or from a pandas, polars or Arrow table."""
     if isinstance(data, str | os.PathLike):
         return read_source(data, ids).with_lines()
     if type(data).__name__ == "LazyFrame":

@@ -35,8 +35,9 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 
 def unpacked(path: str | os.PathLike[str]) -> tuple[bytes, str]:
-    """The contents of a file, which may be compressed, and the suffix that they go by."""
-    raw, name = read_bytes(path), PurePosixPath(Path(path).name.lower())
+    """Return a file's contents, decompressed if need be, and the suffix of their format."""
+    raw = read_bytes(path)
+    name = PurePosixPath(Path(path).name.lower())
     inner = PurePosixPath(name.stem) if name.suffix in PACKED else name
     try:
         stream: Any = io.BytesIO(raw)
@@ -82,7 +83,11 @@ def _hidden(member: str) -> bool:
 
 
 def as_utf8(raw: bytes, path: object, encoding: str | None = None) -> bytes:
-    """With plain line ends. Without a mark or an `encoding` it is UTF-8, or else Windows-1252."""
+    """Return a file's text as UTF-8 with plain line ends.
+
+    Without an `encoding` or a byte order mark, the file is read as UTF-8 or, failing that, as
+    Windows-1252.
+    """
     if encoding is not None or not raw.isascii() or b"\0" in raw:
         raw = _decoded(raw, path, encoding).encode(errors="replace")
     if b"\r" in raw:

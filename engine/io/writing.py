@@ -27,7 +27,7 @@ _DAY = dt.timedelta(days=1)
 
 
 def table_kind(path: str | os.PathLike[str]) -> str:
-    """The suffix, which must be one that can be written here."""
+    """Return a path's suffix, once it is sure that a table can be written in that format."""
     if (suffix := Path(path).suffix.lower()) not in _LIBRARIES:
         raise SpecError(
             f"Cannot write a table as {Path(path).name}. End the name in .csv, .tsv, .xlsx or "
@@ -38,11 +38,27 @@ def table_kind(path: str | os.PathLike[str]) -> str:
 
 
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write CSV, TSV, Excel or Parquet, by the suffix; a failed write leaves the old file whole.
+    """Write a table as CSV, TSV, Excel or Parquet. A failed write leaves any old file whole.
 
-    An index is written unless it is unnamed whole numbers. In CSV and TSV, text that a spreadsheet
-    would run as a formula gets a leading apostrophe, with a warning. Rows that were read from a
-    workbook, or that go to one, get back their cells as typed, in each column that is unchanged.
+    In CSV and TSV, text that a spreadsheet would run as a formula gets a leading apostrophe, with a
+    warning. Rows that were read from a workbook, or that go to one, get back their cells as they
+    were typed, in each column that is unchanged.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame
+        The table, such as `match.matched_data()`. Its index is written too, unless it is unnamed
+        and holds whole numbers.
+    path : str or path
+        The file to write. Its suffix chooses the format: .csv, .tsv, .xlsx or .parquet.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study, design = mw.instances.load("lalonde_pairs")
+    >>> mw.write_table(mw.solve(design, study).matched_data(), "matched.csv")
+    >>> list(mw.read_table("matched.csv").columns[-2:])
+    ['subclass', 'weights']
     """
     kind = table_kind(path)
     frame = with_original_cells(frame, kind)
@@ -62,13 +78,14 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
 
 def as_typed(rows: pd.DataFrame, source: Source, path: str | os.PathLike[str]) -> pd.DataFrame:
-    """Rows of a file's table, for writing to `path` with their cells as the user typed them.
+    """Return rows of a file's table, for writing to `path`, with their cells as they were typed.
 
     A format with types gets text only where numbers would lose something.
     """
     if source.cells is None:
         return rows
-    kind, texts = table_kind(path), source.cells.columns
+    kind = table_kind(path)
+    texts = source.cells.columns
     names = list(texts)
     if source.is_text and kind == ".parquet":
         decimals = [name for name in names if source.frame[name].dtype.kind == "f"]
@@ -77,7 +94,7 @@ def as_typed(rows: pd.DataFrame, source: Source, path: str | os.PathLike[str]) -
 
 
 def write_text(frame: pd.DataFrame, file: IO[bytes], separator: str = ",") -> int:
-    """Return how many cells were marked as text."""
+    """Write delimited text, and return how many cells got an apostrophe to keep them text."""
     marked = 0
 
     def as_text(cell: Any) -> Any:
