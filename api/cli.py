@@ -17,7 +17,11 @@ _EXIT_CODES = {InfeasibleError: 3, SolverError: 4, TooLargeError: 5}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit codes: 0 done, 2 bad input, 3 infeasible, 4 no match, 5 too large, 130 Ctrl-C."""
+    """Run the command line, and return its exit code.
+
+    The codes are 0 for success, 2 for bad input, 3 for an infeasible design, 4 if no match was
+    found, 5 for a problem too large for memory, and 130 after Ctrl-C.
+    """
     arguments = _parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -46,13 +46,23 @@ class _Result:
 
 
 class MatchingEstimator(CausalEstimator):
-    """Matches, then estimates the effect with `matching_effect` on the backdoor variables.
+    """A DoWhy estimator that matches on the backdoor variables, then calls `matching_effect`.
 
-    Its options go in `method_params`. `design` is a formulation, or a function from the backdoor
-    variables' names to one; by default it is `NearestNeighbors` on their Mahalanobis distance.
-    `study`, `solve` and `effect` are dicts of further arguments for `Study`, `solve` and
-    `matching_effect`. The result has the `match`, our own estimate as `effect` and, with effect
-    modifiers, the estimates within their levels as `subgroups`.
+    Give the options below in `method_params`. The estimate that DoWhy returns also has the `match`,
+    matchwright's own estimate as `effect` and, with effect modifiers, the estimates within their
+    levels as `subgroups`.
+
+    Parameters
+    ----------
+    identified_estimand : IdentifiedEstimand
+        DoWhy supplies this.
+    design : Formulation or callable, optional
+        A design, or a function from the backdoor variables' names to one. By default it is
+        `NearestNeighbors` on their Mahalanobis distance.
+    study, solve, effect : dict, optional
+        Further arguments for `Study`, `solve` and `matching_effect`.
+    **options
+        The options of DoWhy's `CausalEstimator`, such as `confidence_level`.
     """
 
     def __init__(
@@ -85,7 +95,7 @@ class MatchingEstimator(CausalEstimator):
         self._is_replicate = False
 
     def get_new_estimator_object(self, *arguments: Any, **options: Any) -> Any:
-        """A copy for a refuter or a bootstrap, which resample rows and read only the value."""
+        """Return a copy for a refuter or a bootstrap, which reads only the estimate's value."""
         blank = copy.copy(self)
         blank._result = blank._estimate = None
         blank._is_replicate = True
@@ -94,7 +104,7 @@ class MatchingEstimator(CausalEstimator):
     def fit(
         self, data: pd.DataFrame, effect_modifier_names: Any = None, **fit_params: Any
     ) -> "MatchingEstimator":
-        """Nothing is matched until the target units are known."""
+        """Record the effect modifiers. Nothing is matched until the target units are known."""
         if fit_params:
             raise SpecError(
                 f"Matching takes no fit_params, such as {listing(fit_params)}. Put options under "
@@ -119,7 +129,10 @@ class MatchingEstimator(CausalEstimator):
         target_units: Any = "ate",
         **_: Any,
     ) -> CausalEstimate:
-        """`target_units` is "ate", "att" or "atc". A design that estimates another is refused."""
+        """Match the data, and estimate the effect.
+
+        `target_units` is "ate", "att" or "atc". A design that cannot estimate it is refused.
+        """
         self._release_estimate()
         self.update_input(treatment_value, control_value, target_units)
         if not isinstance(target_units, str) or target_units not in _TARGETS:
@@ -169,7 +182,8 @@ class MatchingEstimator(CausalEstimator):
                 f"{treatment!r} has other values than {values[0]!r} and {values[1]!r}. "
                 "Set treatment_value and control_value, and keep the rows of those two groups."
             )
-        frame, options = data.assign(**{treatment: treated}), dict(self._arguments["study"])
+        frame = data.assign(**{treatment: treated})
+        options = dict(self._arguments["study"])
         if self._is_replicate and options.get("id") and frame[options["id"]].duplicated().any():
             del options["id"]
         index = frame.index.to_flat_index()
@@ -199,6 +213,7 @@ class MatchingEstimator(CausalEstimator):
         return _Result(match, arguments, effect)
 
     def _aimed(self, names: list[str], estimand: str) -> Formulation:
+        """Return the user's design, or the default one, with its estimand set to `estimand`."""
         design = self._design or NearestNeighbors(Mahalanobis(names))
         design = design(names) if callable(design) else design
         if not isinstance(design, Formulation):
@@ -219,8 +234,9 @@ class MatchingEstimator(CausalEstimator):
         return aimed
 
     def _conditional_estimates(self, result: _Result) -> tuple[pd.Series | None, Subgroups | None]:
-        """The effects within the levels of `by`, or else of the effect modifiers."""
-        modifiers, wanted = self._effect_modifier_names, self.need_conditional_estimates
+        """Return the effects within the levels of `by`, or else of the effect modifiers."""
+        modifiers = self._effect_modifier_names
+        wanted = self.need_conditional_estimates
         if self._is_replicate:
             return None, None
         if (by := self._arguments["effect"].get("by")) is not None:
@@ -314,7 +330,7 @@ def _check_identification(estimand: Any) -> None:
 
 
 def _variables(estimand: Any) -> tuple[str, str, list[str]]:
-    """The names of the treatment, of the outcome and of the variables to match on."""
+    """Return the names of the treatment, of the outcome and of the variables to match on."""
     if len(estimand.treatment_variable) != 1 or len(estimand.outcome_variable) != 1:
         raise SpecError("Matching takes one treatment and one outcome.")
     if estimand.identifier_method == "general_adjustment":

@@ -17,7 +17,7 @@ _MOST_CELLS = 100
 
 
 def as_series(found: Subgroups) -> pd.Series:
-    """Each subgroup's estimate, by label. One that has none is NaN."""
+    """Return each subgroup's estimate, by its label. A subgroup without one gets NaN."""
     values = {label: own.estimate for label, own in found.groups.items()}
     return pd.Series(values, dtype=np.float64).rename_axis(found.by)
 
@@ -25,8 +25,9 @@ def as_series(found: Subgroups) -> pd.Series:
 def by_modifiers(
     match: Match, arguments: Mapping[str, Any], modifiers: Sequence[str], quantiles: int
 ) -> tuple[pd.Series, Subgroups]:
-    """The effect in each combination of the modifiers. `arguments` are for `matching_effect`."""
-    study, data = match.study, match.study.data
+    """Estimate the effect in each cell of the modifiers. `arguments` are for `matching_effect`."""
+    study = match.study
+    data = study.data
     for name in modifiers:
         if name not in data:
             raise SpecError(f"There is no effect modifier {name!r}. {suggest(name, data.columns)}")

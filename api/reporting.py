@@ -26,7 +26,9 @@ from matchwright.estimators.sample import analysable
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.files import replacing
 
-_MOST_DISTRIBUTIONS, _STATED = 12, ("tol", "slack", "k", "estimand")
+_MOST_DISTRIBUTIONS = 12
+# These arguments of a design are shown even where they are at their defaults.
+_STATED = ("tol", "slack", "k", "estimand")
 _BALANCE = {
     "smd_before": "SMD before",
     "smd_after": "SMD after",
@@ -44,34 +46,35 @@ def report(
     title: str = "Matched sample",
     columns: Columns | None = None,
 ) -> None:
-    """Write who was matched, the balance, `estimates` and the design as one HTML file.
+    """Write a match as one self-contained HTML page, to share with co-authors or reviewers.
 
-    `columns` replaces the design's as those that are shown.
+    The page shows who was matched, tables and plots of balance, any estimates, and the design.
+
+    Parameters
+    ----------
+    match : Match
+        The match to describe.
+    path : str or path
+        The file to write.
+    estimates : result or list of results, optional
+        Results from `matchwright.estimators`, such as that of `matching_effect`.
+    title : str, default "Matched sample"
+        The page's heading.
+    columns : str or list of str, optional
+        The covariates to show. By default they are those that the design used.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study = mw.instances.load("lalonde")[0]
+    >>> match = mw.solve(mw.OptimalMatch(mw.Mahalanobis(["age", "re75"])), study)
+    >>> effect = mw.estimators.matching_effect(match, "re78")
+    >>> mw.report(match, "report.html", effect, title="Job training")
     """
-    import jinja2
-
-    results = list(estimates) if isinstance(estimates, Iterable) else [estimates]
-    if not all(isinstance(result, Estimate | Value) for result in results):
-        hint = " Pass its indirect(...) or the like." * any(
-            isinstance(r, InterferenceEffects) for r in results
-        )
-        raise SpecError(f"estimates must be results from matchwright.estimators.{hint}")
+    results = _result_list(estimates)
     names = None if columns is None else column_names("columns", columns)
-    tables = (
-        design_balance(analysable(match))
-        if names is None
-        else {
-            level: match.balance(names, level.name) for level in anatomy(analysable(match)).levels()
-        }
-    )
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    environment.filters["figure"] = _figure
-    template = environment.from_string(
-        (resources.files("matchwright") / "report.html").read_text("utf-8")
-    )
-    page = template.render(
+    tables = _balance_tables(analysable(match), names)
+    page = _template().render(
         title=title,
         summary=_summary(match, tables),
         certificate=_certificate(match),
@@ -89,7 +92,36 @@ def report(
         file.write(page.encode(errors="backslashreplace"))
 
 
+def _result_list(estimates: Any) -> list[Estimate | Value]:
+    """Return one result, or several, as a list. Anything else is an error."""
+    results = list(estimates) if isinstance(estimates, Iterable) else [estimates]
+    if all(isinstance(result, Estimate | Value) for result in results):
+        return results
+    message = "estimates must be results from matchwright.estimators."
+    if any(isinstance(result, InterferenceEffects) for result in results):
+        message += " Pass its indirect(...) or the like."
+    raise SpecError(message)
+
+
+def _balance_tables(match: Match, names: tuple[str, ...] | None) -> dict[Level, pd.DataFrame]:
+    if names is None:
+        return design_balance(match)
+    return {level: match.balance(names, level.name) for level in anatomy(match).levels()}
+
+
+def _template() -> Any:
+    import jinja2
+
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    environment.filters["figure"] = _figure
+    source = (resources.files("matchwright") / "report.html").read_text("utf-8")
+    return environment.from_string(source)
+
+
 def _summary(match: Match, tables: dict[Level, pd.DataFrame]) -> list[tuple[str, str]]:
+    """Return the headings and sentences with which the page opens."""
     rows = [(f"Matched {own.noun}", who_matched(match, own)) for own in anatomy(match).levels()]
     for level, table in tables.items():
         before, after = (table[name].abs().fillna(0) for name in ("smd_before", "smd_after"))
@@ -103,6 +135,7 @@ def _summary(match: Match, tables: dict[Level, pd.DataFrame]) -> list[tuple[str,
 
 
 def _verdict(match: Match) -> str:
+    """Return what was checked and proven about the match, in plain sentences."""
     if match.solver is None:
         return "This match was made elsewhere, so it has no certificate."
     checked = "Every constraint was checked against the data."
@@ -118,6 +151,7 @@ def _verdict(match: Match) -> str:
 
 
 def _certificate(match: Match) -> list[tuple[str, str]]:
+    """Return the rows of the table of the objective, its bound and the solver."""
     if match.solver is None:
         return []
     values = ("unknown" if v is None else f"{v:,.10g}" for v in (match.objective, match.bound))
@@ -132,6 +166,7 @@ def _certificate(match: Match) -> list[tuple[str, str]]:
 def _level(
     match: Match, level: Level, table: pd.DataFrame, columns: Columns | None
 ) -> dict[str, Any]:
+    """Return the tables and plots of one level, under the names that the template uses."""
     names = tuple(columns or anatomy(match).covariates(level))
     worst = {name: match.balance(name, level.name)["smd_before"].abs().max() for name in names}
     drawn = [
@@ -143,7 +178,7 @@ def _level(
     love = love_plot(table, 0.1, detached(love_height(table)))
     return {
         "noun": level.noun,
-        "love": _source(love),
+        "love": _image_url(love),
         "balance": _shown_balance(table, level),
         "weighted": None if weighted is None else _shown_balance(weighted, level),
         "counts": _headed(
@@ -152,7 +187,7 @@ def _level(
         "left_out": _headed(match.left_out(names, level.name)),
         "cut": len(drawn) < len(names),
         "distributions": [
-            (name, _source(match.plot_distribution(name, level.name, ax=detached(2.7, 2))[0]))
+            (name, _image_url(match.plot_distribution(name, level.name, ax=detached(2.7, 2))[0]))
             for name in drawn
         ],
     }
@@ -172,12 +207,21 @@ def _figure(value: Any) -> str:
     if pd.isna(value):
         return "\N{EN DASH}"
     if isinstance(value, float) and abs(value) < 1e15:
-        return f"{value:z,.{0 if abs(value) >= 1000 else 1 if abs(value) >= 100 else 3}f}"
+        return f"{value:z,.{_decimals(value)}f}"
     return shown(value)
 
 
-def _source(ax: Any) -> str:
-    """An image, not inline SVG, so that nothing in a label can become part of the page."""
+def _decimals(value: float) -> int:
+    if abs(value) >= 1000:
+        return 0
+    return 1 if abs(value) >= 100 else 3
+
+
+def _image_url(ax: Any) -> str:
+    """Return a figure as a data URL.
+
+    It is an image, not inline SVG, so that nothing in a label can become part of the page.
+    """
     import matplotlib
 
     stream = io.BytesIO()
@@ -191,7 +235,7 @@ def _source(ax: Any) -> str:
 
 
 def _written(value: Any, indent: str = "") -> str:
-    """A design as one would type it, less the default arguments that a reader would assume."""
+    """Return a design as one would type it, without the defaults that a reader would assume."""
     inner = indent + "    "
     if isinstance(value, Spec) and dataclasses.is_dataclass(value) and not hasattr(value, "matrix"):
         fields = dataclasses.fields(value)
@@ -199,9 +243,11 @@ def _written(value: Any, indent: str = "") -> str:
         items = [f"{name}={_written(getattr(value, name), inner)}" for name in given]
         ends = f"{type(value).__name__}(", ")"
     elif isinstance(value, tuple) and not all(isinstance(item, str) for item in value):
-        items, ends = [_written(item, inner) for item in value], ("[", "]")
+        items = [_written(item, inner) for item in value]
+        ends = "[", "]"
     else:
         return repr(list(value) if isinstance(value, tuple) else value)
-    if len(indent + (line := ", ".join(items).join(ends))) <= 88 and "\n" not in line:
+    line = ends[0] + ", ".join(items) + ends[1]
+    if len(indent + line) <= 88 and "\n" not in line:
         return line
     return ends[0] + "".join(f"\n{inner}{item}," for item in items) + f"\n{indent}{ends[1]}"

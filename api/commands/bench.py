@@ -26,6 +26,13 @@ _SHOWN = [
     "seconds",
     "peak_gb",
 ]
+_FORMATS = {
+    "objective": "{:,.8g}",
+    "bound": "{:,.8g}",
+    "gap": "{:.3%}",
+    "seconds": "{:.3f}",
+    "peak_gb": "{:.2f}",
+}
 
 
 def add_commands(commands: Any) -> None:
@@ -36,9 +43,8 @@ def add_commands(commands: Any) -> None:
         "type": Path,
         "help": "a folder of your own instances",
     }
-    new_command(commands, "instances", _instances, "list the stored instances")(
-        "--folder", **folder
-    )
+    add = new_command(commands, "instances", _instances, "list the stored instances")
+    add("--folder", **folder)
     add = new_command(
         commands, "bench", _bench, "run solvers on instances, each in its own process"
     )
@@ -100,7 +106,8 @@ def _solvers(arguments: argparse.Namespace) -> None:
         try:
             can = get_backend(name).capabilities
             states[name] = ", ".join(kind.name.lower() for kind in Kind if can.takes(kind))
-            states[name] += "; Ctrl-C waits for its next limit" * (can.integer and not can.stops)
+            if can.integer and not can.stops:
+                states[name] += "; Ctrl-C waits for its next limit"
         except SpecError as error:
             states[name] = f"unavailable: {error}"
     show(arguments, "\n".join(f"{name:<10} {state}" for name, state in states.items()), states)
@@ -112,9 +119,8 @@ def _instances(arguments: argparse.Namespace) -> None:
     lines = [f"{'instance':<{width}} {'objective':>11} {'bound':>11}  title"]
     for row in table.itertuples():
         figures = (f"{value:>11,.7g}".replace("nan", "  ?") for value in (row.objective, row.bound))
-        lines.append(
-            f"{row.Index:<{width}} {' '.join(figures)}  {row.title}{' (large)' * row.large}"
-        )
+        title = f"{row.title} (large)" if row.large else row.title
+        lines.append(f"{row.Index:<{width}} {' '.join(figures)}  {title}")
     show(arguments, "\n".join(lines), table.reset_index())
 
 
@@ -130,27 +136,24 @@ def _bench(arguments: argparse.Namespace) -> None:
     }
     with _client(arguments.scheduler) as client:
         rows = instances.bench(
-            arguments.names or None, arguments.solvers, arguments.seeds, **options,
-            folders=arguments.folder, workers=client,
+            arguments.names or None,
+            arguments.solvers,
+            arguments.seeds,
+            **options,
+            folders=arguments.folder,
+            workers=client,
             progress=_announce,
-        )  # fmt: skip
-    formats = {
-        "objective": "{:,.8g}",
-        "bound": "{:,.8g}",
-        "gap": "{:.3%}",
-        "seconds": "{:.3f}",
-        "peak_gb": "{:.2f}",
-    }
-    text = rows[_SHOWN].to_string(
-        index=False, na_rep="", formatters={k: v.format for k, v in formats.items()}
-    )
-    show(arguments, text, rows)
+        )
+    formatters = {name: pattern.format for name, pattern in _FORMATS.items()}
+    show(arguments, rows[_SHOWN].to_string(index=False, na_rep="", formatters=formatters), rows)
     if arguments.plots:
-        save_figure(instances.plot_profile(rows, ax=detached()), arguments.plots / "profile.png")
-        for name in rows.loc[rows["checked"], "instance"].unique():
-            save_figure(
-                instances.plot_gaps(rows, name, detached()), arguments.plots / f"gaps-{name}.png"
-            )
+        _save_plots(rows, arguments.plots)
+
+
+def _save_plots(rows: Any, folder: Path) -> None:
+    save_figure(instances.plot_profile(rows, ax=detached()), folder / "profile.png")
+    for name in rows.loc[rows["checked"], "instance"].unique():
+        save_figure(instances.plot_gaps(rows, name, detached()), folder / f"gaps-{name}.png")
 
 
 def _announce(row: dict[str, Any]) -> None:

@@ -55,15 +55,17 @@ def new_command(
 
 
 def say(text: str) -> None:
+    """Print a message on standard error, where it cannot spoil the JSON on standard output."""
     print(f"matchwright: {text}", file=sys.stderr)
 
 
 def show(arguments: argparse.Namespace, text: str, data: Any) -> None:
+    """Print a command's result: `data` as JSON under --json, and otherwise `text`."""
     print(json.dumps(_plain(data), indent=1, allow_nan=False) if arguments.json else text)
 
 
 def _plain(value: Any) -> Any:
-    """JSON has no NaN or infinity: they become null, and "Infinity" or "-Infinity"."""
+    """Return a value as JSON data. NaN becomes null, and an infinity becomes a string."""
     if isinstance(value, pd.DataFrame):
         value = value.to_dict("records")
     if isinstance(value, np.generic):
@@ -72,8 +74,10 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    if isinstance(value, float) and math.isnan(value):
+        return None
+    if isinstance(value, float) and math.isinf(value):
+        return "Infinity" if value > 0 else "-Infinity"
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
@@ -100,7 +104,7 @@ def add_study_flags(add: Any) -> None:
 
 
 def study_flags(arguments: argparse.Namespace) -> dict[str, Any]:
-    """Those that were given, as the keys of a design file's [study]."""
+    """Return the study's flags that were given, under the keys of a design file's [study]."""
     given = {k: v for k in _STUDY_FLAGS if (v := getattr(arguments, k)) is not None}
     return {key.removeprefix("sampling_"): value for key, value in given.items()}
 

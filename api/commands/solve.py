@@ -13,6 +13,7 @@ from matchwright.commands.common import (
     study_flags,
     table_text,
 )
+from matchwright.engine.data.study import Study
 from matchwright.engine.diagnostics.display import design_balance
 from matchwright.engine.io.writing import as_typed, table_kind, write_table
 from matchwright.engine.match.match import Match
@@ -97,10 +98,8 @@ def _solve(arguments: argparse.Namespace) -> None:
         {f"--{k}": getattr(arguments, k) for k in ("out", "save", "checkpoint")}, file.inputs
     )
     study, source = file.opened()
-    # Better now than after a long search.
-    for name in ["subclass", "weights", *["cluster_pair"] * (file.formulation.depth > 0)]:
-        if arguments.out and study.level().has_column(arguments.prefix + name):
-            raise DataError(f"The data already have {name!r}, which --out adds. Use --prefix.")
+    if arguments.out:
+        _check_added_columns(study, file, arguments.prefix)
     options = file.options | {k: v for k in _OPTIONS if (v := getattr(arguments, k)) is not None}
     try:
         match = solve(
@@ -122,48 +121,69 @@ def _solve(arguments: argparse.Namespace) -> None:
     show(arguments, _summary(match, file), {name: getattr(match, name) for name in _FIGURES})
 
 
+def _check_added_columns(study: Study, file: DesignFile, prefix: str) -> None:
+    """Refuse a clash with the columns that --out adds now, rather than after a long search."""
+    added = ["subclass", "weights"]
+    if file.formulation.depth:
+        added.append("cluster_pair")
+    for name in added:
+        if study.level().has_column(prefix + name):
+            raise DataError(f"The data already have {name!r}, which --out adds. Use --prefix.")
+
+
 def _design(arguments: argparse.Namespace) -> DesignFile:
-    """The design, with the data and the roles that the command line gives it."""
-    source, roles = arguments.source, study_flags(arguments)
+    """Return the design, with the data and the roles that the command line gives it."""
+    instance = _instance(arguments.source)
+    file = _chosen_design(arguments, instance)
+    if arguments.common_support:
+        trimmed = _with_constraint(file.formulation, CommonSupport(arguments.common_support))
+        file = replace(file, formulation=trimmed)
+    file = replace(file, roles=file.roles | study_flags(arguments))
+    if instance is None:
+        path = Path(arguments.source)
+        return replace(file, data=path, generator=None, inputs=[*file.inputs, path])
+    inputs = file.inputs + instance.inputs
+    return replace(file, data=instance.data, generator=instance.generator, inputs=inputs)
+
+
+def _instance(source: str) -> DesignFile | None:
+    """Return the stored instance or TOML file that `source` names, or None for a data file."""
     stored = source in catalog.names() and not Path(source).is_file()
-    own = catalog.find(source) if stored or source.lower().endswith(".toml") else None
-    if own is None and not Path(source).exists():
+    if stored or source.lower().endswith(".toml"):
+        return catalog.find(source)
+    if not Path(source).exists():
         raise SpecError(
             f"{source!r} is no file or stored instance. {suggest(source, catalog.names())}"
         )
+    return None
+
+
+def _chosen_design(arguments: argparse.Namespace, instance: DesignFile | None) -> DesignFile:
+    """Return the design from --design or --balance, or else the instance's own."""
     if arguments.design and arguments.balance:
         raise SpecError("--balance is a design of its own. Leave it, or --design, out.")
     if arguments.tol is not None and not arguments.balance:
         raise SpecError("--tol is the tolerance of --balance. Add that, or set tol in the design.")
     if arguments.design:
-        file = DesignFile.read(arguments.design)
-    elif arguments.balance:
-        if "treatment" not in (roles := (own.roles if own else {}) | roles):
+        return DesignFile.read(arguments.design)
+    if arguments.balance:
+        roles = instance.roles if instance else {}
+        if "treatment" not in roles | study_flags(arguments):
             raise SpecError("--balance needs the treatment's column. Add --treatment.")
-        design = Cardinality(
-            MeanBalance(arguments.balance, 0.1 if arguments.tol is None else arguments.tol)
-        )
-        file = DesignFile(Path(source), design, {}, {}, {}, {}, None, None, [])
-    elif own is None:
+        tolerance = 0.1 if arguments.tol is None else arguments.tol
+        design = Cardinality(MeanBalance(arguments.balance, tolerance))
+        file = DesignFile(Path(arguments.source), design, {}, {}, {}, {}, None, None, [])
+        return replace(file, roles=roles)
+    if instance is None:
         raise SpecError(
-            f"{source} is taken for data, which need a design: add --design FILE.toml, or "
-            "--treatment and --balance."
+            f"{arguments.source} is taken for data, which need a design: add --design FILE.toml, "
+            "or --treatment and --balance."
         )
-    else:
-        file = own
-    if arguments.common_support:
-        trimmed = _with_constraint(file.formulation, CommonSupport(arguments.common_support))
-        file = replace(file, formulation=trimmed)
-    data, generator, inputs = (
-        (own.data, own.generator, own.inputs) if own else (Path(source), None, [Path(source)])
-    )
-    return replace(
-        file, roles=file.roles | roles, data=data, generator=generator, inputs=file.inputs + inputs
-    )
+    return instance
 
 
 def _with_constraint(design: Any, constraint: CommonSupport) -> Any:
-    """The design with one more constraint on its units."""
+    """Return the design with one more constraint on its units."""
     if design.depth:
         return replace(design, units=_with_constraint(design.units, constraint))
     return design.with_constraints([*design.listed_constraints, constraint])
