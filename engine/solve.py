@@ -17,6 +17,7 @@ from matchwright.engine.execution.checkpoint import opened
 from matchwright.engine.execution.dask_workers import dask_workers, is_client
 from matchwright.engine.execution.progress import Listener, Progress, compiling_told, display
 from matchwright.engine.match.match import Match
+from matchwright.engine.match.matched import Result
 from matchwright.engine.match.record import Record
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled, Design
@@ -42,19 +43,65 @@ def solve(
     progress: bool | Callable[[Progress], object] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Match:
-    """Find the best match that the design allows, check it, and say how good it is.
+    """Find the best match that a design allows, check it, and say how good it is.
 
-    By default it stops at a proof or when a fixed budget of work is spent. With `time_limit`
-    (seconds) or `gap` (0.01 is 1%) it goes on until one of them is met. Ctrl-C returns the best
-    match so far. `workers` is a number of threads (default: all cores) or a Dask client, and does
-    not affect the result. `progress` is True, False or a function of a `Progress`; by default a
-    terminal gets a bar. A `Multilevel` solve keeps its work in the file `checkpoint`, and resumes
-    from it.
+    Without `time_limit` or `gap`, the search ends when the match is proven to be the best, or after
+    a fixed amount of work. With either, it goes on until one of them is met. Ctrl-C ends it early,
+    and returns the best match found so far.
 
-    Raises `InfeasibleError` if no non-empty match exists, and `SolverError` if none was found.
+    Parameters
+    ----------
+    formulation : Formulation
+        The design, such as `Cardinality(...)` or `OptimalMatch(...)`.
+    study : Study
+        The data.
+    solver : str or Backend, default "auto"
+        The optimization library to use. "auto" chooses for you, and
+        `matchwright.solvers.available_backends()` lists the others.
+    time_limit : float, optional
+        The most seconds to search. Building the problem, and pairing and checking the result, come
+        on top.
+    gap : float, optional
+        Search until the objective is proven to be within this fraction of the best possible. 0.01
+        is 1%, and 0 asks for a proof of optimality.
+    seed : int, default 0
+        Decides among equally good matches. The same data, ids and seed give the same match,
+        whatever the order of the rows, unless a time limit or Ctrl-C stops the search.
+    workers : int or dask.distributed.Client, optional
+        The number of threads, by default one for each core, or a Dask cluster for a `Multilevel`
+        design. It does not affect the result.
+    progress : bool or callable, optional
+        Whether to show a progress bar; by default a terminal gets one. A function is instead called
+        with an object that has `objective`, `bound`, `gap`, `seconds` and `phase`.
+    checkpoint : str or path, optional
+        A file in which a `Multilevel` design keeps its finished work, and from which it resumes.
+
+    Returns
+    -------
+    Match
+        The match. Every constraint has been checked against the data.
+
+    Raises
+    ------
+    InfeasibleError
+        If it is proven that no non-empty match satisfies the design. `explain` finds the
+        constraints at fault.
+    SolverError
+        If no match was found in the time or work allowed.
+    DataError, SpecError
+        If the data do not suit the design, or an argument is invalid.
+
+    Examples
+    --------
+    The closest control for every treated unit:
+
+    >>> import matchwright as mw
+    >>> study = mw.instances.load("lalonde")[0]
+    >>> match = mw.solve(mw.OptimalMatch(mw.Mahalanobis(["age", "educ", "re75"])), study)
+    >>> match.status, match.n_treated, match.n_control
+    ('optimal', 185, 185)
     """
-    given, (study, model) = study, described(formulation, study)
-    level = model.level.real
+    seen, model = described(formulation, study)
     run = Run(
         backend=None if solver == "auto" else get_backend(solver),
         seed=whole("seed", seed, 0),
@@ -64,49 +111,71 @@ def solve(
     began = clock()
     with ExitStack() as stack:
         stack.callback(SEED.reset, SEED.set(run.seed))
-        run.checkpoint = kept = stack.enter_context(opened(checkpoint, model, run))
-        if is_client(workers):
-            run.remote, workers = stack.enter_context(dask_workers(workers)), None
-        listener = stack.enter_context(display(progress))
-        stack.enter_context(compiling_told(listener, progress is False or callable(progress)))
+        run.checkpoint = saved_work = stack.enter_context(opened(checkpoint, model, run))
+        stack.enter_context(_reporting(progress, run))
         stack.enter_context(_interruptible(run))
-        run.pool = stack.enter_context(_pool(workers, run))
-        if listener is not None:
-            run.listener = listen = _guarded(listener, run)
-            run.herald = partial(listen, None, None)
-        try:
-            result = formulation.solve(level, run)
-        except InfeasibleError as error:
-            if model.estimand != "ATC":
-                raise
-            raise InfeasibleError(f"{_SWAPPED} {error}") from None
-        except SolverError:
-            if run.interrupted.is_set():
-                raise KeyboardInterrupt from None
-            raise
-        except MemoryError as error:
-            raise TooLargeError(
-                f"Memory ran out ({error}). Split the problem with Exact, or sample the controls."
-            ) from None
+        stack.enter_context(_in_parallel(workers, run))
+        result = _search(model, run)
         run.announce("checking")
         verify(model, result)
         # Notes may read a cross-fitted propensity score, so the seed must still be set.
         record = Record.of(model, result, run, clock() - began)
-    layers = formulation.finish(level, result.layers)
-    layers = (layers[0].swapped(),) if model.estimand == "ATC" else layers
-    record.notes.extend(kept.notes if kept else ())
-    if gaps := study.missing == "impute" and study._gaps(_columns(model)):
+    layers = formulation.finish(model.level.real, result.layers)
+    if model.estimand == "ATC":
+        layers = (layers[0].swapped(),)
+    if saved_work is not None:
+        record.notes.extend(saved_work.notes)
+    if seen.missing == "impute" and (gaps := seen._gaps(_columns(model))):
         record.notes.append(f"Missing values were imputed, with indicators: {gaps}.")
-    if study is not given:
-        record.notes.append(f"The pairs were formed without regard to {given.treatment!r}.")
-    return Match(study, layers, record, formulation)
+    if seen is not study:
+        record.notes.append(f"The pairs were formed without regard to {study.treatment!r}.")
+    return Match(seen, layers, record, formulation)
+
+
+def _search(model: Model, run: Run) -> Result:
+    """Run the design's search, and put any failure in the user's terms."""
+    try:
+        return model.design.solve(model.level.real, run)
+    except InfeasibleError as error:
+        if model.estimand != "ATC":
+            raise
+        raise InfeasibleError(f"{_SWAPPED} {error}") from None
+    except SolverError:
+        if run.interrupted.is_set():
+            raise KeyboardInterrupt from None
+        raise
+    except MemoryError as error:
+        raise TooLargeError(
+            f"Memory ran out ({error}). Split the problem with Exact, or sample the controls."
+        ) from None
 
 
 def compile(formulation: Design, study: Study) -> Compiled:
-    """The design as one `LinearProgram` or `FlowNetwork`, to inspect or export, with its decoder.
+    """Write a design as one optimization problem, to inspect it or to export it to other software.
 
-    Goals that come before the objective are solved, and held at their optimum. For a
-    `RiskSetMatch`, that includes who is matched at each time; only the pairing is left.
+    Goals that rank before the objective are solved first, and held at their optimum. For a
+    `RiskSetMatch`, that includes who is matched at each time, so only the pairing is left.
+
+    Parameters
+    ----------
+    formulation : Formulation
+        The design.
+    study : Study
+        The data.
+
+    Returns
+    -------
+    Compiled
+        Its `problem` is a `LinearProgram` or a `FlowNetwork`, and its `decode` turns a solution
+        vector into the matched items.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study = mw.instances.load("lalonde")[0]
+    >>> compiled = mw.compile(mw.Cardinality([mw.MeanBalance("age", 0.05)]), study)
+    >>> isinstance(compiled.problem, mw.solvers.LinearProgram)
+    True
     """
     model = described(formulation, study)[1]
     compiled = formulation.compile(model.level.real)
@@ -116,7 +185,7 @@ def compile(formulation: Design, study: Study) -> Compiled:
 
 
 def described(formulation: Design, study: Study) -> tuple[Study, Model]:
-    """The study as the formulation sees it, and its model there."""
+    """Check that a design suits a study. Return the study as the design sees it, and its model."""
     if not isinstance(formulation, Design):
         raise SpecError(
             "The first argument of solve must be a formulation, such as Cardinality([...]), "
@@ -126,8 +195,8 @@ def described(formulation: Design, study: Study) -> tuple[Study, Model]:
         raise SpecError("The second argument of solve must be a Study: Study(data, treatment).")
     study, level = _seen_by(formulation, study)
     model = Model(formulation, level)
-    if level.groups and model.shape.kind != "groups":
-        level.treated  # noqa: B018
+    if model.shape.kind != "groups":
+        level.require_two_groups()
     by_time = study.time in model.exact and study.subject in model.identifiers
     if study.subject and not (formulation.sequential or by_time):
         raise SpecError(
@@ -142,10 +211,12 @@ def described(formulation: Design, study: Study) -> tuple[Study, Model]:
 
 
 def _columns(model: Model) -> list[str]:
+    """Return the columns that the model reads at any of its levels."""
     return [name for stage in model.stages() for name in stage.covariates]
 
 
 def _seen_by(formulation: Design, study: Study) -> tuple[Study, Level]:
+    """Return the study and the level to match. A `Pairing` sees a study without its treatment."""
     if not formulation.two_groups:
         if study.treatment is not None:
             study = study._on(study._frame, None)
@@ -160,8 +231,33 @@ def _seen_by(formulation: Design, study: Study) -> tuple[Study, Level]:
 
 
 @contextmanager
+def _reporting(progress: bool | Callable[[Progress], object] | None, run: Run) -> Iterator[None]:
+    """Send the run's progress to a bar or to the user's function, as `progress` asks."""
+    silent = progress is False or callable(progress)
+    with display(progress) as listener, compiling_told(listener, silent):
+        if listener is not None:
+            run.listener = listen = _guarded(listener, run)
+            run.herald = partial(listen, None, None)
+        yield
+
+
+@contextmanager
+def _in_parallel(workers: Any, run: Run) -> Iterator[None]:
+    """Give the run its threads and, if `workers` is a Dask client, its cluster too."""
+    with ExitStack() as stack:
+        if is_client(workers):
+            run.remote = stack.enter_context(dask_workers(workers))
+            workers = None
+        run.pool = stack.enter_context(_pool(workers, run))
+        yield
+
+
+@contextmanager
 def _pool(workers: int | None, run: Run) -> Iterator[Executor | None]:
-    """Threads suffice, since the kernels and the backends release the GIL."""
+    """Yield a pool of threads, or None for one worker.
+
+    Threads are enough, since the kernels and the backends release the GIL.
+    """
     if workers is None:
         from joblib import cpu_count
 
@@ -181,7 +277,7 @@ def _pool(workers: int | None, run: Run) -> Iterator[Executor | None]:
 
 @contextmanager
 def _interruptible(run: Run) -> Iterator[None]:
-    """The first Ctrl-C asks the search to stop; a second one interrupts as usual."""
+    """Make the first Ctrl-C ask the search to stop. A second one interrupts as usual."""
     main = threading.current_thread() is threading.main_thread()
     usual = signal.getsignal(signal.SIGINT)
     # asyncio.run's own handler only cancels its task, which a search never notices.
@@ -202,7 +298,7 @@ def _interruptible(run: Run) -> Iterator[None]:
 
 
 def _guarded(listener: Listener, run: Run) -> Callable[..., None]:
-    """Lets a progress function stop the search by raising KeyboardInterrupt."""
+    """Wrap a listener so that it can stop the search by raising KeyboardInterrupt."""
 
     def listen(*news: Any) -> None:
         try:

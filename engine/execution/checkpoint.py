@@ -32,7 +32,10 @@ _DIFFERENCES = {
 
 
 class Checkpoint:
-    """Lists of arrays by key. Each `put` is one transaction, so a kill loses only work in hand."""
+    """A store of lists of arrays, by key.
+
+    Each `put` is one transaction, so a process that is killed loses only its unfinished work.
+    """
 
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
@@ -42,7 +45,8 @@ class Checkpoint:
         row = self._database.execute("SELECT arrays FROM results WHERE key = ?", [key]).fetchone()
         if row is None:
             return None
-        stream, arrays = io.BytesIO(row[0]), []
+        stream = io.BytesIO(row[0])
+        arrays = []
         try:
             while stream.tell() < len(row[0]):
                 arrays.append(np.lib.format.read_array(stream, allow_pickle=False))
@@ -63,24 +67,26 @@ class Checkpoint:
 
 @contextmanager
 def opened(path: Any, model: Model, run: Run) -> Iterator[Checkpoint | None]:
-    """The checkpoint at `path`, new or from the same problem."""
+    """Yield the checkpoint at `path`, which must be new or of this problem; None without a path."""
     if path is None:
         yield None
         return
     if not isinstance(path, str | os.PathLike):
         raise SpecError(f"checkpoint must be the path of a file, not {path!r}.")
-    if not (formulation := model.design).depth:
+    if not model.design.depth:
         raise SpecError("Only a Multilevel design keeps a checkpoint. Leave checkpoint out.")
     about = {
         "format": FORMAT,
         "version": VERSION,
         "data": _data_digest(model),
-        "settings": [run.seed, run.backend and run.backend.name],
+        "settings": [run.seed, run.backend.name if run.backend else None],
+        "design": _design_data(model.design),
     }
     try:
         with closing(sqlite3.connect(path, check_same_thread=False)) as database:
             checkpoint = Checkpoint(database)
-            if _claim(database, about, formulation, path) == 1:
+            version = _claim(database, about, path)
+            if version == 1:
                 checkpoint.notes += _carry_over(database, about, model.level)
             yield checkpoint
     except sqlite3.Error as error:
@@ -90,11 +96,8 @@ def opened(path: Any, model: Model, run: Run) -> Iterator[Checkpoint | None]:
         ) from None
 
 
-def _claim(
-    database: sqlite3.Connection, about: dict[str, Any], formulation: Design, path: object
-) -> int:
+def _claim(database: sqlite3.Connection, about: dict[str, Any], path: object) -> int:
     """Mark a new file as this problem's, or refuse another's. Return the file's version."""
-    about["design"] = _design_data(formulation)
     if not database.execute("SELECT name FROM sqlite_master").fetchall():
         with database:
             database.execute("BEGIN")
@@ -117,7 +120,10 @@ def _claim(
 
 
 def _carry_over(database: sqlite3.Connection, about: dict[str, Any], level: Level) -> list[str]:
-    """Version 1 had wider calipers on imputed or separated units, so such work is done again."""
+    """Take over a checkpoint of version 1, and return notes on it for the match.
+
+    Version 1 had wider calipers on imputed or separated units, so such work is deleted and redone.
+    """
     units = json.dumps(about["design"]["units"])
     if '"Caliper"' not in units or not (level.imputes or '"Propensity"' in units):
         return [_FROM_VERSION_1]
@@ -128,6 +134,8 @@ def _carry_over(database: sqlite3.Connection, about: dict[str, Any], level: Leve
 
 
 def _design_data(formulation: Design) -> Any:
+    """Return the design as plain data, by which a checkpoint recognizes its own problem."""
+
     def digest(matrix: Any) -> str:
         encoder = Encoder()
         text = json.dumps(encoder.matrix(matrix)).encode()
@@ -140,13 +148,15 @@ def _design_data(formulation: Design) -> Any:
             f"A checkpoint could not tell whether your own {error} has changed. Leave checkpoint "
             "out."
         ) from None
-    for part in ("units", "clusters") if formulation.depth == 1 else ():
-        data[part].pop("prefer", None)  # it acts only after the work that is kept
+    if formulation.depth == 1:
+        # `prefer` acts only after the work that is kept, so it may change between runs.
+        for part in ("units", "clusters"):
+            data[part].pop("prefer", None)
     return data
 
 
 def _without_defaults(data: Any) -> Any:
-    """So that an option added to a class later does not make an old checkpoint foreign."""
+    """Drop arguments at their defaults, so that a new option invalidates no old checkpoint."""
     if isinstance(data, list):
         return [_without_defaults(item) for item in data]
     if not isinstance(data, dict):
@@ -161,9 +171,13 @@ def _without_defaults(data: Any) -> Any:
 
 
 def _data_digest(model: Model) -> str:
-    """Of what the design reads, in the order of the ids; outcomes and row order do not matter."""
+    """Return a digest of the data that the design reads, taken in the order of the ids.
+
+    Adding outcomes to the table, or reordering its rows, therefore leaves a checkpoint valid.
+    """
     digest = hashlib.sha256()
-    if '"matrix"' in json.dumps(_design_data(model.design)):  # which may follow the rows' order
+    # A precomputed matrix may follow the order of the rows, and then that order does matter.
+    if '"matrix"' in json.dumps(_design_data(model.design)):
         digest.update(model.level.rows.astype("<i8").tobytes())
     for part in model.stages():
         stage = part.level
@@ -171,11 +185,12 @@ def _data_digest(model: Model) -> str:
         arrays = [stage.owner, stage.treated, *map(stage.weights, weights)]
         arrays += map(stage.labels, part.identifiers)
         for name in part.covariates:
-            names, values = (
-                ([], stage.categories(name)[0])
-                if stage.is_text(name) and (name in part.exact or not stage.depth)
-                else stage.variables(name)
-            )
+            names: list[str] = []
+            values: np.ndarray
+            if stage.is_text(name) and (name in part.exact or not stage.depth):
+                values = stage.categories(name)[0]
+            else:
+                names, values = stage.variables(name)
             digest.update(json.dumps(names).encode())
             arrays.append(values)
         for array in arrays:

@@ -27,11 +27,16 @@ _CLOSED = f"The Dask cluster was closed, or cannot be reached. Start it, and sol
 
 
 def is_client(workers: object) -> bool:
+    """Return whether `workers` is a Dask client, without importing Dask."""
     return hasattr(workers, "scheduler_info") and hasattr(workers, "submit")
 
 
 class DaskWorkers:
-    """Sends what tasks share as a worker plugin, so a worker that starts late gets it too."""
+    """Runs subproblems on a Dask cluster.
+
+    The data that all tasks share is sent once, as a worker plugin, so that a worker which starts
+    late gets it too.
+    """
 
     def __init__(self, client: Any) -> None:
         self._client = client
@@ -40,7 +45,7 @@ class DaskWorkers:
     def map(
         self, function: Callable[..., Any], shared: Any, items: Sequence[Any], run: Run
     ) -> list[Any]:
-        """`function(shared, item, run)` for each item; None for those that a stop cut off."""
+        """Return `function(shared, item, run)` for each item, or None if the run stopped first."""
         try:
             return self._map(function, shared, items, run)
         except MatchError:
@@ -51,8 +56,9 @@ class DaskWorkers:
             raise SolverError(_CLOSED) from None
 
     def _threads(self, run: Run) -> int:
-        """Those of all workers, after a wait for any if there are none."""
-        began, said = time.monotonic(), False
+        """Return the cluster's number of threads. If it has no workers, wait a while for one."""
+        began = time.monotonic()
+        warned = False
         while self._client.status == "running":
             if (threads := sum(self._client.nthreads().values())) or run.stopped:
                 return threads
@@ -60,7 +66,8 @@ class DaskWorkers:
                 raise SolverError(
                     f"The Dask cluster has no workers. Start some, or pass a number. {_KEPT}"
                 )
-            if not said and (said := time.monotonic() > began + 1):
+            if not warned and time.monotonic() > began + 1:
+                warned = True
                 warnings.warn(
                     f"The Dask cluster has no workers; waiting {PATIENCE} s for one.", stacklevel=2
                 )
@@ -71,15 +78,16 @@ class DaskWorkers:
         self, function: Callable[..., Any], shared: Any, items: Sequence[Any], run: Run
     ) -> list[Any]:
         threads = self._threads(run)
-        name, count = self._send(shared), min(len(items), _BATCHES_PER_THREAD * max(threads, 1))
+        name = self._send(shared)
+        count = min(len(items), _BATCHES_PER_THREAD * max(threads, 1))
         settings = {"backend": run.backend, "seed": run.seed, "gap": run.gap, "top": run.top}
-        # A worker's own clock is another, so a deadline travels as the time of day.
+        # Each worker has its own `clock`, so a deadline is sent as the time of day.
         end = None if run.deadline is None else time.time() + run.deadline - clock()
         cloudpickle = optional("cloudpickle")
         futures = [
             self._client.submit(
                 _batch,
-                build(),
+                code_digest(),
                 _Opaque(cloudpickle.dumps(function)),
                 name,
                 _Opaque(items[k::count]),
@@ -93,14 +101,16 @@ class DaskWorkers:
         try:
             for k, future in enumerate(futures):
                 if (found := self._result(future, run)) is not None:
-                    results[k::count] = found[0]
-                    run.used.update(found[1])
+                    batch_results, backends = found
+                    results[k::count] = batch_results
+                    run.used.update(backends)
         finally:
             if self._client.status == "running":
                 self._client.cancel(futures)
         return results
 
     def _result(self, future: Any, run: Run) -> Any:
+        """Wait for a task's result. Return None if the run is interrupted or past its deadline."""
         # Polled, because result(timeout=...) fails at random when the task ends just as it expires.
         looked = time.monotonic()
         while not future.done():
@@ -124,6 +134,7 @@ class DaskWorkers:
             ) from error
 
     def _send(self, shared: Any) -> str:
+        """Give `shared` to all workers, unless they have it, and return its plugin's name."""
         if id(shared) not in self._sent:
             base = optional("distributed").WorkerPlugin
             plugin = type("Shared", (base,), {})()
@@ -157,8 +168,8 @@ class _Opaque:
 
 
 @cache
-def build() -> str:
-    """A digest of the code that decides a match. Version numbers are too coarse for that."""
+def code_digest() -> str:
+    """Return a digest of the code that decides a match. A version number is too coarse."""
     digest = hashlib.sha256()
     for layer in ("engine", "formulations", "solvers"):
         folder = Path(importlib.import_module(f"matchwright.{layer}").__path__[0])
@@ -173,7 +184,8 @@ _UNPACKING = threading.Lock()
 def _batch(
     version: str, call: _Opaque, name: str, items: _Opaque, settings: _Opaque, end: float | None
 ) -> tuple[list[Any], set[str]]:
-    if version != build():
+    """Run some items on a worker. Return their results, and the names of the backends used."""
+    if version != code_digest():
         raise SolverError(
             "A Dask worker has another version of matchwright, and could give another match. "
             f"Install the same one everywhere. {_KEPT}"

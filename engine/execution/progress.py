@@ -11,7 +11,7 @@ from matchwright.solvers.kernels import clock, watchers
 
 @dataclass(frozen=True)
 class Progress:
-    """The state of a solve. Either value is None until it is known."""
+    """The state of a solve. `objective` and `bound` are None until they are known."""
 
     objective: float | None
     bound: float | None
@@ -25,7 +25,7 @@ class Progress:
 
 
 def relative_gap(objective: float | None, bound: float | None) -> float | None:
-    """The distance to the bound, as a share of the objective."""
+    """Return the distance from the objective to the bound, as a share of the objective."""
     if objective is None or bound is None:
         return None
     if objective == bound:
@@ -34,18 +34,30 @@ def relative_gap(objective: float | None, bound: float | None) -> float | None:
 
 
 def certificate(objective: float | None, bound: float | None) -> str:
-    """Such as "objective 614, bound 624, gap 1.63%"."""
-    gap = relative_gap(objective, bound)
+    """Return a text such as "objective 614, bound 624, gap 1.63%"."""
     values = ["none" if v is None else f"{v:,.10g}" for v in (objective, bound)]
-    share = "unknown" if gap is None else f"{gap:.2%}" if gap == 0 or gap > 5e-5 else "<0.01%"
-    return f"objective {values[0]}, bound {values[1]}, gap {share}"
+    return (
+        f"objective {values[0]}, bound {values[1]}, gap {_percent(relative_gap(objective, bound))}"
+    )
+
+
+def _percent(gap: float | None) -> str:
+    if gap is None:
+        return "unknown"
+    # A gap that is not zero must not be rounded to look like a proof.
+    return f"{gap:.2%}" if gap == 0 or gap > 5e-5 else "<0.01%"
 
 
 class Listener:
-    """Passes on news at once, and otherwise twice a second. None stands for no news."""
+    """Calls `show` at once when the state changes, and otherwise at most twice a second.
+
+    An argument of None leaves that part of the state as it was.
+    """
 
     def __init__(self, show: Callable[[Progress], object]) -> None:
-        self._show, self._began, self._state = show, clock(), Progress(None, None, 0.0)
+        self._show = show
+        self._began = clock()
+        self._state = Progress(None, None, 0.0)
 
     @property
     def phase(self) -> str:
@@ -63,8 +75,9 @@ class Listener:
 
 @contextmanager
 def compiling_told(listener: Listener | None, silent: bool) -> Iterator[None]:
-    """Say so if kernels have to be compiled: as a phase, and once on standard error."""
-    resumed, said = "searching", False
+    """Report when kernels are compiled: as a phase and, unless `silent`, on standard error."""
+    resumed = "searching"  # the phase to go back to after compiling
+    said = False
 
     def watch(begins: bool) -> None:
         nonlocal resumed, said
@@ -84,7 +97,7 @@ def compiling_told(listener: Listener | None, silent: bool) -> Iterator[None]:
 
 @contextmanager
 def display(progress: bool | Callable[[Progress], object] | None) -> Iterator[Listener | None]:
-    """A listener for `Run`: a bar on standard error, the user's function, or nothing."""
+    """Yield the listener that `solve(progress=...)` asks for, or None if it asks for none."""
     if progress is None:
         progress = sys.stderr is not None and sys.stderr.isatty()
     if callable(progress):
@@ -94,26 +107,27 @@ def display(progress: bool | Callable[[Progress], object] | None) -> Iterator[Li
     elif not progress:
         yield None
     else:
-        from rich import console
-        from rich import progress as bars
-
-        screen = console.Console(stderr=True)
-        columns = (
-            bars.BarColumn(20),
-            bars.TextColumn("{task.description}"),
-            bars.TimeElapsedColumn(),
-        )
-        with bars.Progress(*columns, console=screen, transient=screen.is_terminal) as bar:
-            task = bar.add_task("starting", total=None)
-
-            def show(state: Progress) -> None:
-                text = state.phase
-                if (state.objective, state.bound) != (None, None):
-                    text += f": {certificate(state.objective, state.bound)}"
-                bar.update(
-                    task, description=text, completed=1 / (1 + (state.gap or 0)), total=1.001
-                )
-                if state.gap is None:
-                    bar.update(task, completed=0)
-
+        with _bar() as show:
             yield Listener(show)
+
+
+@contextmanager
+def _bar() -> Iterator[Callable[[Progress], None]]:
+    """Yield a function that draws a bar on standard error, which fills as the gap closes."""
+    from rich import console
+    from rich import progress as bars
+
+    screen = console.Console(stderr=True)
+    columns = (bars.BarColumn(20), bars.TextColumn("{task.description}"), bars.TimeElapsedColumn())
+    with bars.Progress(*columns, console=screen, transient=screen.is_terminal) as bar:
+        task = bar.add_task("starting", total=None)
+
+        def show(state: Progress) -> None:
+            text = state.phase
+            if (state.objective, state.bound) != (None, None):
+                text += f": {certificate(state.objective, state.bound)}"
+            completed = 0 if state.gap is None else 1 / (1 + state.gap)
+            # The total is never quite reached, since a finished task would stop the clock.
+            bar.update(task, description=text, completed=completed, total=1.001)
+
+        yield show

@@ -1,4 +1,4 @@
-"""The inside of a match, for the layers above. It is no part of the public interface."""
+"""The inner parts of a match, for estimators and diagnostics. They are not public."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,6 +18,8 @@ from matchwright.solvers.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Anatomy:
+    """A match's study, layers and record, with the sets and weights that follow from them."""
+
     study: Study
     layers: Layers
     record: Record
@@ -25,7 +27,7 @@ class Anatomy:
     _sets: dict[int, tuple[Ints, Floats]] = field(default_factory=dict, init=False)
 
     def levels(self) -> list[Level]:
-        """Those that are matched, from the units outward."""
+        """Return the levels that are matched, from the units outward."""
         return self.study.level().chain()[: len(self.layers)]
 
     @property
@@ -33,14 +35,14 @@ class Anatomy:
         return isinstance(self.layers[0], Shared)
 
     def people(self, level: Level) -> Ints | None:
-        """Codes that an item shares with its copies in other sets; None if there are none."""
+        """Return a code that each item shares with its copies in other sets; None if no copies."""
         if (name := self.record.unit_column) is None:
             return None
         codes = people(level, self.layers[0].items, name)
         return codes if len(np.unique(codes[codes >= 0])) < (codes >= 0).sum() else None
 
     def labels_and_weights(self, level: Level) -> tuple[Ints, Floats]:
-        """Each item's set and matching weight."""
+        """Return each item's set (-1 for none) and matching weight (0 if unmatched)."""
         if level.depth not in self._sets:
             self._sets[level.depth] = labels_and_weights(level, self.layers, self.record.estimand)
         return self._sets[level.depth]
@@ -51,17 +53,20 @@ class Anatomy:
         return self.record.unit_weights or self.study.weights
 
     def final_weights(self, level: Level) -> Floats:
-        """Each item's matching weight times, for a unit, its own sampling weight."""
+        """Return each item's matching weight, multiplied for a unit by its sampling weight."""
         own = level.weights(None if level.depth else self.sampling)
         return self.labels_and_weights(level)[1] * own
 
     def before_and_after(self, level: Level, weights: str | None) -> tuple[Floats, Floats]:
-        """The items' weights for judging balance: this column's, or else any sampling weights."""
+        """Return the items' weights for judging balance, before and after matching.
+
+        They start from the column `weights` if it is given, and else from any sampling weights.
+        """
         before = level.weights(weights or (None if level.depth else self.study.weights))
         return before, before * self.labels_and_weights(level)[1]
 
     def between(self, a: int, b: int) -> tuple[Study, Layers]:
-        """Two of several groups: a view of the study in which `a` is treated, and their match."""
+        """Return a view of the study in which group `a` is treated, and its match with `b`."""
         arms = self.study.level().arms
         two = between(self.layers[0], np.isin(arms, (a, b)), arms == a)
         return self.study._with_treated(arms == a), (two,)
@@ -75,12 +80,12 @@ class Anatomy:
         )
 
     def covariates(self, level: Level) -> tuple[str, ...]:
-        """Those that the design used at `level` or, if there are none, at any."""
+        """Return the columns that the design used at `level` or, if none, at any level."""
         used = self.record.covariates
         own = used[level.depth] if level.depth < len(used) else []
         return tuple(own or dict.fromkeys(name for names in used for name in names))
 
 
 def anatomy(match: Any) -> Anatomy:
-    """That of a `Match`."""
+    """Return the inner parts of a `Match`."""
     return match._anatomy

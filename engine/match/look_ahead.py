@@ -24,7 +24,8 @@ _OLD_METHOD = (
 # With fewer subjects in both groups, their rows may be in the order of some column by chance.
 _LEAST_SWITCHERS = 10
 # A time is shared by many subjects. A column with two values is more often a trait, such as sex.
-_LEAST_ROWS_PER_TIME, _LEAST_TIMES = 3, 3
+_LEAST_ROWS_PER_TIME = 3
+_LEAST_TIMES = 3
 
 
 def old_risk_set_notes(design: str, notes: Sequence[str]) -> list[str]:

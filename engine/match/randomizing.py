@@ -12,17 +12,39 @@ from matchwright.solvers.errors import DataError, SpecError
 
 
 def randomize(match: Match, seed: int, *, column: str = "treated") -> Match:
-    """Treat one member of each pair of a `Pairing`, by a fair coin.
+    """Assign the treatment within each pair of a `Pairing` by the toss of a fair coin.
 
-    The study of the match returned has the 0/1 treatment `column`. Whoever is in no pair gets 0 and
-    stays out of the match.
+    Parameters
+    ----------
+    match : Match
+        Pairs that have no treatment yet, from `solve(Pairing(...), study)`.
+    seed : int
+        The seed of the coin tosses. Record it, since it reproduces the assignment.
+    column : str, default "treated"
+        The name of the new 0/1 treatment column. The data must not have it already.
+
+    Returns
+    -------
+    Match
+        The same pairs, in a study that has the treatment. Anyone who is in no pair gets 0, and
+        stays out of the match.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> volunteers = mw.instances.load("lalonde")[0].data.head(40).drop(columns="treat")
+    >>> pairs = mw.solve(mw.Pairing(mw.Mahalanobis(["age", "educ"])), mw.Study(volunteers))
+    >>> trial = mw.randomize(pairs, seed=1)
+    >>> int(trial.study.data["treated"].sum())
+    20
     """
     if not isinstance(match, Match) or match.study.treatment is not None:
         raise SpecError(
             "randomize needs pairs that have no treatment yet. Make them with "
             "solve(Pairing(...), study)."
         )
-    study, top = match.study, anatomy(match).layers[-1]
+    study = match.study
+    top = anatomy(match).layers[-1]
     if not isinstance(column, str) or column in study._frame.columns:
         raise DataError(
             f"The treatment cannot be named {column!r}. Give a new name: column='assigned'."

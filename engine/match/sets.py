@@ -15,48 +15,56 @@ ESTIMANDS = ("ATT", "ATC", "ATE")
 
 
 def labels_and_weights(level: Level, layers: Layers, estimand: str = "ATT") -> tuple[Ints, Floats]:
-    """Each item's set (-1 for none) and matching weight (0 if unmatched).
+    """Return each item's set (-1 for none) and matching weight (0 if unmatched).
 
-    In a set, each group shares the count of the members whom `estimand` is about. The weights are
-    then scaled to average 1 in each group. Items that are matched but not paired take both from
-    their cluster. With replacement there are no sets. Sampling weights play no part here.
+    Items that are matched but not paired take both from their cluster. A match with replacement has
+    no sets. Sampling weights play no part here.
     """
     matched = layers[level.depth]
-    labels, weights = np.full(len(level), -1), np.zeros(len(level))
     items = matched.items
+    labels = np.full(len(level), -1)
+    weights = np.zeros(len(level))
     if isinstance(matched, Shared):
-        own, treated = np.add(*matched.roles()), level.treated[items]
-    elif len(matched.treated) and level.groups:
-        labels[items] = sets = matched.sets()
-        weights[items] = _among_groups(sets, level.arms[items])
-        return labels, weights
+        weights[items] = _averaging_one(np.add(*matched.roles()), level.treated[items])
     elif len(matched.treated):
         labels[items] = sets = matched.sets()
-        treated = np.isin(items, matched.treated)
-        focal = np.where(treated, estimand != "ATC", estimand != "ATT")
-        sides = 2 * sets + treated
-        own = np.bincount(sets, focal)[sets] / np.bincount(sides)[sides]
+        if level.groups:
+            weights[items] = _among_groups(sets, level.arms[items])
+        else:
+            weights[items] = _within_sets(sets, np.isin(items, matched.treated), estimand)
     elif level.above is not None and level.above.depth < len(layers):
         outer_labels, outer_weights = labels_and_weights(level.above, layers, estimand)
         labels[items] = outer_labels[level.parent[items]]
         weights[items] = outer_weights[level.parent[items]]
-        return labels, weights
     else:
         weights[items] = 1.0
-        return labels, weights
-    weights[items] = own / np.where(treated, own[treated].mean(), own[~treated].mean())
     return labels, weights
 
 
+def _within_sets(sets: Ints, treated: Bools, estimand: str) -> Floats:
+    """Return weights under which each side of a set stands for the set's members of interest.
+
+    For the ATT those are its treated: in a set of one treated item and four controls, the controls
+    weigh 1/4 each, before each group's weights are scaled to average 1.
+    """
+    of_interest = np.where(treated, estimand != "ATC", estimand != "ATT")
+    sides = 2 * sets + treated
+    return _averaging_one(np.bincount(sets, of_interest)[sets] / np.bincount(sides)[sides], treated)
+
+
+def _averaging_one(weights: Floats, treated: Bools) -> Floats:
+    return weights / np.where(treated, weights[treated].mean(), weights[~treated].mean())
+
+
 def _among_groups(sets: Ints, arms: Ints) -> Floats:
-    """Weights under which each group's members in a set stand for the whole set."""
+    """Return weights under which each group's members in a set stand for the whole set."""
     cells = sets * (arms.max() + 1) + arms
     weights = np.bincount(sets)[sets] / np.bincount(cells)[cells]
     return weights * np.bincount(arms)[arms] / np.bincount(arms, weights)[arms]
 
 
 def whole_clusters(level: Level, top: Matched) -> Layers:
-    """`top`, and beneath it every member of its clusters, unpaired."""
+    """Return the layers of a match of whole clusters: all their members, unpaired, then `top`."""
     layers = [top]
     while level.below is not None:
         level = level.below
@@ -65,7 +73,7 @@ def whole_clusters(level: Level, top: Matched) -> Layers:
 
 
 def read_sets(level: Level, column: pd.Series) -> tuple[Layers, list[str]]:
-    """The match that a column of set labels describes, and notes on the sets left out."""
+    """Return the match that a column of set labels describes, and notes on the sets left out."""
     if level.groups and level.depth:
         raise DataError(
             "Among several groups, only sets of units can be read. Leave cluster= out of the study."
@@ -86,16 +94,16 @@ def read_sets(level: Level, column: pd.Series) -> tuple[Layers, list[str]]:
     if not complete.any():
         raise DataError(f"No set in column {column.name!r} has {whom}.")
     members = np.flatnonzero((sets >= 0) & complete[sets])
-    cases, controls = pairs_in_sets(members, sets[members], level.arms[members] > 0)
+    treated, controls = pairs_in_sets(members, sets[members], level.arms[members] > 0)
     notes = []
-    if len(lopsided := np.setdiff1d(codes, sets[cases])):
+    if len(lopsided := np.setdiff1d(codes, sets[treated])):
         lacking = "a member of some group" if level.groups else "a treated or a control member"
         notes.append(
             f"Left out for lack of {lacking}: {len(lopsided):,} set(s) of "
             f"{column.name!r}, {listing(labels[lopsided].tolist(), 20)}, with the {level.noun} "
             f"{listing(level.ids[np.isin(sets, lopsided)].tolist(), 20)}."
         )
-    top = Matched.of_pairs(cases, controls)
+    top = Matched.of_pairs(treated, controls)
     if level.depth == 0:
         return (top,), notes
     # A unit with no label is unmatched, even within a matched cluster.
@@ -104,30 +112,33 @@ def read_sets(level: Level, column: pd.Series) -> tuple[Layers, list[str]]:
 
 
 def _complete_sets(level: Level, sets: Ints, count: int) -> Bools:
-    """Which of the `count` sets have a member of every group. Unlabelled items are in set -1."""
+    """Return which of the `count` sets have a member of every group. Set -1 is no set."""
     present = np.zeros((count, max(len(level.groups), 2)), dtype=bool)
     present[sets[sets >= 0], level.arms[sets >= 0]] = True
     return np.asarray(present.all(axis=1))
 
 
 def pairs_in_sets(items: Ints, sets: Ints, treated: Bools) -> tuple[Ints, Ints]:
-    """The two ends of every pair of a treated item and a control that share a set."""
+    """Return the two ends of every pair of a treated item and a control that share a set."""
     members = pd.DataFrame({"item": items, "set": sets})
     pairs = members[treated].merge(members[~treated], on="set")
     return pairs["item_x"].to_numpy(), pairs["item_y"].to_numpy()
 
 
 def pair_labels(level: Level, top: Matched) -> Ints:
-    """Each item's pair in `top`; -1 for none."""
+    """Return the number of each item's pair in `top`, or -1 if it is in none."""
     labels = np.full(len(level), -1)
     labels[top.treated] = labels[top.control] = np.arange(len(top.treated))
     return labels
 
 
 def by_cluster_pair(level: Level, layers: Layers) -> list[tuple[Ints, Layers]]:
-    """For each pair of `level`, its members in the level below, and their match."""
-    top, inner, split = layers[-1], level, list[list[Matched]]()
-    pair_of, count = pair_labels(level, top), len(top.treated)
+    """Return, for each pair of clusters, its members in the level below and their match."""
+    top = layers[-1]
+    pair_of = pair_labels(level, top)
+    count = len(top.treated)
+    inner = level
+    split: list[list[Matched]] = []  # for each inner level, each pair's part of the match
     for layer in reversed(layers[:-1]):
         assert inner.below is not None
         inner = inner.below
@@ -141,5 +152,5 @@ def by_cluster_pair(level: Level, layers: Layers) -> list[tuple[Ints, Layers]]:
 
 
 def joined(within: Sequence[Layers], top: Matched) -> Layers:
-    """The matches within the pairs of `top`, and `top`, as one match."""
+    """Combine the matches within the pairs of `top`, and `top` itself, into one match."""
     return (*(Matched.union(layer) for layer in zip(*within, strict=True)), top)

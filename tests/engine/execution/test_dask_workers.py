@@ -31,7 +31,7 @@ def test_a_cluster_that_fails_ends_clearly_and_leaves_the_checkpoint(fault, tmp_
         monkeypatch.setattr(dask_workers.DaskWorkers, "_result", failing)
         if fault == "another version":
             versions = map(str, range(10**6))
-            monkeypatch.setattr(dask_workers, "build", lambda: next(versions))
+            monkeypatch.setattr(dask_workers, "code_digest", lambda: next(versions))
         with pytest.raises(mw.SolverError, match=fault):
             mw.solve(design, study, workers=client, checkpoint=tmp_path / "run.db")
     resumed = mw.solve(design, study, checkpoint=tmp_path / "run.db")
