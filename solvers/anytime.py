@@ -39,6 +39,8 @@ class Search(ABC):
     lower: float = 0.0
     upper: float
     best: Choice | None = None
+    route: str = ""
+    """The kind of search, as `Match.route` shows it."""
 
     @abstractmethod
     def improve(self, effort: int, run: Run) -> None:

@@ -73,9 +73,9 @@ class Outcome(Generic[T]):
     def via(self, route: str) -> "Outcome[T]":
         return replace(self, route=route)
 
-    def only_if_solved(self, reason: str) -> "Outcome[T]":
+    def only_if_solved(self) -> "Outcome[T]":
         """For the outcome of a restricted problem, whose infeasibility proves nothing."""
-        return self if self.is_solved else unknown(reason)
+        return self if self.is_solved else unknown()
 
 
 def solved(solution: U) -> Outcome[U]:

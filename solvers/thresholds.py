@@ -43,3 +43,8 @@ LIBRARY_MATCHING_ITEMS = 150
 
 GENERAL_PROGRAM_CELLS = 100_000
 """Up to here an integer program with a variable for each pair is quick, and often gives a proof."""
+
+# The largest sample
+
+LISTED_PAIRS = 2_000
+"""Where a caliper allows more pairs than this, choosing units first and pairing them is faster."""

@@ -13,7 +13,7 @@ from matchwright.solvers.arrays import Floats, Ints, dot, smallest
 from matchwright.solvers.blossom.matching import sparse_matching
 from matchwright.solvers.flows.pricing import Pricer
 from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution
-from matchwright.solvers.flows.solve import with_partners
+from matchwright.solvers.flows.reach import with_partners
 from matchwright.solvers.lagrangian.search import Found, closest_under
 from matchwright.solvers.problems.metrics import Fined, Same
 from matchwright.solvers.problems.network import FlowNetwork

@@ -1,176 +1,274 @@
-"""Choosing how to solve a pairing problem, and saying why one has no solution."""
+"""The table of routes for a `PairProblem`, which is a min-cost flow. Each gives the optimum."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from matchwright.solvers import thresholds
-from matchwright.solvers.arrays import Floats, Ints, distinct
+from matchwright.solvers.arrays import Floats
 from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.backends.scipy_assignment import ScipyAssignment
-from matchwright.solvers.errors import SolverError
 from matchwright.solvers.flows.dense import solve_dense
-from matchwright.solvers.flows.line import Line, solve_line
-from matchwright.solvers.flows.pricing import some_pairs
+from matchwright.solvers.flows.line import Line
 from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution
 from matchwright.solvers.flows.staged import StagedFlow
+from matchwright.solvers.flows.sweeps import solve_line
 from matchwright.solvers.flows.twins import Twins
 from matchwright.solvers.memory import require
-from matchwright.solvers.problems.metrics import Metric
+from matchwright.solvers.outcome import Outcome, infeasible, solved, unknown
 from matchwright.solvers.problems.network import FlowNetwork
+from matchwright.solvers.routing import ACCEPT, Route, Verdict, accepts_all, decline, solve_by
 from matchwright.solvers.run import Run
 
+_ROUNDING_THAT_SHOWS = 1e-7
+"""If rounding the costs could change the total by this share, they are rounded more finely."""
 
-def solve_pairs(problem: PairProblem, run: Run) -> PairSolution | None:
-    """The best pairs, or None if it is proven that there are none."""
+
+def solve_pairs(problem: PairProblem, run: Run) -> Outcome[PairSolution]:
+    """Return the best pairs. The seed, and not the order of the items, settles ties."""
     run.require(problem.kind)
-    problem = problem.shuffled(run.seed)
-    if (found_on_line := _on_a_line(problem, run)) is not True:
-        return found_on_line or None
-    parts = problem.split()
-    if len(parts) == 1:
-        return _solve_part(problem, run)
-    # Many small strata share the workers; a large one keeps them for its own pricing.
-    small = [
-        part for part in parts if len(part.treated) * len(part.controls) <= thresholds.DENSE_CELLS
-    ]
-    large = [
-        part for part in parts if len(part.treated) * len(part.controls) > thresholds.DENSE_CELLS
-    ]
-    inner, helper = run.subproblem(), run.helper()
-    found: list[PairSolution | None] = []
-    if run.remote is not None and run.deadline is None:
-        tasks = [(k, k >= len(small)) for k in range(len(parts))]
-        sent = run.remote.map(_solve_stratum, small + large, tasks, helper)
-        if None in sent:
-            raise SolverError("The run was stopped before every stratum was solved.")
-        found = [result[0] for result in sent if result]
-    else:
-        found += run.map(lambda part: _solve_part(part, inner), small)
-        found += [_solve_part(part, helper) for part in large]
-    solved = [pairs for pairs in found if pairs is not None]
-    if len(solved) < len(found):
-        return None
-    slacks = [pairs.slack for pairs in solved if pairs.slack is not None]
-    return PairSolution(
-        np.concatenate([pairs.treated for pairs in solved]),
-        np.concatenate([pairs.control for pairs in solved]),
-        sum(slacks) if len(slacks) == len(solved) else None,
-    )
+    return solve_by(ROUTES, Task(problem.shuffled(run.seed)), run)
 
 
-def _on_a_line(problem: PairProblem, run: Run) -> PairSolution | bool:
-    """As `solve_line`. Only a flow makes the sets of a full match as even as can be."""
-    cells = len(problem.treated) * len(problem.controls)
-    if (
-        run.backend is not None
-        or cells < thresholds.SWEEP_CELLS
-        or (line := Line.of(problem)) is None
-    ):
-        return True
-    twins = None if problem.degrees is None else Twins(problem)
-    if twins is not None and len(twins.merged.items) < min(
-        thresholds.EVEN_SETS_UNITS, len(problem.items)
-    ):
-        return True
-    if not isinstance(found := solve_line(problem, line, run.seed), PairSolution):
-        return found
-    run.used.add("native")
-    return found if twins is None else twins.dealt(found)
+@dataclass(eq=False)
+class Task:
+    """A problem, with what several routes need to know about it."""
+
+    problem: PairProblem
+
+    @property
+    def cells(self) -> int:
+        return len(self.problem.treated) * len(self.problem.controls)
+
+    @cached_property
+    def line(self) -> Line | None:
+        return Line.of(self.problem)
+
+    @cached_property
+    def twins(self) -> Twins:
+        return Twins(self.problem)
+
+    @cached_property
+    def strata(self) -> list[PairProblem]:
+        return self.problem.split()
 
 
-def _solve_stratum(
-    parts: list[PairProblem], task: tuple[int, bool], run: Run
-) -> list[PairSolution | None]:
-    return [_solve_part(parts[task[0]], run if task[1] else run.subproblem())]
-
-
-def _solve_part(problem: PairProblem, run: Run) -> PairSolution | None:
-    t, c = len(problem.treated), len(problem.controls)
-    if not t or not c:
-        needed = (
-            (problem.degrees and not problem.lenient)
-            or problem.least
-            or problem.n_controls
-            or (t and problem.penalty is None and not problem.lenient)
-        )
-        return None if needed else PairSolution(problem.treated[:0], problem.controls[:0])
-    if problem.penalty is None and problem.degrees is None and t * problem.fewest > c:
-        return None
-    plain = not (problem.n_controls or problem.least or problem.metric.forbids)
-    if problem.spare and plain and problem.penalty in (None, np.inf) and t * problem.fewest <= c:
-        # Then every case gets all that it may have, or every control is used: both are quicker.
-        if t * problem.ratio > c:
-            degrees = problem.fewest, problem.ratio, 1, 1
-            problem = replace(problem, ratio=1, spare=0, penalty=None, degrees=degrees)
-        else:
-            problem = replace(problem, spare=0, penalty=None)
-    unit = problem.unit()
-    while True:
-        found = _solve_with(problem, unit, run)
-        if found is None or run.stopped:
-            return found
-        # Rounding costs at most a unit for each pair. If that could show, go again with less.
-        total, count = problem.metric.paired(found.treated, found.control).sum(), len(found.treated)
-        if count * unit <= 1e-7 * total or total <= count * problem.metric.plain.noise:
-            return found
-        unit = RESOLUTION * total / count
-
-
-def is_dense(problem: PairProblem, cells: int, run: Run) -> bool:
-    """Whether a problem with this many cells goes to scipy as a full matrix."""
-    if problem.kind is not Kind.ASSIGNMENT:
-        return False
+def _accepts_sweep(task: Task, run: Run) -> Verdict:
     if run.backend is not None:
-        return isinstance(run.backend, ScipyAssignment)
-    geometry = problem.metric.geometry
-    tree = geometry is not None and geometry.coordinates.shape[1] <= thresholds.TREE_DIMENSIONS
-    return cells <= (thresholds.DENSE_CELLS if tree else thresholds.DENSE_CELLS_WITHOUT_TREE)
+        return decline("a solver was named")
+    if task.cells < thresholds.SWEEP_CELLS:
+        return decline("the problem is small")
+    if task.line is None:
+        return decline("the distance is not that of one score, or there are other rules")
+    few = min(thresholds.EVEN_SETS_UNITS, len(task.problem.items))
+    if task.problem.degrees is not None and len(task.twins.merged.items) < few:
+        return decline("only a flow shares tied units out evenly among the sets of a full match")
+    return ACCEPT
 
 
-def _twins(problem: PairProblem, cells: int, run: Run) -> Twins | None:
-    """Interchangeable items merged, where that saves work or keeps a full match's sets even."""
+def _sweep(task: Task, run: Run) -> Outcome[PairSolution]:
+    assert task.line is not None
+    outcome = solve_line(task.problem, task.line, run.seed)
+    if outcome.is_solved:
+        run.used.add("native")
+    return outcome if task.problem.degrees is None else outcome.map(task.twins.dealt)
+
+
+def _accepts_strata(task: Task, run: Run) -> Verdict:
+    return ACCEPT if len(task.strata) > 1 else decline("there are no independent strata")
+
+
+def _by_strata(task: Task, run: Run) -> Outcome[PairSolution]:
+    outcomes = _solve_strata(task.strata, run)
+    if any(outcome.is_infeasible for outcome in outcomes):
+        return infeasible()
+    if not all(outcome.is_solved for outcome in outcomes):
+        return next(outcome for outcome in outcomes if not outcome.is_solved)
+    parts = [outcome.solution for outcome in outcomes]
+    slacks = [part.slack for part in parts if part.slack is not None]
+    pairs = PairSolution(
+        np.concatenate([part.treated for part in parts]),
+        np.concatenate([part.control for part in parts]),
+        sum(slacks) if len(slacks) == len(parts) else None,
+    )
+    largest = max(outcomes, key=lambda outcome: len(outcome.solution.treated))
+    return solved(pairs).via(largest.route)
+
+
+def _solve_strata(strata: list[PairProblem], run: Run) -> list[Outcome[PairSolution]]:
+    """Many small strata share the workers. A large one keeps them all for its own pricing."""
+    small = [part for part in strata if Task(part).cells <= thresholds.DENSE_CELLS]
+    large = [part for part in strata if Task(part).cells > thresholds.DENSE_CELLS]
+    alone, helper = run.subproblem(), run.helper()
+    if run.remote is None or run.deadline is not None:
+        found = run.map(lambda part: _solve_stratum(part, alone), small)
+        return found + [_solve_stratum(part, helper) for part in large]
+    jobs = [(position, position >= len(small)) for position in range(len(strata))]
+    returned = run.remote.map(_solve_remotely, small + large, jobs, helper)
+    stopped = unknown("The run was stopped before every stratum was solved.")
+    return [stopped if outcome is None else outcome for outcome in returned]
+
+
+def _solve_remotely(
+    strata: list[PairProblem], job: tuple[int, bool], run: Run
+) -> Outcome[PairSolution]:
+    position, is_large = job
+    return _solve_stratum(strata[position], run if is_large else run.subproblem())
+
+
+def _solve_stratum(problem: PairProblem, run: Run) -> Outcome[PairSolution]:
+    return solve_by(STRATUM_ROUTES, Task(problem), run)
+
+
+def _accepts_counting(task: Task, run: Run) -> Verdict:
+    problem = task.problem
+    must_keep_all = problem.penalty is None and problem.degrees is None
+    lacks_controls = len(problem.treated) * problem.fewest > len(problem.controls)
+    if task.cells == 0 or (must_keep_all and lacks_controls):
+        return ACCEPT
+    return decline("the sizes of the groups do not settle it")
+
+
+def _by_counting(task: Task, run: Run) -> Outcome[PairSolution]:
+    """No pairs can be formed, or too few. That is a solution only if none are required."""
+    problem = task.problem
+    must_keep_treated = len(problem.treated) > 0 and problem.penalty is None
+    must_place_all = (problem.degrees is not None or must_keep_treated) and not problem.lenient
+    if must_place_all or problem.least or problem.n_controls:
+        return infeasible()
+    return solved(PairSolution(problem.treated[:0], problem.controls[:0]))
+
+
+def _accepts_simpler_ratio(task: Task, run: Run) -> Verdict:
+    problem = task.problem
+    if not problem.spare:
+        return decline("the ratio is not variable")
+    if problem.n_controls or problem.least or problem.metric.forbids:
+        return decline("there are limits on the size, or forbidden pairs")
+    has_room = len(problem.treated) * problem.fewest <= len(problem.controls)
+    if problem.penalty not in (None, np.inf) or not has_room:
+        return decline("some treated items may be left out")
+    return ACCEPT
+
+
+def _with_simpler_ratio(task: Task, run: Run) -> Outcome[PairSolution]:
+    """Either every treated item gets all that it may have, or every control is used."""
+    problem = task.problem
+    simpler = replace(problem, spare=0, penalty=None)
+    if len(problem.treated) * problem.ratio > len(problem.controls):
+        simpler = replace(simpler, ratio=1, degrees=(problem.fewest, problem.ratio, 1, 1))
+    return _solve_stratum(simpler, run)
+
+
+_Solver = Callable[[Task, float, Run], PairSolution | None]
+"""Takes the unit in which costs are rounded. It returns None only if no flow is feasible."""
+
+
+def _to_full_precision(solver: _Solver) -> Callable[[Task, Run], Outcome[PairSolution]]:
+    def solve(task: Task, run: Run) -> Outcome[PairSolution]:
+        metric, unit = task.problem.metric, task.problem.unit()
+        while (pairs := solver(task, unit, run)) is not None:
+            # Rounding costs at most one unit for each pair.
+            total, count = metric.paired(pairs.treated, pairs.control).sum(), len(pairs.treated)
+            is_zero = total <= count * metric.plain.noise
+            if run.stopped or is_zero or count * unit <= _ROUNDING_THAT_SHOWS * total:
+                return solved(pairs)
+            unit = RESOLUTION * total / count
+        return infeasible()
+
+    return solve
+
+
+def _accepts_merging(task: Task, run: Run) -> Verdict:
+    problem = task.problem
     if problem.degrees is not None:
-        return Twins(problem)
-    if (
-        problem.metric.geometry is None
-        or run.backend is not None
-        or cells < thresholds.MERGING_CELLS
-    ):
+        return ACCEPT  # merging also keeps the sets of a full match even
+    if problem.metric.geometry is None or run.backend is not None:
+        return decline("the distance has no coordinates, or a solver was named")
+    if task.cells * problem.ratio < thresholds.MERGING_CELLS:
+        return decline("the problem is small")
+    if 2 * len(task.twins.merged.items) > len(problem.items):
+        return decline("most units are distinct")
+    return ACCEPT
+
+
+def _merged_flow(task: Task, unit: float, run: Run) -> PairSolution | None:
+    pairs = StagedFlow(task.twins.merged, unit, run).solve()
+    return None if pairs is None else task.twins.dealt(pairs)
+
+
+def fits_full_matrix(problem: PairProblem, cells: int, run: Run) -> Verdict:
+    """Return whether a problem like this, of so many cells, goes to scipy as a full matrix."""
+    if problem.kind is not Kind.ASSIGNMENT:
+        return decline("it is not a plain assignment")
+    if run.backend is not None:
+        is_scipy = isinstance(run.backend, ScipyAssignment)
+        return ACCEPT if is_scipy else decline("another solver was named")
+    geometry = problem.metric.geometry
+    has_tree = geometry is not None and geometry.coordinates.shape[1] <= thresholds.TREE_DIMENSIONS
+    most = thresholds.DENSE_CELLS if has_tree else thresholds.DENSE_CELLS_WITHOUT_TREE
+    return ACCEPT if cells <= most else decline("the matrix would be large")
+
+
+def _accepts_full_matrix(task: Task, run: Run) -> Verdict:
+    return fits_full_matrix(task.problem, task.cells * task.problem.ratio, run)
+
+
+def _full_matrix(task: Task, unit: float, run: Run) -> PairSolution | None:
+    cells = task.cells * task.problem.ratio
+    require(17 * cells, f"A full matrix of {cells:,} distances", "Use solver='auto'.")
+    run.used.add("scipy")
+    return solve_dense(task.problem, unit)
+
+
+def _accepts_written_out(task: Task, run: Run) -> Verdict:
+    if run.backend is None or run.backend.capabilities.takes(Kind.FLOW):
+        return decline("the solver takes any flow")
+    return ACCEPT
+
+
+def _on_assignment_solver(task: Task, unit: float, run: Run) -> PairSolution | None:
+    """Pricing and earlier goals make flows that are no assignments, so only the last goes to it."""
+    if (compiled := written_out(task.problem, replace(run, backend=None))) is None:
         return None
-    twins = Twins(problem)
-    return twins if 2 * len(twins.merged.items) <= len(problem.items) else None
+    network, decode = compiled
+    flow = run.solve_flow(network).x
+    return None if flow is None else decode(flow)
 
 
-def _solve_with(problem: PairProblem, unit: float, run: Run) -> PairSolution | None:
-    cells = len(problem.treated) * len(problem.controls) * problem.ratio
-    if (twins := _twins(problem, cells, run)) is not None:
-        found = StagedFlow(twins.merged, unit, run).solve()
-        return found and twins.dealt(found)
-    if is_dense(problem, cells, run):
-        require(17 * cells, f"A full matrix of {cells:,} distances", "Use solver='auto'.")
-        run.used.add("scipy")
-        return solve_dense(problem, unit)
-    if run.backend is not None and not run.backend.capabilities.takes(Kind.FLOW):
-        # Pricing and priorities leave the form of an assignment, so only the last solve is its own.
-        compiled = written_out(problem, replace(run, backend=None))
-        x = None if compiled is None else run.solve_flow(compiled[0]).x
-        return None if compiled is None or x is None else compiled[1](x)
-    return StagedFlow(problem, unit, run).solve()
+def _priced_flow(task: Task, unit: float, run: Run) -> PairSolution | None:
+    return StagedFlow(task.problem, unit, run).solve()
+
+
+STRATUM_ROUTES: list[Route[Task, Outcome[PairSolution]]] = [
+    Route("counting", _accepts_counting, _by_counting),
+    Route("every control or every place filled", _accepts_simpler_ratio, _with_simpler_ratio),
+    Route("network of distinct units", _accepts_merging, _to_full_precision(_merged_flow)),
+    Route("assignment on the full matrix", _accepts_full_matrix, _to_full_precision(_full_matrix)),
+    Route("the named solver", _accepts_written_out, _to_full_precision(_on_assignment_solver)),
+    Route("network with priced arcs", accepts_all, _to_full_precision(_priced_flow)),
+]
+ROUTES: list[Route[Task, Outcome[PairSolution]]] = [
+    Route("sweep along one score", _accepts_sweep, _sweep),
+    Route("stratum by stratum", _accepts_strata, _by_strata),
+    *STRATUM_ROUTES,
+]
 
 
 def written_out(
     problem: PairProblem, run: Run
 ) -> tuple[FlowNetwork, Callable[[Floats], PairSolution]] | None:
-    """The whole problem with true costs, and its decoder; None if its priorities are infeasible.
+    """Return the whole network with true costs, and its decoder; None if it is infeasible.
 
-    Earlier goals are solved, and held at their optimum.
+    The goals that come before the distance are solved, and held at their optimum.
     """
     if problem.kind is Kind.ASSIGNMENT and problem.most_pairs_first:
-        if (best := solve_pairs(problem, run)) is None:
+        if (best := solve_pairs(problem, run)).is_infeasible:
             return None
-        problem = replace(problem, penalty=0.0, least=len(best.treated), most=len(best.treated))
+        count = len(best.solution.treated)
+        problem = replace(problem, penalty=0.0, least=count, most=count)
     flow = StagedFlow(problem, problem.unit(), run, explicit=True)
     if flow.settle_priorities() is None:
         return None
@@ -178,62 +276,3 @@ def written_out(
     ends = (problem.items[nodes[len(goal.arcs) :]] for nodes in (network.tails, network.heads))
     penalties = np.where(goal.arcs > 0, problem.penalty or 0.0, 0.0)
     return network.replace(cost=np.r_[penalties, problem.metric.paired(*ends)]), flow.decode
-
-
-def reachable(metric: Metric, strata: Ints, cases: Ints, controls: Ints) -> tuple[Ints, Ints]:
-    """Those of `cases` and of `controls` that have an allowed partner among the others."""
-    mine, theirs = np.zeros(len(cases), bool), np.zeros(len(controls), bool)
-    step = max(1, 2_000_000 // max(len(controls), 1))
-    for k in range(0, len(cases), step):
-        block = cases[k : k + step]
-        allowed = np.isfinite(metric.between(block, controls)) & (
-            strata[block, None] == strata[controls]
-        )
-        mine[k : k + step] = allowed.any(axis=1)
-        theirs |= allowed.any(axis=0)
-    return cases[mine], controls[theirs]
-
-
-def with_partners(problem: PairProblem, for_case: int, for_control: int, run: Run) -> PairProblem:
-    """The problem without the items that have fewer allowed partners than they need."""
-    if not len(problem.treated) or not len(problem.controls):
-        return replace(problem, treated=problem.treated[:0], controls=problem.controls[:0])
-    t, c = len(problem.treated), len(problem.controls)
-    tails, heads = np.divmod(
-        distinct(np.dot([c, 1], some_pairs(problem, max(for_case, for_control), run))), c
-    )
-    return replace(
-        problem,
-        treated=problem.treated[np.bincount(tails, minlength=t) >= for_case],
-        controls=problem.controls[np.bincount(heads, minlength=c) >= for_control],
-    )
-
-
-def most_pairs(problem: PairProblem, run: Run) -> PairSolution:
-    """As many allowed pairs as there can be, whatever the problem's goals."""
-    loose = PairProblem(
-        problem.treated, problem.controls, problem.strata, problem.metric, 1, np.inf
-    )
-    if len(loose.treated) and len(loose.controls) and (line := Line.of_caliper(loose)) is not None:
-        ends = line.most_pairs(1, run.seed)
-        if np.isfinite(problem.metric.paired(*ends)).all():
-            return PairSolution(*ends)
-    best = solve_pairs(loose, replace(run.unstoppable(), backend=None, used=set()))
-    assert best is not None
-    return best
-
-
-def bottleneck(problem: PairProblem, run: Run) -> tuple[Ints, Ints]:
-    """Cases that together reach too few controls, and those controls (Hall's condition)."""
-    best = most_pairs(replace(problem, treated=np.repeat(problem.treated, problem.ratio)), run)
-    owner = np.full(len(problem.strata), -1)
-    owner[best.control] = best.treated
-    served = np.bincount(best.treated, minlength=len(owner))[problem.treated]
-    cases = frontier = problem.treated[served < problem.ratio]
-    controls = cases[:0]
-    while len(frontier):
-        rest = np.setdiff1d(problem.controls, controls)
-        reached = reachable(problem.metric, problem.strata, frontier, rest)[1]
-        frontier = np.setdiff1d(owner[reached], cases)
-        cases, controls = np.union1d(cases, frontier), np.union1d(controls, reached)
-    return cases, controls

@@ -23,10 +23,11 @@ from matchwright.solvers.arrays import Floats, Ints, distinct, first_twins
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.flows.even import covering_start, even_flow
 from matchwright.solvers.flows.hubs import relaxed_start
-from matchwright.solvers.flows.line import Line, solve_line
+from matchwright.solvers.flows.line import Line
 from matchwright.solvers.flows.pricing import Pricer, PricingRound
 from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution, Stage
 from matchwright.solvers.flows.skeleton import Skeleton
+from matchwright.solvers.flows.sweeps import solve_line
 from matchwright.solvers.memory import require
 from matchwright.solvers.problems.network import FlowNetwork
 from matchwright.solvers.problems.solution import Solution
@@ -277,8 +278,9 @@ class StagedFlow:
         relaxed = Line.without_rules(self.problem)
         if relaxed is None:
             return
-        pairs = solve_line(*relaxed, self.run.seed)
-        if isinstance(pairs, PairSolution):
+        outcome = solve_line(*relaxed, self.run.seed)
+        if outcome.is_solved:
+            pairs = outcome.solution
             controls = np.concatenate([np.roll(pairs.control, k) for k in _RANKS])
             self._seed(np.tile(pairs.treated, len(_RANKS)), controls)
 
