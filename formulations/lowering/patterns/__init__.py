@@ -1,0 +1,1 @@
+"""Recognizing the structures in a model that fast algorithms can solve."""
