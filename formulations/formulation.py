@@ -14,6 +14,7 @@ from matchwright.engine.model.protocols import Compiled, Constraint, Design, con
 from matchwright.formulations.lowering.router import route
 from matchwright.formulations.lowering.routes.handwritten import solve_compiled
 from matchwright.solvers.errors import InfeasibleError, SpecError
+from matchwright.solvers.routing import within
 from matchwright.solvers.run import Run
 
 ONE_BY_ONE = "it judges pairs one by one, and cannot balance a sample. Put them in the distance."
@@ -104,8 +105,10 @@ class Formulation(Design):
         plan = self._routed(level, run)
         items = plan.candidates()
         run.start_clock()
-        if (result := plan.attempt(items, run)) is None:
+        outcome = plan.attempt(items, run)
+        if outcome.is_infeasible:
             raise InfeasibleError(plan.obstacle(items, run))
+        result = dataclasses.replace(outcome.solution, route=within(plan.name, outcome.route))
         if len(result.layers) <= level.depth:
             return dataclasses.replace(result, layers=whole_clusters(level, result.layers[-1]))
         return result

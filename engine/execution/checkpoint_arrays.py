@@ -4,6 +4,7 @@ import numpy as np
 
 from matchwright.engine.match.matched import Layers, Matched, Result
 from matchwright.solvers.anytime import Choice, State
+from matchwright.solvers.outcome import Outcome, infeasible, solved
 
 
 def _layer_arrays(layers: Layers) -> list[np.ndarray]:
@@ -34,17 +35,17 @@ def read_states(arrays: list[np.ndarray]) -> list[State]:
     return states
 
 
-def attempt_arrays(result: Result | None) -> list[np.ndarray]:
-    if result is None:
+def attempt_arrays(outcome: Outcome[Result]) -> list[np.ndarray]:
+    """Only a decided outcome is saved. No arrays stand for a proof that there is no match."""
+    if outcome.is_infeasible:
         return []
-    return [
-        np.array([result.objective, result.bound], dtype=np.float64),
-        *_layer_arrays(result.layers),
-    ]
+    result = outcome.solution
+    values = np.array([result.objective, result.bound], dtype=np.float64)
+    return [values, *_layer_arrays(result.layers)]
 
 
-def read_attempt(arrays: list[np.ndarray]) -> Result | None:
+def read_attempt(arrays: list[np.ndarray]) -> Outcome[Result]:
     if not arrays:
-        return None
+        return infeasible()
     objective, bound = arrays[0].tolist()
-    return Result(_layers(arrays[1:]), objective, None if np.isnan(bound) else bound)
+    return solved(Result(_layers(arrays[1:]), objective, None if np.isnan(bound) else bound))

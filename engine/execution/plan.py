@@ -1,11 +1,13 @@
-"""A model bound to an algorithm: made once for a level, then solved on any subset of it.
+"""A plan is a model bound to an algorithm. It is made once for a level, and solved on any subset.
 
-A level above can use a plan in two ways: as an anytime `Search` for the size of the match, or as a
-finished `attempt`. Each kind of plan is built for one and derives the other.
+The level above can use a plan in two ways: as a `Search` for the size of the match, which it can
+improve step by step, or as a finished `attempt`. A `SearchPlan` implements the first and derives
+the second, and a `DirectPlan` does the reverse.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,26 +18,29 @@ from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.solvers.anytime import EPSILON, Choice, Search, drive
 from matchwright.solvers.arrays import Bools, Ints
-from matchwright.solvers.errors import NOT_FOUND, SolverError
+from matchwright.solvers.errors import SolverError
 from matchwright.solvers.memory import TooLargeError
+from matchwright.solvers.outcome import Outcome, infeasible, solved, unknown
 from matchwright.solvers.run import Run
 
 NESTED_BUDGET = 2
-Attempt = Result | SolverError | None
-"""A match; or the error of a search that found none; or None, where none exists."""
+"""The default effort of a search within one pair of clusters."""
+STOPPED = unknown("The run was stopped.")
 
 
 class Plan(ABC):
-    """Subsets are sorted positions in the level."""
+    """Wherever a method takes `items`, they are sorted positions in the model's level."""
 
     model: Model
+    name: str = ""
+    """That of the route which made it."""
     grain: float = 1.0
     """Every size is a multiple of this; 0 if there is no such number."""
 
     maximizes: bool = False
-    """Whether its objective is the more the better."""
+    """Whether a larger objective is better."""
     counts_size: bool = False
-    """Whether its objective is its size."""
+    """Whether the objective is the size of the match."""
 
     @cached_property
     def eligible(self) -> Bools:
@@ -47,52 +52,53 @@ class Plan(ABC):
         return np.flatnonzero(self.eligible) if items is None else items[self.eligible[items]]
 
     @abstractmethod
-    def start(self, items: Ints) -> Search: ...
+    def start(self, items: Ints) -> Search:
+        """Return a search for the largest match among `items`."""
 
     @abstractmethod
     def written_out(self, run: Run) -> Compiled:
-        """The problem on the whole level as one program or network."""
+        """Return the problem on the whole level as one program or network."""
 
     @abstractmethod
     def decode(self, search: Search, run: Run) -> Layers:
-        """The match that the search's best choice stands for."""
+        """Return the match that the search's best choice stands for."""
 
     @abstractmethod
-    def attempt(self, items: Ints, run: Run) -> Result | None:
-        """The match, or None if there is none. Raises SolverError if that stays unknown."""
+    def attempt(self, items: Ints, run: Run) -> Outcome[Result]:
+        """Return the best match that is found among `items`, which must all be eligible."""
 
     @abstractmethod
     def size(self, layers: Layers) -> float:
-        """What a level above counts, from the match itself."""
+        """Return the size of a match, as the level above counts it."""
 
     @abstractmethod
     def ceiling(self, members: Sequence[Ints], tails: Ints, heads: Ints) -> np.ndarray:
-        """For each k, a cheap bound on the size among `members[tails[k]]`, `members[heads[k]]`."""
+        """Return a cheap bound on the size among each `members[tails[k]]`, `members[heads[k]]`."""
 
     @abstractmethod
     def obstacle(self, items: Ints, run: Run) -> str:
-        """Why there is no match, and what to relax."""
+        """Return a message that says why there is no match, and what to relax."""
 
     def rebalanced(self, parts: list[tuple[Ints, Layers]], run: Run) -> list[Layers]:
-        """Matches among separate subsets, changed as the design prefers for their union."""
+        """Return the matches of separate subsets, changed as the design prefers for their union."""
         return [layers for _, layers in parts]
 
     def attempts(
         self, members: Sequence[Ints], tails: Ints, heads: Ints, run: Run
-    ) -> list[Attempt]:
-        """An attempt for each k, among `members[tails[k]]` and `members[heads[k]]`."""
-        inner = run.helper().subproblem()
-        inner.gap = run.gap
+    ) -> list[Outcome[Result]]:
+        """Return an attempt for each k, among `members[tails[k]]` and `members[heads[k]]`."""
+        inner = replace(run.helper().subproblem(), gap=run.gap)
 
-        def attempt(k: int) -> Attempt:
+        def attempt(k: int) -> Outcome[Result]:
+            if inner.stopped:
+                return STOPPED
+            items = np.sort(np.r_[members[tails[k]], members[heads[k]]])
             try:
-                if inner.stopped:
-                    raise SolverError("The run was stopped.")
-                return self.attempt(np.sort(np.r_[members[tails[k]], members[heads[k]]]), inner)
+                return self.attempt(items, inner)
             except TooLargeError:
                 raise
-            except SolverError as error:
-                return error
+            except SolverError as error:  # a backend that fails on one subproblem
+                return unknown(str(error))
 
         return run.map(attempt, range(len(tails)))
 
@@ -104,18 +110,17 @@ class SearchPlan(Plan):
     """The effort at which a search ends by default."""
     maximizes = counts_size = True
 
-    def attempt(self, items: Ints, run: Run) -> Result | None:
+    def attempt(self, items: Ints, run: Run) -> Outcome[Result]:
         search = self.start(items)
         drive(search, self.budget if run.top else NESTED_BUDGET, run)
-        if search.best is None and search.upper <= 0:
-            return None
         if search.best is None:
-            raise SolverError(NOT_FOUND)
+            return infeasible() if search.upper <= 0 else unknown()
         layers = self.decode(search, run)
         size = self.size(layers)
         if size > search.upper + EPSILON:
             raise AssertionError(f"The bound {search.upper} is below the match found, {size}.")
-        return Result(layers, size, size if search.upper <= size + EPSILON else search.upper)
+        bound = size if search.upper <= size + EPSILON else search.upper
+        return solved(Result(layers, size, bound)).via(search.route)
 
 
 class DirectPlan(Plan):
@@ -129,24 +134,27 @@ class DirectPlan(Plan):
         return int(self.level.treated[layers[-1].items].sum())
 
     def ceiling(self, members: Sequence[Ints], tails: Ints, heads: Ints) -> np.ndarray:
-        (cases, controls), ratio = counts(members, tails, heads), self.model.shape.ratio
-        return cases if ratio is None else np.minimum(cases, controls // ratio)
+        treated, controls = counts(members, tails, heads)
+        ratio = self.model.shape.ratio
+        return treated if ratio is None else np.minimum(treated, controls // ratio)
 
     def result(self, matched: Matched, cost: float, slack: float | None) -> Result:
-        """Given the last goal's cost, and by how much that may exceed the least."""
+        """Return the result, given the last goal's cost and its most excess over the optimum."""
         sign = self.model.goals[-1].sign
         bound = None if slack is None else sign * (cost - slack) + 0.0
         return Result((matched,), sign * cost + 0.0, bound)
 
     def start(self, items: Ints) -> Search:
-        return _Once(self, items)
+        return _RepeatedAttempt(self, items)
 
     def decode(self, search: Search, run: Run) -> Layers:
         assert search.best is not None
         return search.best.payload
 
 
-class _Once(Search):
+class _RepeatedAttempt(Search):
+    """A `DirectPlan` as a search: each step attempts the whole match, until one is decided."""
+
     upper = np.inf
 
     def __init__(self, plan: Plan, items: Ints) -> None:
@@ -155,16 +163,17 @@ class _Once(Search):
     def improve(self, effort: int, run: Run) -> None:
         if self.done(run):
             return
-        inner = run.helper()
-        inner.gap = 0.0 if effort > NESTED_BUDGET else None
+        inner = replace(run.helper(), gap=0.0 if effort > NESTED_BUDGET else None)
         try:
-            result = self._plan.attempt(self._items, inner)
+            outcome = self._plan.attempt(self._items, inner)
         except SolverError:
             return
-        if result is not None:
-            self.lower = self._plan.size(result.layers)
-            self.best = Choice(result.layers[-1].items, payload=result.layers)
-        self.upper = self.lower
+        if outcome.is_solved:
+            layers = outcome.solution.layers
+            self.lower = self._plan.size(layers)
+            self.best = Choice(layers[-1].items, payload=layers)
+        if outcome.is_decided:
+            self.upper = self.lower
 
 
 def counts(members: Sequence[Ints], tails: Ints, heads: Ints) -> tuple[Ints, Ints]:

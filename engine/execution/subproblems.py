@@ -13,14 +13,14 @@ import numpy as np
 
 from matchwright.engine.data.level import Level
 from matchwright.engine.execution import checkpoint_arrays
-from matchwright.engine.execution.plan import Attempt, Plan
-from matchwright.engine.match.matched import Layers
+from matchwright.engine.execution.plan import STOPPED, Plan
+from matchwright.engine.match.matched import Layers, Result
 from matchwright.engine.model.protocols import Design
 from matchwright.engine.model.spec import is_built_in
 from matchwright.solvers.anytime import Choice, Search, State
 from matchwright.solvers.arrays import Ints
-from matchwright.solvers.errors import SolverError
 from matchwright.solvers.forking import ProcessLock
+from matchwright.solvers.outcome import Outcome
 from matchwright.solvers.run import Run
 
 Pair = tuple[int, int]
@@ -197,12 +197,12 @@ class Subproblems:
         if not run.stopped:
             self._history(task[0]).after(task[2], run)
 
-    def attempts(self, treated: Ints, control: Ints, run: Run) -> list[Attempt]:
+    def attempts(self, treated: Ints, control: Ints, run: Run) -> list[Outcome[Result]]:
         """The match within each pair: with the default work or, if the run has a gap, to that."""
         known = self._attempts if run.gap is None else {}
         kind = "attempt" if run.gap is None else "proof"
         pairs = list(zip(treated.tolist(), control.tolist(), strict=True))
-        found: dict[Pair, Attempt] = {pair: known[pair] for pair in pairs if pair in known}
+        found: dict[Pair, Outcome[Result]] = {pair: known[pair] for pair in pairs if pair in known}
         for chunk in _chunks(pairs, run):
             unsaved = []
             for pair in chunk if run.checkpoint else []:
@@ -213,7 +213,7 @@ class Subproblems:
             todo = [pair for pair in chunk if pair not in found]
             found |= zip(todo, self._attempt_all(todo, run), strict=True)
             if run.checkpoint and not run.stopped:
-                done = {p: a for p in unsaved if not isinstance(a := found[p], SolverError)}
+                done = {p: a for p in unsaved if (a := found[p]).is_decided}
                 run.checkpoint.put(
                     {_key(kind, p): checkpoint_arrays.attempt_arrays(a) for p, a in done.items()}
                 )
@@ -221,14 +221,15 @@ class Subproblems:
             known.update(found)
         return [found[pair] for pair in pairs]
 
-    def _attempt_all(self, pairs: list[Pair], run: Run) -> list[Attempt]:
+    def _attempt_all(self, pairs: list[Pair], run: Run) -> list[Outcome[Result]]:
         if not pairs or run.remote is None:
             return _attempts(self._units, pairs, run)
         parts = [pairs[k : k + _SENT_TOGETHER] for k in range(0, len(pairs), _SENT_TOGETHER)]
         results = run.remote.map(_attempts, self._units, parts, run)
-        stopped: list[Attempt] = [SolverError("The run was stopped.")]
         return [
-            a for part, got in zip(parts, results, strict=True) for a in got or stopped * len(part)
+            a
+            for part, got in zip(parts, results, strict=True)
+            for a in got or [STOPPED] * len(part)
         ]
 
 
@@ -245,7 +246,7 @@ def _advance(units: _Units, task: tuple[Pair, list[State], int], run: Run) -> li
     return history.states
 
 
-def _attempts(units: _Units, pairs: Sequence[Pair], run: Run) -> list[Attempt]:
+def _attempts(units: _Units, pairs: Sequence[Pair], run: Run) -> list[Outcome[Result]]:
     ends = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     return units.plan(run).attempts(units.members(run), ends[0], ends[1], run)
 

@@ -21,7 +21,7 @@ from matchwright.solvers.errors import DataError, MatchError
 from matchwright.solvers.files import replacing
 from matchwright.solvers.memory import require
 
-FORMAT, VERSION = "matchwright.match", 2
+FORMAT, VERSION = "matchwright.match", 3
 
 
 def save(
@@ -71,7 +71,7 @@ def load(path: str | os.PathLike[str]) -> tuple[Study, Layers, Record, Design | 
             document = json.loads(archive.read("match.json"))
             if document["format"] != FORMAT:
                 raise KeyError("format")
-            if document["version"] not in (1, VERSION):
+            if document["version"] not in range(1, VERSION + 1):
                 raise DataError(
                     f"{path} has format version {document['version']}, and this matchwright reads "
                     f"up to {VERSION}. Upgrade matchwright."

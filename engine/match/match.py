@@ -122,6 +122,15 @@ class Match:
         return self._record.solver
 
     @property
+    def route(self) -> str | None:
+        """A short text that names the algorithm that ran, and any that it fell back from.
+
+        It is meant for people, and its wording may change. It is None for a match that was made
+        elsewhere, or saved before routes were recorded.
+        """
+        return self._record.route
+
+    @property
     def seconds(self) -> float | None:
         return self._record.seconds
 

@@ -153,3 +153,5 @@ class Result:
     layers: Layers
     objective: float
     bound: float | None
+    route: str | None = None
+    """The algorithms that found it."""

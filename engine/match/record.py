@@ -43,6 +43,7 @@ class Record:
     """Whom the sets are weighted to represent."""
     target: dict[str, Any] | None = None
     """`whose` means the units were matched to, and those `means` by column."""
+    route: str | None = None
 
     @property
     def unit_weights(self) -> str | None:
@@ -100,6 +101,7 @@ class Record:
             unit_column=design.reused(level),
             estimand=model.estimand,
             target=target_of(model),
+            route=result.route,
         )
         notes += [*record.unused_weights, *_without_sampling(stages, record.unit_weights)]
         return record

@@ -18,7 +18,8 @@ from matchwright.formulations.analysis.loosening import Part, parts_of, with_par
 from matchwright.formulations.constraints.mean_balance import MeanBalance
 from matchwright.formulations.designs.cardinality import Cardinality
 from matchwright.formulations.formulation import Formulation
-from matchwright.formulations.lowering.structure import as_rows, largest
+from matchwright.formulations.lowering.patterns.largest import largest
+from matchwright.formulations.lowering.patterns.rows import as_rows
 from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError
 from matchwright.solvers.problems.program import LinearProgram
 from matchwright.solvers.problems.rows import Rows, stack

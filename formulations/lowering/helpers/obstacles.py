@@ -9,7 +9,7 @@ from matchwright.engine.data.level import Level
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import listing
 from matchwright.solvers.flows.problem import PairProblem
-from matchwright.solvers.flows.solve import bottleneck, most_pairs, reachable
+from matchwright.solvers.flows.reach import bottleneck, most_pairs, reachable
 from matchwright.solvers.run import Run
 
 _SUBSET = "use OptimalSubset, which may leave treated out"

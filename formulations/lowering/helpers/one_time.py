@@ -119,9 +119,10 @@ class Subproblem(Formulation):
 
     def best(self, run: Run) -> Sets:
         """Return the best sets, as positions in the whole level; none if no match exists."""
-        result = self._plan(run).attempt(np.arange(len(self._items)), run)
-        if result is None:
+        outcome = self._plan(run).attempt(np.arange(len(self._items)), run)
+        if outcome.is_infeasible:
             return Sets.none()
+        result = outcome.solution
         slack = None if result.bound is None else result.objective - result.bound
         return Sets(self._placed(result.layers[0]), slack)
 

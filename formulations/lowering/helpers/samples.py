@@ -41,7 +41,8 @@ def sample_problem(
 def paired_sample(problem: PairProblem, run: Run) -> Matched | None:
     """The best pairing, or None if forbidden pairs leave none. No limit cuts it short."""
     run.announce("pairing")
-    if (pairs := solve_pairs(problem, replace(run.unstoppable(), backend=None))) is None:
+    outcome = solve_pairs(problem, replace(run.unstoppable(), backend=None))
+    if outcome.is_infeasible:
         return None
-    ends = pairs.treated, pairs.control
+    ends = outcome.solution.treated, outcome.solution.control
     return Matched.of_pairs(*ends, problem.metric.plain.paired(*ends))

@@ -10,7 +10,7 @@ from matchwright.solvers.annealing import edges
 from matchwright.solvers.anytime import Choice, Search
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.flows.problem import RESOLUTION, PairProblem
-from matchwright.solvers.flows.solve import most_pairs
+from matchwright.solvers.flows.reach import most_pairs
 from matchwright.solvers.problems.rows import Requirement
 from matchwright.solvers.run import Run
 from matchwright.solvers.selection.items import BUDGET

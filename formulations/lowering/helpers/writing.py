@@ -7,7 +7,7 @@ from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.expressions import TREATED, Atom, Expression
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.values import givens, group_sizes, pair_values, satisfies
-from matchwright.formulations.lowering.structure import keeps_all_treated
+from matchwright.formulations.lowering.patterns.counts import keeps_all_treated
 from matchwright.solvers.arrays import Floats, Ints, Matrix
 from matchwright.solvers.cores.goals import Cuts
 from matchwright.solvers.problems.builder import Blocks, Builder

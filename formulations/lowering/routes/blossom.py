@@ -10,12 +10,13 @@ from matchwright.engine.match.matched import Matched, Result
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.engine.model.values import evaluate, givens, group_sizes
-from matchwright.formulations.lowering.structure import Closest
+from matchwright.formulations.lowering.patterns.closest import Closest
 from matchwright.solvers.arrays import Ints, groups, shuffled
 from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.blossom.graph import OneGroup
 from matchwright.solvers.blossom.matching import closest_matching, largest_matching, twin_pairs
 from matchwright.solvers.errors import InfeasibleError, SolverError
+from matchwright.solvers.outcome import Outcome, infeasible, solved
 from matchwright.solvers.problems.metrics import Fined, Points
 from matchwright.solvers.run import Run
 
@@ -54,13 +55,13 @@ class BlossomPlan(DirectPlan):
     def _count(self, items: Ints) -> int | None:
         return self.found.count_range(givens(self.model, *group_sizes(self.model, items)))[1]
 
-    def attempt(self, items: Ints, run: Run) -> Result | None:
+    def attempt(self, items: Ints, run: Run) -> Outcome[Result]:
         run.require(Kind.INTEGER)
         maximal = self._count(items) is None
         twins = self._twins(items, run) if maximal else Matched.unpaired(items[:0])
         starts = self._starts(np.setdiff1d(items, twins.items), maximal, run)[0]
         if not starts and not len(twins.items):
-            return None
+            return infeasible()
         seen = (
             run if len(starts) == 1 and not self.found.agree else replace(run.helper(), gap=run.gap)
         )
@@ -75,7 +76,7 @@ class BlossomPlan(DirectPlan):
         total = float(self.found.metric.paired(top.treated, top.control).sum())
         slack = min(sum(slack for _, slack in found), total) * self.found.scale
         cost = float(evaluate(self.model, self.model.goals[-1].cost, top, items)[0])
-        return self.result(top, cost, 0.0 if self.model.preferences else slack)
+        return solved(self.result(top, cost, 0.0 if self.model.preferences else slack))
 
     def _decode(self, graph: OneGroup, edges: Ints) -> Matched:
         first, second = np.sort([graph.items[side] for side in graph.ends(edges)], axis=0)

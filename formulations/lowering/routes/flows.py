@@ -1,34 +1,48 @@
-"""The route for the least distance: assignments and network flows."""
+"""Optimal matching that is a min-cost flow: the least total distance, after any goals on counts.
 
-from collections.abc import Sequence
+This turns the model into a `PairProblem`, and the solver's pairs back into a result.
+"""
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from matchwright.engine.execution.plan import Attempt, DirectPlan, counts
+from matchwright.engine.execution.plan import STOPPED, DirectPlan, counts
 from matchwright.engine.match.matched import Matched, Result
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.engine.model.values import evaluate, givens
 from matchwright.formulations.lowering.helpers.obstacles import pair_obstacle
-from matchwright.formulations.lowering.structure import Closest
+from matchwright.formulations.lowering.patterns.closest import Closest
 from matchwright.solvers.arrays import Floats, Ints, groups, shuffled
-from matchwright.solvers.errors import NOT_FOUND, InfeasibleError, SolverError
+from matchwright.solvers.errors import InfeasibleError
 from matchwright.solvers.flows.dense import assign, whole_costs
 from matchwright.solvers.flows.problem import PairProblem, PairSolution
-from matchwright.solvers.flows.solve import is_dense, solve_pairs, written_out
+from matchwright.solvers.flows.solve import fits_full_matrix, solve_pairs, written_out
+from matchwright.solvers.outcome import Outcome, infeasible, solved, unknown
 from matchwright.solvers.run import Run
 
 
 def pair_problem(model: Model, found: Closest, items: Ints, strata: Ints) -> PairProblem:
-    """The problem among `items`, less any requirements on the side."""
-    treated = model.level.treated[items]
-    cases, controls = items[treated], items[~treated]
-    least, most = found.count_range(givens(model, len(cases), len(controls)))
+    """Return the problem among `items`, without its side constraints."""
+    is_treated = model.level.treated[items]
+    treated, controls = items[is_treated], items[~is_treated]
+    least, most = found.count_range(givens(model, len(treated), len(controls)))
     return PairProblem(
-        cases, controls, strata, found.metric, model.shape.ratio or 1, found.penalty(), least, most,
-        model.shape.degrees, tuple(found.nested), found.quotas, tuple(found.agree),
+        treated,
+        controls,
+        strata,
+        found.metric,
+        ratio=model.shape.ratio or 1,
+        penalty=found.penalty(),
+        least=least,
+        most=most,
+        degrees=model.shape.degrees,
+        nested=tuple(found.nested),
+        quotas=found.quotas,
+        agree=tuple(found.agree),
         agree_first=found.agree_first,
-    )  # fmt: skip
+    )
 
 
 def matched_of(model: Model, treated: Ints, control: Ints) -> Matched:
@@ -40,103 +54,111 @@ def matched_of(model: Model, treated: Ints, control: Ints) -> Matched:
 class FlowPlan(DirectPlan):
     def __init__(self, model: Model, found: Closest) -> None:
         super().__init__(model)
-        self.found, self._strata = found, model.level.strata(model.exact)
+        self.found = found
+        self._strata = model.level.strata(model.exact)
         cost = (*model.goals, *model.preferences)[-1].cost
-        self._given = {atom: cost.factor(atom) for atom in cost.only("given").terms}
+        self._constant_terms = {atom: cost.factor(atom) for atom in cost.only("given").terms}
 
     def problem(self, items: Ints) -> PairProblem:
         return pair_problem(self.model, self.found, items, self._strata)
 
-    def _cost(self, distance: float, kept: int, cases: int, controls: int) -> float:
-        """The last goal's."""
-        known, found = givens(self.model, cases, controls), self.found
-        constant = sum(factor * known[atom] for atom, factor in self._given.items())
+    def _cost(self, distance: float, kept: int, treated: int, controls: int) -> float:
+        """Return the last goal's value for a match that keeps `kept` of the treated items."""
+        known, found = givens(self.model, treated, controls), self.found
+        constant = sum(factor * known[atom] for atom, factor in self._constant_terms.items())
         return found.scale * distance + (constant - found.scale * found.reward * kept)
 
-    def attempt(self, items: Ints, run: Run) -> Result | None:
+    def attempt(self, items: Ints, run: Run) -> Outcome[Result]:
         problem = self.problem(items)
         if problem.penalty is None and not problem.allows(len(problem.treated)):
-            return None
+            return infeasible()
         return self.judged(solve_pairs(problem, self.seen(items, run)), items)
 
     def seen(self, items: Ints, run: Run) -> Run:
-        """The run in terms of the solver's cost."""
+        """Return the run for a solver, so that its costs are reported as the model's objective."""
         problem, model = self.problem(items), self.model
         if model.preferences:
             return run.helper()
         # The solver's cost is 0 where all are kept at no distance, or where only distance is left.
-        sizes = len(problem.treated), len(problem.controls)
-        kept = problem.least if problem.least == problem.most and not problem.penalty else sizes[0]
-        shift = self._cost(0.0, kept, *sizes) / self.found.scale
-        return run.scaled(self.found.scale * model.goals[-1].sign, shift)
+        is_fixed = problem.least == problem.most and not problem.penalty
+        kept = problem.least if is_fixed else len(problem.treated)
+        shift = self._cost(0.0, kept, len(problem.treated), len(problem.controls))
+        return run.scaled(self.found.scale * model.goals[-1].sign, shift / self.found.scale)
 
-    def judged(self, pairs: PairSolution | None, items: Ints) -> Result | None:
+    def judged(self, outcome: Outcome[PairSolution], items: Ints) -> Outcome[Result]:
+        """Turn a solver's pairs into a result, with the model's objective and bound."""
+        return outcome.then(lambda pairs: self._judged(pairs, items))
+
+    def _judged(self, pairs: PairSolution, items: Ints) -> Outcome[Result]:
         problem, model = self.problem(items), self.model
-        sizes = len(problem.treated), len(problem.controls)
-        if pairs is None or not len(pairs.treated):
-            if pairs is not None and pairs.slack != 0:
-                raise SolverError(NOT_FOUND)
-            return None
+        if not len(pairs.treated):  # an empty match counts as none
+            return infeasible() if pairs.slack == 0 else unknown()
         matched = matched_of(model, pairs.treated, pairs.control)
         if model.preferences:
             cost = float(evaluate(model, model.goals[-1].cost, matched, items)[0])
-            return self.result(matched, cost, None if pairs.slack is None else 0.0)
+            return solved(self.result(matched, cost, None if pairs.slack is None else 0.0))
         distance = float(problem.metric.paired(matched.treated, matched.control).sum())
         kept = len(matched.sides(self.level.treated)[0])
-        cost, floor = self._cost(distance, kept, *sizes), distance + problem.fine(sizes[0] - kept)
-        slack = pairs.slack and min(pairs.slack, floor) * self.found.scale
-        return self.result(matched, cost, slack)
+        cost = self._cost(distance, kept, len(problem.treated), len(problem.controls))
+        if pairs.slack is None:
+            return solved(self.result(matched, cost, None))
+        # The solver's cost is never negative, which limits the slack.
+        slack = min(pairs.slack, distance + problem.fine(len(problem.treated) - kept))
+        return solved(self.result(matched, cost, slack * self.found.scale))
 
     def attempts(
         self, members: Sequence[Ints], tails: Ints, heads: Ints, run: Run
-    ) -> list[Attempt]:
+    ) -> list[Outcome[Result]]:
+        """Solve thousands of small assignments with as little work as possible around each."""
         if not len(tails):
             return []
         whole = self.problem(np.arange(len(self.level)))
-        cases, controls = counts(members, tails, heads)
-        largest = int((cases * controls).max(initial=0)) * whole.ratio
-        plain = whole.metric.geometry is not None and not self.model.preferences
-        if (
-            not plain
-            or not is_dense(whole, largest, run)
-            or (whole.penalty is None and self.found.limits)
-        ):
+        treated, controls = counts(members, tails, heads)
+        cells = int((treated * controls).max(initial=0)) * whole.ratio
+        is_plain = whole.metric.geometry is not None and not self.model.preferences
+        has_limits = whole.penalty is None and bool(self.found.limits)
+        if not is_plain or has_limits or not fits_full_matrix(whole, cells, run):
             return super().attempts(members, tails, heads, run)
-        # Thousands of small assignments, with as little as possible around each.
         run.used.add("scipy")
-        unit, penalty = whole.unit(), whole.penalty
+        unit = whole.unit()
         members = [shuffled(group, run.seed) for group in members]
-        price = None if penalty is None else float(np.rint(penalty / unit))
-        found: list[Attempt] = [SolverError("The run was stopped.")] * len(tails)
+        found: list[Outcome[Result]] = [STOPPED] * len(tails)
         for edges in groups(tails, len(members)):
-            if not len(edges) or run.stopped:
-                continue
-            mine, chosen = members[tails[edges[0]]], []
-            for edge in edges:
-                theirs = members[heads[edge]]
-                limits = self.found.count_range(givens(self.model, len(mine), len(theirs)))
-                costs = whole_costs(whole, mine, theirs, unit)
-                at = assign(costs, whole.ratio, price, *limits)
-                chosen.append((mine[:0], mine[:0]) if at is None else (mine[at[0]], theirs[at[1]]))
-            ends = [np.concatenate(side) for side in zip(*chosen, strict=True)]
-            distances, costs, first = (
-                self.model.own_metric.paired(*ends),
-                whole.metric.paired(*ends),
-                0,
-            )
-            for edge, (treated, control) in zip(edges, chosen, strict=True):
-                span, first = slice(first, first + len(treated)), first + len(treated)
-                kept = treated[:: whole.ratio]
-                items = np.sort(np.concatenate([kept, control]))
-                sizes = len(mine), len(members[heads[edge]])
-                cost = self._cost(float(costs[span].sum()), len(kept), *sizes)
-                matched = Matched(items, treated, control, distances[span])
-                found[edge] = self.result(matched, cost, 0.0) if len(treated) else None
-            run.report()
+            if len(edges) and not run.stopped:
+                others = [members[head] for head in heads[edges]]
+                outcomes = self._assignments(whole, unit, members[tails[edges[0]]], others)
+                for edge, outcome in zip(edges, outcomes, strict=True):
+                    found[edge] = outcome
+                run.report()
         return found
 
+    def _assignments(
+        self, whole: PairProblem, unit: float, treated: Ints, others: list[Ints]
+    ) -> Iterator[Outcome[Result]]:
+        """Match one cluster's `treated` items with each of the `others` in turn."""
+        penalty = None if whole.penalty is None else float(np.rint(whole.penalty / unit))
+        chosen = []
+        for controls in others:
+            limits = self.found.count_range(givens(self.model, len(treated), len(controls)))
+            at = assign(whole_costs(whole, treated, controls, unit), whole.ratio, penalty, *limits)
+            chosen.append((treated[:0],) * 2 if at is None else (treated[at[0]], controls[at[1]]))
+        # One call for all the pairs is much faster than one for each assignment.
+        ends = [np.concatenate(side) for side in zip(*chosen, strict=True)]
+        distances, costs = self.model.own_metric.paired(*ends), whole.metric.paired(*ends)
+        stop = 0
+        for controls, (ours, theirs) in zip(others, chosen, strict=True):
+            start, stop = stop, stop + len(ours)
+            kept = ours[:: whole.ratio]
+            items = np.sort(np.concatenate([kept, theirs]))
+            matched = Matched(items, ours, theirs, distances[start:stop])
+            cost = self._cost(
+                float(costs[start:stop].sum()), len(kept), len(treated), len(controls)
+            )
+            yield solved(self.result(matched, cost, 0.0)) if len(ours) else infeasible()
+
     def obstacle(self, items: Ints, run: Run) -> str:
-        return pair_obstacle(self.problem(items), self.level, self.model.exact, run)
+        problem = pair_problem(self.model, self.found.stated, items, self._strata)
+        return pair_obstacle(problem, self.level, self.model.exact, run)
 
     def written_out(self, run: Run) -> Compiled:
         items = self.candidates()

@@ -8,8 +8,8 @@ import numpy as np
 from matchwright.engine.match.matched import Matched
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.values import ruled
+from matchwright.formulations.lowering.patterns.largest import Largest
 from matchwright.formulations.lowering.routes.selection import SelectionPlan
-from matchwright.formulations.lowering.structure import Largest
 from matchwright.solvers.arrays import Floats, Ints, groups, shuffled
 from matchwright.solvers.balancing.balancer import Balancer
 from matchwright.solvers.errors import SolverError, SpecError
@@ -62,12 +62,12 @@ class GroupsPlan(SelectionPlan):
         inner = replace(run.unstoppable().subproblem(), backend=None)
 
         def pair(ends: tuple[Ints, Ints]) -> Ints:
-            pairs = solve_pairs(PairProblem(*ends, self.strata, self.metric), inner)
-            if pairs is None:
+            outcome = solve_pairs(PairProblem(*ends, self.strata, self.metric), inner)
+            if outcome.is_infeasible:
                 raise SolverError(
                     "The distance forbids some pairs. Among groups it must be finite."
                 )
-            return np.array([pairs.treated, pairs.control])
+            return np.array([outcome.solution.treated, outcome.solution.control])
 
         found = run.map(pair, [(row, table[0]) for table in blocks for row in table[1:]])
         treated, control = np.hstack(found)

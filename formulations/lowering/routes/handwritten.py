@@ -33,4 +33,4 @@ def solve_compiled(design: Design, level: Level, run: Run) -> Result:
         raise InfeasibleError(f"The best solution of {name} matches nobody.")
     objective = float(problem.cost @ solution.x)
     bound = objective if solution.status == "optimal" else solution.bound
-    return Result(whole_clusters(level, matched), objective, bound)
+    return Result(whole_clusters(level, matched), objective, bound, "the formulation's own program")

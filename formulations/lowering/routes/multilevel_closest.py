@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from matchwright.engine.execution.plan import Attempt, DirectPlan, Plan
+from matchwright.engine.execution.plan import DirectPlan, Plan
 from matchwright.engine.execution.subproblems import Subproblems
 from matchwright.engine.match.matched import Layers, Matched, Result
 from matchwright.engine.match.sets import by_cluster_pair, joined, whole_clusters
@@ -23,7 +23,8 @@ from matchwright.formulations.lowering.helpers.cluster_scores import (
 from matchwright.formulations.lowering.helpers.samples import sample_problem
 from matchwright.formulations.lowering.routes.multilevel_largest import NOT_ONE_PROBLEM
 from matchwright.solvers.arrays import Floats, Ints
-from matchwright.solvers.errors import SolverError, SpecError
+from matchwright.solvers.errors import SpecError
+from matchwright.solvers.outcome import Outcome, solved, unknown
 from matchwright.solvers.problems.metrics import Lookup, Metric
 from matchwright.solvers.run import Run
 
@@ -35,19 +36,31 @@ class _Edges:
     items: Ints
     treated: Ints
     control: Ints
-    attempts: list[Attempt]
+    attempts: list[Outcome[Result]]
 
     def find(self, top: Matched) -> Ints:
         keys = (self.treated << 32) + self.control
         return np.searchsorted(keys, (top.treated << 32) + top.control)
 
     def doubtful(self) -> np.ndarray:
-        """Which matches within are not proven best."""
-        unproven = (
-            isinstance(a, SolverError) or (a is not None and a.bound != a.objective)
-            for a in self.attempts
-        )
-        return np.fromiter(unproven, bool, len(self.attempts))
+        """Return which of the matches within are not proven best."""
+        return np.fromiter(map(_is_doubtful, self.attempts), bool, len(self.attempts))
+
+    def undecided(self) -> Ints:
+        """Return the pairs for which there is neither a match nor a proof that none exists."""
+        return np.flatnonzero([not attempt.is_decided for attempt in self.attempts])
+
+
+def _is_doubtful(attempt: Outcome[Result]) -> bool:
+    if attempt.is_solved:
+        return attempt.solution.bound != attempt.solution.objective
+    return not attempt.is_infeasible
+
+
+def _is_near(outcome: Outcome[Result], bound: float | None, run: Run) -> bool:
+    if not outcome.is_solved or bound is None:
+        return False
+    return run.near(outcome.solution.objective, abs(outcome.solution.objective - bound))
 
 
 class ScoredPlan(DirectPlan):
@@ -91,23 +104,23 @@ class ScoredPlan(DirectPlan):
         design, scorer = self.nest, self.scorer
         if self._whole:
             scores = scorer.default(*scorer.of_clusters(self.level, edges.treated, edges.control))
-            scores[[k for k, a in enumerate(edges.attempts) if not isinstance(a, Result)]] = np.inf
+            scores[[k for k, a in enumerate(edges.attempts) if not a.is_solved]] = np.inf
             return scores
-        solved = {k: a for k, a in enumerate(edges.attempts) if isinstance(a, Result)}
-        matches = [result.layers[0] for result in solved.values()]
+        results = {k: a.solution for k, a in enumerate(edges.attempts) if a.is_solved}
+        matches = [result.layers[0] for result in results.values()]
         scores = np.full(len(edges.attempts), np.inf)
         if design.score == "distance":
-            totals = (result.layers[0].distance.sum() for result in solved.values())
-            values = [*totals] if self.units.maximizes else [r.objective for r in solved.values()]
+            totals = (result.layers[0].distance.sum() for result in results.values())
+            values = [*totals] if self.units.maximizes else [r.objective for r in results.values()]
         elif callable(design.score):
             values = []
-            for k, match, smd in zip(solved, matches, scorer.of_matches(matches)[1], strict=True):
+            for k, match, smd in zip(results, matches, scorer.of_matches(matches)[1], strict=True):
                 ids = self.level.ids[edges.treated[k]], self.level.ids[edges.control[k]]
                 pair = ClusterPair(scorer.units, ids, match, smd, scorer.names)
                 values.append(checked_score(design.score(pair), pair))
         else:
             values = scorer.default(*scorer.of_matches(matches)).tolist()
-        scores[list(solved)] = values
+        scores[list(results)] = values
         return scores
 
     def _lookup(self, edges: _Edges, scores: Floats) -> Metric:
@@ -125,44 +138,30 @@ class ScoredPlan(DirectPlan):
         given = Scores(self._lookup(edges, scores - offset), edges.items, offset, typical)
         return Model(self.model.design, self.level, self.model.nested, given).applied()
 
-    def _solve(self, model: Model, edges: _Edges, run: Run) -> Result | None:
+    def _solve(self, model: Model, edges: _Edges, run: Run) -> Outcome[Result]:
         return self._route(model, run).attempt(edges.items, run)
 
-    def attempt(self, items: Ints, run: Run) -> Result | None:
+    def attempt(self, items: Ints, run: Run) -> Outcome[Result]:
         edges = self._edges(items, run)
         while True:
             # Pairing the clusters is the quick part, and without it there is no match at all.
             last = run.unstoppable() if run.stopped else run
-            scores, doubtful = self._scores(edges), edges.doubtful()
+            scores = self._scores(edges)
             model = self._clusters(edges, scores)
-            found = self._solve(model, edges, last)
-            unknown = np.flatnonzero([isinstance(a, SolverError) for a in edges.attempts])
-            bound, suspects = None if found is None else found.bound, unknown
-            if len(unknown):
-                bound = None
-            elif found is not None and doubtful.any() and not self._whole:
-                bound, suspects = self._optimistic(edges, scores, doubtful, last)
-            near = (
-                found
-                and bound is not None
-                and run.near(found.objective, abs(found.objective - bound))
+            outcome = self._solve(model, edges, last)
+            bound, suspects = self._bound(outcome, edges, scores, last)
+            if not run.open_ended or run.stopped or _is_near(outcome, bound, run):
+                break
+            if not self._prove(edges, suspects, run):
+                break
+        if outcome.is_infeasible and len(undecided := edges.undecided()):
+            return unknown(
+                f"No match was found: {len(undecided):,} cluster pairs are unsolved. "
+                f"{edges.attempts[undecided[0]].reason} Set a longer time_limit."
             )
-            if near or not len(suspects) or not run.open_ended or run.stopped:
-                break
-            ends = edges.treated[suspects], edges.control[suspects]
-            exact = self._within.attempts(*ends, replace(run, gap=0.0))
-            for k, attempt in zip(suspects, exact, strict=True):
-                if not isinstance(attempt, SolverError):
-                    edges.attempts[k] = attempt
-            if edges.doubtful()[suspects].all() and not run.stopped:
-                break
-        if found is None:
-            if len(unknown):
-                raise SolverError(
-                    f"No match was found: {len(unknown):,} cluster pairs are unsolved. "
-                    f"{edges.attempts[unknown[0]]} Set a longer time_limit."
-                )
-            return None
+        if not outcome.is_solved:
+            return outcome
+        found = outcome.solution
         top, objective = found.layers[0], found.objective
         if self.nest.myopic:
             top, goal = self._myopic(edges, scores, len(top.treated), last), model.goals[-1]
@@ -170,14 +169,36 @@ class ScoredPlan(DirectPlan):
         layers = self._layers(edges, top)
         layers = self.rebalanced([(items, layers)], run)[0] if run.top else layers
         best = max if self.maximizes else min
-        return Result(layers, objective, None if bound is None else best(bound, objective))
+        return solved(Result(layers, objective, None if bound is None else best(bound, objective)))
+
+    def _bound(
+        self, outcome: Outcome[Result], edges: _Edges, scores: Floats, run: Run
+    ) -> tuple[float | None, Ints]:
+        """Return the bound on the whole match, and the unproven cluster pairs that weaken it."""
+        undecided, doubtful = edges.undecided(), edges.doubtful()
+        if len(undecided) or not outcome.is_solved:
+            return None, undecided
+        if doubtful.any() and not self._whole:
+            return self._optimistic(edges, scores, doubtful, run)
+        return outcome.solution.bound, undecided
+
+    def _prove(self, edges: _Edges, suspects: Ints, run: Run) -> bool:
+        """Solve these cluster pairs to a proof; return whether to pair the clusters again."""
+        if not len(suspects):
+            return False
+        ends = edges.treated[suspects], edges.control[suspects]
+        exact = self._within.attempts(*ends, replace(run, gap=0.0))
+        for k, attempt in zip(suspects, exact, strict=True):
+            if attempt.is_decided:
+                edges.attempts[k] = attempt
+        return run.stopped or not edges.doubtful()[suspects].all()
 
     def _optimistic(
         self, edges: _Edges, scores: Floats, doubtful: np.ndarray, run: Run
     ) -> tuple[float | None, Ints]:
         """The bound when unproven pairs get the best score possible, and those of them it uses."""
         floor, doubtful = np.zeros(len(scores)), doubtful & np.isfinite(scores)
-        bounds = np.array([a.bound if isinstance(a, Result) else 0 for a in edges.attempts], float)
+        bounds = np.array([a.solution.bound if a.is_solved else 0 for a in edges.attempts], float)
         if self.nest.score is None:
             sizes = self.units.ceiling(self.level.children, edges.treated, edges.control)
             floor = self.scorer.large - (
@@ -188,8 +209,7 @@ class ScoredPlan(DirectPlan):
         if np.isnan(floor[doubtful]).any():
             return None, np.flatnonzero(doubtful & np.isnan(floor))
         hopeful = self._clusters(edges, np.where(doubtful, floor, scores), scores)
-        best = self._solve(hopeful, edges, run.helper())
-        assert best is not None
+        best = self._solve(hopeful, edges, run.helper()).solution
         used = edges.find(best.layers[0])
         return best.bound, used[doubtful[used]]
 
@@ -203,14 +223,12 @@ class ScoredPlan(DirectPlan):
         if TREATED in model.goals[-1].cost.terms:
             # A penalty is on the scale of scores, so it decides only how many pairs are kept.
             model.add(model.paired.count == count)
-        found = self._solve(model, edges, run.helper())
-        assert found is not None, "the same pairs are allowed to both strategies"
-        return found.layers[0]
+        return self._solve(model, edges, run.helper()).solution.layers[0]
 
     def _layers(self, edges: _Edges, top: Matched) -> Layers:
         if self._skip:
             return whole_clusters(self.level, top)
-        parts = [a.layers for k in edges.find(top) if isinstance(a := edges.attempts[k], Result)]
+        parts = [edges.attempts[k].solution.layers for k in edges.find(top)]
         return joined(parts, top)
 
     def rebalanced(self, parts: list[tuple[Ints, Layers]], run: Run) -> list[Layers]:
@@ -245,7 +263,7 @@ class ScoredPlan(DirectPlan):
         edges = self._edges(items, run)
         scores = self._scores(edges)
         text = self._route(self._clusters(edges, scores), run).obstacle(items, run)
-        if empty := [k for k, attempt in enumerate(edges.attempts) if attempt is None]:
+        if empty := [k for k, attempt in enumerate(edges.attempts) if attempt.is_infeasible]:
             ends = edges.treated[empty[0]], edges.control[empty[0]]
             within = np.sort(np.concatenate([self._within.members[end] for end in ends]))
             text += (

@@ -14,8 +14,8 @@ from matchwright.engine.match.sets import by_cluster_pair, joined
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.formulations.lowering.helpers.obstacles import count_obstacle
+from matchwright.formulations.lowering.patterns.largest import Largest
 from matchwright.formulations.lowering.routes.selection import SelectionPlan
-from matchwright.formulations.lowering.structure import Largest
 from matchwright.solvers.annealing import edges
 from matchwright.solvers.annealing.table import EdgeTable
 from matchwright.solvers.anytime import EPSILON, Choice, Search, drive
@@ -158,8 +158,7 @@ class Dynamic(Search):
         metric = Lookup(coo_array((costs, ends), shape=(n, n)), np.arange(n))
         sample = self.items[np.r_[table.tails[chosen], table.heads[chosen]]]
         problem = replace(plan.pairing(sample, metric), agree=())
-        pairs = solve_pairs(problem, replace(run.unstoppable(), backend=None))
-        assert pairs is not None
+        pairs = solve_pairs(problem, replace(run.unstoppable(), backend=None)).solution
         return self._edges_of(pairs.treated, pairs.control)
 
     def _balanced(self, chosen: Ints, run: Run) -> Ints:

@@ -14,7 +14,8 @@ from scipy import sparse
 from matchwright.engine.data.columns import combine
 from matchwright.engine.match.matched import Layers, Matched
 from matchwright.engine.model.model import Model
-from matchwright.formulations.lowering import structure
+from matchwright.formulations.lowering.patterns.largest import largest
+from matchwright.formulations.lowering.patterns.rows import as_rows
 from matchwright.formulations.lowering.routes.multilevel_largest import CountedPlan, Dynamic
 from matchwright.formulations.lowering.routes.selection import SelectionPlan
 from matchwright.solvers.annealing.table import EdgeTable
@@ -33,7 +34,7 @@ class OverallPlan(CountedPlan):
     def __init__(self, model: Model, run: Run) -> None:
         assert model.overall is not None and model.within is not None
         inner = Model(model.within.units, model.overall.level, nested=True).applied()
-        clusters, units = structure.largest(model), structure.largest(inner)
+        clusters, units = largest(model), largest(inner)
         if model.nested or inner.within or None in (clusters, units, inner.shape.ratio):
             raise SpecError(
                 "Multilevel: overall needs the largest match at both of two levels, with a ratio: "
@@ -41,7 +42,7 @@ class OverallPlan(CountedPlan):
             )
         assert clusters is not None and units is not None
         whole = model.overall.applied()
-        rows = [structure.as_rows(whole, inequality) for inequality in whole.inequalities]
+        rows = [as_rows(whole, inequality) for inequality in whole.inequalities]
         if None in rows or whole.rules or whole.goals or whole.preferences or whole.exact:
             raise SpecError(
                 "Multilevel: overall takes constraints on the chosen units, not on pairs."

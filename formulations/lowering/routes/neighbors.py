@@ -7,10 +7,11 @@ from matchwright.engine.execution.plan import DirectPlan
 from matchwright.engine.match.matched import Result, Shared
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
-from matchwright.formulations.lowering.structure import Closest
+from matchwright.formulations.lowering.patterns.closest import Closest
 from matchwright.solvers.arrays import Ints, first_twins, groups
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.neighbors import nearest
+from matchwright.solvers.outcome import Outcome, infeasible, solved
 from matchwright.solvers.run import Run
 
 
@@ -33,7 +34,7 @@ class NeighborsPlan(DirectPlan):
             raise SpecError(f"{model.name} needs no solver. Use solver='auto'.")
         self.found = found
 
-    def attempt(self, items: Ints, run: Run) -> Result | None:
+    def attempt(self, items: Ints, run: Run) -> Outcome[Result]:
         model, level, metric, k = self.model, self.level, self.found.metric, self.model.shape.k
         for side in model.shape.seekers:
             if k > (others := int((level.treated[items] != side).sum())):
@@ -58,7 +59,7 @@ class NeighborsPlan(DirectPlan):
                 links.append((*(ends if side else ends[::-1]), np.full(len(ends[0]), side)))
         treated, control, for_treated = (np.concatenate(part) for part in zip(*links, strict=True))
         if not len(treated):
-            return None
+            return infeasible()
         order = np.argsort((treated * len(level) + control) * 2 + for_treated)
         treated, control, for_treated = treated[order], control[order], for_treated[order]
         used = np.zeros(len(level), dtype=bool)
@@ -67,7 +68,7 @@ class NeighborsPlan(DirectPlan):
         shared = Shared(items, treated, control, distance, twins[items], for_treated)
         costs = distance if metric is model.own_metric else metric.paired(treated, control)
         run.used.add("scipy")
-        return self.result(shared, self.found.scale * float(shared.flows() @ costs), 0.0)
+        return solved(self.result(shared, self.found.scale * float(shared.flows() @ costs), 0.0))
 
     def obstacle(self, items: Ints, run: Run) -> str:
         return "No unit has an allowed neighbour. Loosen the Exact or Caliper."

@@ -16,13 +16,14 @@ from matchwright.formulations.lowering.helpers.samples import (
     sample_problem,
 )
 from matchwright.formulations.lowering.helpers.writing import Written
+from matchwright.formulations.lowering.patterns.closest import Closest
 from matchwright.formulations.lowering.routes.flows import matched_of, pair_problem
-from matchwright.formulations.lowering.structure import Closest
 from matchwright.solvers.arrays import Floats, Ints, shuffled
 from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.blossom.graph import OneGroup
 from matchwright.solvers.cores.goals import GoalProgram
-from matchwright.solvers.errors import NOT_FOUND, InfeasibleError, SolverError, SpecError
+from matchwright.solvers.errors import InfeasibleError, SpecError
+from matchwright.solvers.outcome import Outcome, infeasible, solved, unknown
 from matchwright.solvers.problems.metrics import Sum
 from matchwright.solvers.problems.rows import Rows
 from matchwright.solvers.run import Run
@@ -76,34 +77,39 @@ class ProgramPlan(DirectPlan):
         assert matched is not None, "the program chooses only samples that can be paired"
         return matched
 
-    def attempt(self, items: Ints, run: Run) -> Result | None:
-        if (found := self._closest) is not None and found.all_treated and found.all_controls:
-            everyone = np.bincount(items, minlength=len(self.level)) > 0
-            size = group_sizes(self.model, items)[0] if self.model.shape.ratio else len(items)
-            if not all(own.hold(everyone, size) for own in found.side if isinstance(own, Rows)):
-                return None
+    def attempt(self, items: Ints, run: Run) -> Outcome[Result]:
+        if self._breaks_rows_with_everyone(items):
+            return infeasible()
         written, solver = self._written(items, run)
-        slacks, goal = list[float](), self.model.goals[-1]
-        for k, cost in enumerate(map(written.costs, self._goals), 1):
-            seen = run.scaled(goal.sign, 0.0) if k == len(self.model.goals) else None
-            if (slack := solver.minimize(cost, seen)) is None:
-                return None
+        goal, slacks = self.model.goals[-1], list[float]()
+        for position, cost in enumerate(map(written.costs, self._goals), 1):
+            is_objective = position == len(self.model.goals)
+            slack = solver.minimize(cost, run.scaled(goal.sign, 0.0) if is_objective else None)
+            if slack is None:
+                return infeasible()
             slacks.append(slack)
             solver.hold(cost)
         assert solver.x is not None
+        matched = self._decode(written, solver.x, run)
+        if not len(matched.items):
+            return unknown() if any(slacks) else infeasible()
         *earlier, slack = slacks[: len(self.model.goals)]
-        if not len((matched := self._decode(written, solver.x, run)).items):
-            if any(slacks):
-                raise SolverError(NOT_FOUND)
-            return None
+        has_bound = not any(earlier) and slack < np.inf
         value = evaluate(self.model, goal.cost, matched, items, own=written.own(solver.x))[0]
-        return self.result(
-            matched, float(value), None if any(earlier) or slack == np.inf else slack
-        )
+        return solved(self.result(matched, float(value), slack if has_bound else None))
+
+    def _breaks_rows_with_everyone(self, items: Ints) -> bool:
+        """If all items must be matched, the side constraints can be tested without a search."""
+        found = self._closest
+        if found is None or not (found.all_treated and found.all_controls):
+            return False
+        everyone = np.bincount(items, minlength=len(self.level)) > 0
+        size = group_sizes(self.model, items)[0] if self.model.shape.ratio else len(items)
+        return not all(own.hold(everyone, size) for own in found.side if isinstance(own, Rows))
 
     def obstacle(self, items: Ints, run: Run) -> str:
         if self._closest is not None and self.model.shape.kind == "pairs":
-            problem = pair_problem(self.model, self._closest, items, self._strata)
+            problem = pair_problem(self.model, self._closest.stated, items, self._strata)
             return pair_obstacle(problem, self.level, self.model.exact, run)
         return (
             f"No match satisfies {self.model.name}, or its best one has no {self.level.noun} at "

@@ -19,9 +19,10 @@ from matchwright.engine.model.eligibility import eligible
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.engine.model.values import ruled
-from matchwright.formulations.lowering import structure
 from matchwright.formulations.lowering.helpers.one_time import PairRules, Sets, Subproblem
 from matchwright.formulations.lowering.helpers.running_balance import RunningBalance, is_balanced
+from matchwright.formulations.lowering.patterns.closest import closest
+from matchwright.formulations.lowering.patterns.rows import as_rows
 from matchwright.solvers.arrays import Ints, groups
 from matchwright.solvers.errors import NOT_FOUND, InfeasibleError, SolverError, SpecError
 from matchwright.solvers.memory import TooLargeError
@@ -72,9 +73,8 @@ class SequentialMatcher:
         if n_sets is not None:
             sets = self._closest(sets, n_sets, run)
         cost = self._rules.cost(sets.matched)
-        return Result(
-            (sets.matched,), cost, None if sets.slack is None else max(cost - sets.slack, 0.0)
-        )
+        bound = None if sets.slack is None else max(cost - sets.slack, 0.0)
+        return Result((sets.matched,), cost, bound, "risk sets, matched time by time")
 
     def written_out(self, n_sets: int | None, run: Run) -> Compiled:
         """Return the problem of pairing the rows that `solve` chooses, all of which are held."""
@@ -223,8 +223,8 @@ def _read(model: Model) -> tuple[list[Ints], list[Requirement]]:
     """Return the codes of the near-exact columns, and the requirements on the matched rows."""
     if model.distance is None:
         raise SpecError(f"{model.name} needs a distance, such as Mahalanobis([...]).")
-    found = structure.closest(model)
-    rows = [structure.as_rows(model, inequality) for inequality in model.inequalities]
+    found = closest(model)
+    rows = [as_rows(model, inequality) for inequality in model.inequalities]
     if found is None or found.nested or any(own is None for own in rows):
         raise SpecError(
             f"{model.name} matches one time after another, so a constraint of your own must be "

@@ -1,7 +1,14 @@
-"""The route for the largest sample: a 0/1 variable for each unit, and pairing afterwards."""
+"""Cardinality matching: the largest sample that meets side constraints, paired afterwards.
+
+    maximize  the number of matched treated items
+    over      x in {0, 1} for each item
+    such that each stratum has k chosen controls for each chosen treated item, and A x <= b.
+
+If some pairs are forbidden, the sample must also be one that can be paired.
+"""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -25,7 +32,8 @@ from matchwright.formulations.lowering.helpers.side_constraints import (
     of_size,
 )
 from matchwright.formulations.lowering.helpers.unlisted import UnlistedSearch
-from matchwright.formulations.lowering.structure import Largest
+from matchwright.formulations.lowering.patterns.largest import Largest
+from matchwright.solvers import thresholds
 from matchwright.solvers.annealing import edges
 from matchwright.solvers.annealing.graph import Bipartite
 from matchwright.solvers.annealing.table import EdgeTable
@@ -38,26 +46,33 @@ from matchwright.solvers.balancing.walk import Part
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.flows.pricing import some_pairs
 from matchwright.solvers.flows.problem import PairProblem, PairSolution
+from matchwright.solvers.outcome import Outcome
 from matchwright.solvers.problems.metrics import Metric
 from matchwright.solvers.problems.rows import Requirement, Rows, stack
+from matchwright.solvers.routing import ACCEPT, Route, Verdict, accepting, accepts_all, decline
 from matchwright.solvers.run import Run
 from matchwright.solvers.selection import items
 from matchwright.solvers.selection.hall import Reach
 from matchwright.solvers.selection.nonlinear import with_requirements
 from matchwright.solvers.selection.problem import Selection
 
-# Up to so many allowed pairs get a variable each; otherwise balancing sees some for each item.
-LISTED, _SOME = 2000, 32
+_NEIGHBOURS = 32
+"""Where the allowed pairs are too many to list, balancing sees this many for each item."""
 
 
 class SelectionPlan(SearchPlan):
     def __init__(self, model: Model, found: Largest, run: Run, strata: Ints | None = None) -> None:
         run.require(Kind.INTEGER)
-        self.model, self.level, self.treated = model, model.level, model.level.treated
-        self.ratio, self.agree, self.seed = model.shape.ratio, found.agree, run.seed
+        self.model = model
+        self.level = model.level
+        self.treated = model.level.treated
+        self.ratio = model.shape.ratio
+        self.agree = found.agree
+        self.seed = run.seed
         self.strata = self.level.strata(model.exact) if strata is None else strata
         self._blocks = [item for item in found.requirements if isinstance(item, Rows)]
         self._nonlinear = [item for item in found.requirements if not isinstance(item, Rows)]
+        self.requirements = [*self._blocks, *self._nonlinear]
         self.given = ruled(model)
         """The design's own distance, or zero, with its calipers."""
         goal = model.goals[0]
@@ -65,12 +80,18 @@ class SelectionPlan(SearchPlan):
         self.counts_size = (
             self.maximizes and goal.cost.factor(TREATED) == -1 and goal.cost.is_in("count")
         )
-        self._closer = found.closest
+        self._prefers_closest = found.closest
         self._last: Matched | None = None
-        alone = self.given.forbids and not model.nested and model.within is None
-        everyone = np.arange(len(self.level))
-        self._unlisted = alone and self.pairing(everyone, self.given).allowed() > LISTED
-        self.budget = edges.BUDGET if self.given.forbids and not self._unlisted else items.BUDGET
+        lists_pairs = self.given.forbids and not self.has_many_pairs
+        self.budget = edges.BUDGET if lists_pairs else items.BUDGET
+
+    @cached_property
+    def has_many_pairs(self) -> bool:
+        """Whether some pairs are forbidden, and the others are too many for a variable each."""
+        if not self.given.forbids or self.model.nested or self.model.within is not None:
+            return False
+        everyone = self.pairing(np.arange(len(self.level)), self.given)
+        return everyone.allowed() > thresholds.LISTED_PAIRS
 
     @property
     def prefers_pairs(self) -> bool:
@@ -81,16 +102,19 @@ class SelectionPlan(SearchPlan):
     def metric(self) -> Metric:
         return pairing_metric(self.model)
 
-    def attempt(self, items: Ints, run: Run) -> Result | None:
+    def attempt(self, items: Ints, run: Run) -> Outcome[Result]:
+        """The search counts sets, and the objective is a multiple of that plus a constant."""
         goal = self.model.goals[0]
-        factor = -goal.cost.factor(TREATED)
         known = givens(self.model, *group_sizes(self.model, items))
-        shift = -goal.cost.only("given").value(known.get)[0] / factor
-        found = super().attempt(items, run.scaled(-goal.sign * factor, shift))
-        if found is None or found.bound is None:
-            return found
-        values = (-goal.sign * factor * (size + shift) for size in (found.objective, found.bound))
-        return Result(found.layers, *values)
+        shift = goal.cost.only("given").value(known.get)[0] / goal.cost.factor(TREATED)
+        factor = goal.sign * goal.cost.factor(TREATED)
+
+        def as_objective(found: Result) -> Result:
+            assert found.bound is not None
+            objective, bound = (factor * (size + shift) for size in (found.objective, found.bound))
+            return Result(found.layers, objective, bound)
+
+        return super().attempt(items, run.scaled(factor, shift)).map(as_objective)
 
     @cached_property
     def _selection(self) -> Selection:
@@ -101,48 +125,41 @@ class SelectionPlan(SearchPlan):
         return stack(self._blocks, len(self.level))
 
     def start(self, items: Ints) -> Search:
-        if not self._unlisted:
-            return self.start_within(items, self.given)
-        members = shuffled(items, self.seed)
-        reach = Reach.of(self.pairing(members, self.given))
-        needs, listed = (
-            [*self._blocks, *self._nonlinear],
-            partial(self.start_within, items, self.given),
-        )
-
-        def pairable(chosen: Ints, run: Run) -> bool:
-            return self._paired(chosen, run) is not None
-
-        relaxed = self._by_items(members, [] if reach is None else [reach])
-        return UnlistedSearch(relaxed, self.pairing(members, self.metric), needs, pairable, listed)
-
-    def _by_items(self, members: Ints, needs: list[Requirement]) -> Search:
-        if not self._nonlinear and not self.model.nested and (halves := self._selection.halves()):
-            sides = members[self.treated[members]], members[~self.treated[members]]
-            return Together(list(map(items.ItemSearch, halves, sides)))
-        return with_requirements(
-            lambda extra: items.ItemSearch(self._selection, members, extra),
-            [*self._nonlinear, *needs], members, self.treated,
-        )  # fmt: skip
+        return _first_search(ROUTES, Task(self, items, self.given))
 
     def start_within(self, members: Ints, metric: Metric) -> Search:
-        """The search, using no pair that `metric` forbids."""
-        members = shuffled(members, self.seed)
-        if not metric.forbids:
-            return self._by_items(members, [])
-        tails, heads = self.edges(members, metric)
-        share = np.full(len(tails), 1 / (self.ratio or 1))
-        return self.search_edges(members, EdgeTable(tails, heads, share))
+        """Return a search that lists the pairs, if `metric` forbids any, however many they are."""
+        return _first_search(LISTING_ROUTES, Task(self, members, metric))
+
+    @cached_property
+    def halves(self) -> Sequence[Selection] | None:
+        """The treated's and the controls' own problems, if no constraint joins them."""
+        if self._nonlinear or self.model.nested:
+            return None
+        return self._selection.halves() or None
+
+    def search_items(self, members: Ints, more: Sequence[Requirement] = ()) -> Search:
+        """Return the search that takes no account of forbidden pairs."""
+
+        def start(extra: Rows | None) -> Search:
+            return items.ItemSearch(self._selection, members, extra)
+
+        return with_requirements(start, [*self._nonlinear, *more], members, self.treated)
+
+    def can_pair(self, chosen: Ints, run: Run) -> bool:
+        return self._paired(chosen, run) is not None
 
     def edges(self, members: Ints, metric: Metric, some: Run | None = None) -> tuple[Ints, Ints]:
-        """The pairs that may be formed, or `some` of them, as positions in `members`."""
+        """Return the allowed pairs as positions in `members`; given `some`, only near ones."""
         problem = self.pairing(members, metric)
-        tails, heads = problem.all_pairs() if some is None else some_pairs(problem, _SOME, some)
+        tails, heads = (
+            problem.all_pairs() if some is None else some_pairs(problem, _NEIGHBOURS, some)
+        )
         treated = self.treated[members]
         return np.flatnonzero(treated)[tails], np.flatnonzero(~treated)[heads]
 
     def search_edges(self, members: Ints, table: EdgeTable) -> Search:
-        """The search for the heaviest set of the table's edges whose ends are balanced."""
+        """Return the search for the heaviest set of the table's edges whose ends are balanced."""
 
         def start(extra: Rows | None) -> Search:
             rows = self._side_rows.take(members)
@@ -152,8 +169,10 @@ class SelectionPlan(SearchPlan):
         return with_requirements(start, self._nonlinear, members, self.treated)
 
     def ceiling(self, members: Sequence[Ints], tails: Ints, heads: Ints) -> np.ndarray:
-        (cases, controls), ratio = counts(members, tails, heads), self.ratio
-        return cases + controls if ratio is None else np.minimum(cases, controls // ratio)
+        treated, controls = counts(members, tails, heads)
+        if self.ratio is None:
+            return treated + controls
+        return np.minimum(treated, controls // self.ratio)
 
     def size(self, layers: Layers) -> float:
         chosen = layers[-1].items
@@ -166,11 +185,11 @@ class SelectionPlan(SearchPlan):
         return paired_sample(self.pairing(chosen, metric), run)
 
     def _paired(self, chosen: Ints, run: Run) -> Matched | None:
-        """The search asks whether a sample can be paired, so the last answer is kept."""
+        """Pair a sample. The search may have just asked about it, so the last answer is kept."""
         if (last := self._last) is not None and np.array_equal(last.items, np.sort(chosen)):
             return last
         matched = self.pair(chosen, self.metric, run)
-        self._last = matched if self._unlisted else None
+        self._last = matched if self.has_many_pairs else None
         return matched
 
     def matched(self, chosen: Ints, run: Run) -> Matched:
@@ -182,13 +201,15 @@ class SelectionPlan(SearchPlan):
 
     def decode(self, search: Search, run: Run) -> Layers:
         assert search.best is not None
-        chosen, everyone = search.best.items, self.candidates()
-        if not run.top or (self.balancer is None and not self._closer):
+        chosen = search.best.items
+        everyone = self.candidates()
+        if not run.top or (self.balancer is None and not self._prefers_closest):
             return (self.matched(chosen, run),)
         if self.given.forbids or self.balancer is None:
             return self.rebalanced([(everyone, (self.matched(chosen, run),))], run)[0]
         run.announce("balancing")
-        balancer, undecided = self.balancer, search.undecided(run.unstoppable())
+        balancer = self.balancer
+        undecided = search.undecided(run.unstoppable())
         parts = [self.part(everyone, chosen)]
         free = None if undecided is None else np.isin(parts[0].members, undecided)
         balancer.improve(parts, lambda k, now: balancer.free_step(parts[k], now, run, free))
@@ -196,7 +217,7 @@ class SelectionPlan(SearchPlan):
 
     @cached_property
     def balancer(self) -> Balancer | None:
-        """None where the design has no preference among samples of one size."""
+        """The search for better balance; None if the design has no such preference."""
         if not (self.model.prefers_balance and (means := self.model.means)):
             return None
         return Balancer(self.treated, self.strata, self._side_rows, self._nonlinear, means)
@@ -208,7 +229,7 @@ class SelectionPlan(SearchPlan):
 
     def rebalanced(self, parts: list[tuple[Ints, Layers]], run: Run) -> list[Layers]:
         parts = [(self.candidates(members), layers) for members, layers in parts]
-        if self._closer:
+        if self._prefers_closest:
             return [(self._closest(members, layers[0], run),) for members, layers in parts]
         if (balancer := self.balancer) is None:
             return super().rebalanced(parts, run)
@@ -220,7 +241,7 @@ class SelectionPlan(SearchPlan):
             members, matched = samples[k].members, self.matched(samples[k].items, run)
             order = np.argsort(members)
             pairs = order[np.searchsorted(members[order], [matched.treated, matched.control])]
-            edges = np.array(self.edges(members, self.given, run if self._unlisted else None))
+            edges = np.array(self.edges(members, self.given, run if self.has_many_pairs else None))
             return balancer.paired_step(samples[k], pairs, edges, now, run)[0]
 
         run.announce("balancing")
@@ -233,9 +254,10 @@ class SelectionPlan(SearchPlan):
         ]
 
     def _closest(self, members: Ints, matched: Matched, run: Run) -> Matched:
-        """A match as large as this one, and closer if one is found."""
+        """Return a match of the same size with less distance, or else this one."""
         problem = of_size(self.pairing(members, self.metric), int(self.size((matched,))))
-        needs, quiet = [*self._blocks, *self._nonlinear], replace(run.helper(), backend=None)
+        needs = self.requirements
+        quiet = replace(run.helper(), backend=None)
         start = PairSolution(matched.treated, matched.control)
         if (problem.penalty is not None and problem.ratio > 1) or not can_price(problem, needs):
             # Only the choice of controls is then a flow under linear rows.
@@ -247,7 +269,8 @@ class SelectionPlan(SearchPlan):
             apart = [(codes[own.treated] != codes[own.control]).sum() for codes in self.agree]
             return [*apart, self.metric.paired(own.treated, own.control).sum()]
 
-        ends = (pairs := min(start, pairs, key=worth)).treated, pairs.control
+        best = min(start, pairs, key=worth)
+        ends = best.treated, best.control
         return Matched.of_pairs(*ends, self.metric.plain.paired(*ends))
 
     def obstacle(self, items: Ints, run: Run) -> str:
@@ -261,7 +284,9 @@ class SelectionPlan(SearchPlan):
     def written_out(self, run: Run) -> Compiled:
         if self._nonlinear:
             raise SpecError(NOT_ONE_PROGRAM)
-        n, first, ratio = len(self.level), 0, self.ratio or 1
+        n = len(self.level)
+        ratio = self.ratio or 1
+        first = 0  # the position of the items' variables, which follow any for pairs
         if self.given.forbids:
             tails, heads = self.edges(np.arange(n), self.given)
             graph = Bipartite(self.treated, tails, heads, ratio, self._side_rows)
@@ -276,3 +301,77 @@ class SelectionPlan(SearchPlan):
             return self.matched(np.flatnonzero(x[first : first + n] > 0.5), run)
 
         return Compiled(program, decode)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A search among `items` that may use no pair that `metric` forbids."""
+
+    plan: SelectionPlan
+    items: Ints
+    metric: Metric
+
+    @property
+    def members(self) -> Ints:
+        """The items in an order drawn by the seed, so that ids settle no tie."""
+        return shuffled(self.items, self.plan.seed)
+
+
+def _first_search(table: list[Route[Task, Search]], task: Task) -> Search:
+    run = Run(seed=task.plan.seed)  # a search gets its real run with each step
+    chosen = next(accepting(table, task, run))
+    search = chosen.apply(task, run)
+    search.route = chosen.name
+    return search
+
+
+def _accepts_unlisted(task: Task, run: Run) -> Verdict:
+    if not task.plan.has_many_pairs:
+        return decline("no pair is forbidden, or the allowed pairs are few")
+    return ACCEPT
+
+
+def _unlisted(task: Task, run: Run) -> Search:
+    plan, members = task.plan, task.members
+    reach = Reach.of(plan.pairing(members, task.metric))
+    relaxed = plan.search_items(members, [] if reach is None else [reach])
+    listed = partial(plan.start_within, task.items, task.metric)
+    problem = plan.pairing(members, plan.metric)
+    return UnlistedSearch(relaxed, problem, plan.requirements, plan.can_pair, listed)
+
+
+def _accepts_listed(task: Task, run: Run) -> Verdict:
+    return ACCEPT if task.metric.forbids else decline("no pair is forbidden")
+
+
+def _listed(task: Task, run: Run) -> Search:
+    plan, members = task.plan, task.members
+    tails, heads = plan.edges(members, task.metric)
+    share_of_set = np.full(len(tails), 1 / (plan.ratio or 1))
+    return plan.search_edges(members, EdgeTable(tails, heads, share_of_set))
+
+
+def _accepts_halves(task: Task, run: Run) -> Verdict:
+    return decline("a constraint joins the two groups") if task.plan.halves is None else ACCEPT
+
+
+def _by_halves(task: Task, run: Run) -> Search:
+    assert task.plan.halves is not None
+    members = task.members
+    sides = members[task.plan.treated[members]], members[~task.plan.treated[members]]
+    return Together(list(map(items.ItemSearch, task.plan.halves, sides)))
+
+
+def _on_items(task: Task, run: Run) -> Search:
+    return task.plan.search_items(task.members)
+
+
+LISTING_ROUTES: list[Route[Task, Search]] = [
+    Route("search over the allowed pairs", _accepts_listed, _listed),
+    Route("a search within each group", _accepts_halves, _by_halves),
+    Route("search over units", accepts_all, _on_items),
+]
+ROUTES: list[Route[Task, Search]] = [
+    Route("search over units, checked for pairing", _accepts_unlisted, _unlisted),
+    *LISTING_ROUTES,
+]

@@ -1,93 +1,145 @@
-"""The route for a variable ratio, and for a full match that may leave items out.
+"""Sets of variable size: from l to h controls for each treated item, or a full match with `drop`.
 
-Both are flows, unless an item that is left out takes several partners with it. Then a flow that
-keeps all who have enough partners is tried first, and the general program next.
+Both are min-cost flows, unless an item that is left out takes several partners with it. Then a flow
+that keeps all who have enough partners is tried first, and the integer program next.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from matchwright.engine.execution.plan import Attempt, Plan
+from matchwright.engine.execution.plan import Plan
 from matchwright.engine.match.matched import Result
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.formulations.lowering.helpers.obstacles import pair_obstacle
+from matchwright.formulations.lowering.patterns.closest import Closest
 from matchwright.formulations.lowering.routes.flows import FlowPlan
 from matchwright.formulations.lowering.routes.program import ProgramPlan
-from matchwright.formulations.lowering.structure import Closest
 from matchwright.solvers.arrays import Ints
-from matchwright.solvers.flows.problem import PairProblem
-from matchwright.solvers.flows.solve import most_pairs, solve_pairs, with_partners
+from matchwright.solvers.flows.problem import PairProblem, PairSolution
+from matchwright.solvers.flows.reach import most_pairs, with_partners
+from matchwright.solvers.flows.solve import solve_pairs
+from matchwright.solvers.outcome import Outcome, infeasible, unknown
+from matchwright.solvers.routing import ACCEPT, Route, Verdict, accepts_all, decline, solve_by
 from matchwright.solvers.run import Run
 
 
 class SetsPlan(FlowPlan):
     def __init__(self, model: Model, found: Closest) -> None:
         super().__init__(model, found)
-        self._general = ProgramPlan(model, found)
+        self.general = ProgramPlan(model, found)
 
     def problem(self, items: Ints) -> PairProblem:
-        problem, total = super().problem(items), self.found.n_controls
+        problem = super().problem(items)
         if self.found.most_items:
             return replace(problem, penalty=None)
         assert problem.degrees is not None
-        low, high = (
-            problem.degrees[0],
-            max(min(problem.degrees[1], len(problem.controls)), problem.degrees[0] + 1),
-        )
-        total = None if total is None else round(total)
+        low = problem.degrees[0]
+        high = max(min(problem.degrees[1], len(problem.controls)), low + 1)
+        total = None if self.found.n_controls is None else round(self.found.n_controls)
         return replace(problem, degrees=None, ratio=high, spare=high - low, n_controls=total)
 
-    def attempt(self, items: Ints, run: Run) -> Result | None:
-        problem, seen, total = self.problem(items), self.seen(items, run), self.found.n_controls
+    def attempt(self, items: Ints, run: Run) -> Outcome[Result]:
+        problem, total = self.problem(items), self.found.n_controls
+        if problem.least > len(problem.treated) or (total is not None and (total < 1 or total % 1)):
+            return infeasible()
         if (degrees := problem.degrees) is not None:
             problem = with_partners(problem, degrees[0], degrees[2], run)
-            if (pairs := solve_pairs(problem, seen)) is not None or not len(problem.treated):
-                return self.judged(pairs, items)
-            if degrees[0::2] != (1, 1):
-                return self._general.attempt(items, run)
-            some = solve_pairs(replace(problem, lenient=True), run.unstoppable())
-            assert some is not None
-            # Solved again on those kept, so that its sets are even.
-            kept = replace(
-                problem, treated=np.unique(some.treated), controls=np.unique(some.control)
-            )
-            return self.judged(solve_pairs(kept, seen), items)
-        if problem.least > len(problem.treated) or (total is not None and (total < 1 or total % 1)):
-            return None
-        if problem.penalty is None or problem.fewest == 1:
-            return self.judged(solve_pairs(problem, seen), items)
-        if problem.penalty == np.inf:
-            able = replace(with_partners(problem, problem.fewest, 0, run), penalty=None)
-            if len(able.treated) >= max(able.least, 1) and (pairs := solve_pairs(able, seen)):
-                return self.judged(pairs, items)
-        return self._general.attempt(items, run)
+        if not len(problem.treated):
+            return infeasible()
+        return solve_by(ROUTES, Task(self, items, problem), run)
 
     def attempts(
         self, members: Sequence[Ints], tails: Ints, heads: Ints, run: Run
-    ) -> list[Attempt]:
+    ) -> list[Outcome[Result]]:
         return Plan.attempts(self, members, tails, heads, run)
 
     def obstacle(self, items: Ints, run: Run) -> str:
-        problem, noun = self.problem(items), self.level.noun
+        problem = self.problem(items)
         if problem.degrees is not None:
             return (
-                f"No set of {noun} is allowed. Widen the caliper, or min_controls and max_controls."
+                f"No set of {self.level.noun} is allowed. Widen the caliper, or min_controls and "
+                "max_controls."
             )
         if total := problem.n_controls:
-            most = len(
-                most_pairs(
-                    replace(problem, treated=np.repeat(problem.treated, problem.ratio)), run
-                ).treated
-            )
+            copies = replace(problem, treated=np.repeat(problem.treated, problem.ratio))
+            most = len(most_pairs(copies, run).treated)
             least = problem.fewest * (problem.fixed_size or problem.least or 1)
             if least <= most and not least <= total <= most:
                 return f"n_controls is {total:,}, but only {least:,} to {most:,} can be matched."
-        return pair_obstacle(
-            replace(problem, ratio=problem.fewest, spare=0), self.level, self.model.exact, run
-        )
+        smallest_sets = replace(problem, ratio=problem.fewest, spare=0)
+        return pair_obstacle(smallest_sets, self.level, self.model.exact, run)
 
     def written_out(self, run: Run) -> Compiled:
-        return self._general.written_out(run)
+        return self.general.written_out(run)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """The plan's problem among `items`. A full match's has only the items with enough partners."""
+
+    plan: SetsPlan
+    items: Ints
+    problem: PairProblem
+
+    def flow(self, problem: PairProblem, run: Run) -> Outcome[PairSolution]:
+        return solve_pairs(problem, self.plan.seen(self.items, run))
+
+    def result(self, outcome: Outcome[PairSolution]) -> Outcome[Result]:
+        return self.plan.judged(outcome, self.items)
+
+
+def _accepts_flow(task: Task, run: Run) -> Verdict:
+    problem = task.problem
+    if problem.degrees is not None:
+        return decline("it is a full match")
+    if problem.penalty is not None and problem.fewest > 1:
+        return decline("a treated item that is left out takes several controls with it")
+    return ACCEPT
+
+
+def _flow(task: Task, run: Run) -> Outcome[Result]:
+    return task.result(task.flow(task.problem, run))
+
+
+def _accepts_keeping_all(task: Task, run: Run) -> Verdict:
+    if task.problem.degrees is None and task.problem.penalty != np.inf:
+        return decline("the goal is not the largest match")
+    return ACCEPT
+
+
+def _keep_all(task: Task, run: Run) -> Outcome[Result]:
+    """Most often, every item that has enough partners in reach can be kept."""
+    able = task.problem
+    if able.degrees is None:
+        able = replace(with_partners(able, able.fewest, 0, run), penalty=None)
+    if len(able.treated) < max(able.least, 1):
+        return unknown()
+    return task.result(task.flow(able, run).only_if_solved())
+
+
+def _accepts_dropping(task: Task, run: Run) -> Verdict:
+    if task.problem.degrees is None or task.problem.degrees[0::2] != (1, 1):
+        return decline("it is not a full match in which a single partner is enough")
+    return ACCEPT
+
+
+def _drop_fewest(task: Task, run: Run) -> Outcome[Result]:
+    """Find who must be left out, then solve again on the rest so that the sets are even."""
+    some = solve_pairs(replace(task.problem, lenient=True), run.unstoppable()).solution
+    kept = replace(task.problem, treated=np.unique(some.treated), controls=np.unique(some.control))
+    return task.result(task.flow(kept, run))
+
+
+def _program(task: Task, run: Run) -> Outcome[Result]:
+    return task.plan.general.attempt(task.items, run)
+
+
+ROUTES: list[Route[Task, Outcome[Result]]] = [
+    Route("min-cost flow", _accepts_flow, _flow),
+    Route("a flow that keeps every unit in reach", _accepts_keeping_all, _keep_all),
+    Route("a flow that leaves out the fewest units", _accepts_dropping, _drop_fewest),
+    Route("integer program", accepts_all, _program),
+]
