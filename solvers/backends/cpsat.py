@@ -64,7 +64,10 @@ class CpSat(ProgramBackend):
 def _rounded(
     values: np.ndarray, reach: np.ndarray, most: float = _RANGE
 ) -> tuple[np.ndarray, float, float]:
-    """Whole coefficients, their scale, and the most by which a scaled sum can be off."""
+    """Return whole coefficients, their scale, and the most by which a scaled sum can be off.
+
+    `reach` holds the largest magnitude of each variable.
+    """
     size = float(np.abs(values) @ np.maximum(reach, 1))
     exact = size <= most and (values == np.rint(values)).all()
     scale = 1.0 if exact else 2.0 ** np.floor(np.log2(most / size))
@@ -73,7 +76,7 @@ def _rounded(
 
 
 def _fill(proto: Any, program: LinearProgram, reach: np.ndarray) -> bool:
-    """Add the variables and rows; False if a range is plainly empty."""
+    """Add the variables and rows to the model. Return False if one of their ranges is empty."""
     for lower, upper in zip(np.ceil(program.lower), np.floor(program.upper), strict=True):
         if lower > upper:
             return False
@@ -101,5 +104,5 @@ def _configure(parameters: Any, limits: Limits) -> None:
     parameters.relative_gap_limit = limits.gap
     if limits.seconds is not None:
         parameters.max_time_in_seconds = limits.seconds
-    if limits.nodes is not None:  # it has no nodes, but it has a reproducible clock
+    if limits.nodes is not None:  # CP-SAT counts no nodes, but has a reproducible clock.
         parameters.max_deterministic_time = _SECONDS_PER_NODE * limits.nodes

@@ -12,6 +12,7 @@ from matchwright.solvers.problems.program import LinearProgram
 from matchwright.solvers.problems.solution import Solution
 
 _STOPPED = {"kTimeLimit", "kIterationLimit", "kSolutionLimit", "kInterrupt", "kUnknown"}
+_FEASIBLE_POINT = 2  # HiGHS calls this kSolutionStatusFeasible.
 
 
 class Highs(ProgramBackend):
@@ -30,6 +31,7 @@ class Highs(ProgramBackend):
 
 
 def loaded(problem: LinearProgram, limits: Limits) -> Any:
+    """Return a HiGHS instance that holds the program and the limits, ready to run."""
     import highspy
 
     highs = highspy.Highs()
@@ -47,12 +49,14 @@ def loaded(problem: LinearProgram, limits: Limits) -> Any:
         if value is not None:
             highs.setOptionValue(key, value)
     matrix = problem.matrix
-    status = highs.passModel(
-        matrix.shape[1], matrix.shape[0], matrix.nnz, int(highspy.MatrixFormat.kColwise),
-        -1 if problem.maximize else 1, 0.0, problem.cost, problem.lower, problem.upper,
-        problem.row_lower, problem.row_upper, matrix.indptr.astype(np.int32),
-        matrix.indices.astype(np.int32), matrix.data, problem.integer.astype(np.int32),
-    )  # fmt: skip
+    sizes = matrix.shape[1], matrix.shape[0], matrix.nnz
+    sense = -1 if problem.maximize else 1
+    objective = sense, 0.0, problem.cost
+    bounds = problem.lower, problem.upper, problem.row_lower, problem.row_upper
+    entries = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+    layout = int(highspy.MatrixFormat.kColwise)
+    integer = problem.integer.astype(np.int32)
+    status = highs.passModel(*sizes, layout, *objective, *bounds, *entries, integer)
     if status.name == "kError":
         raise SolverError("HiGHS refused the program. Check it for coefficients beyond 1e15.")
     if limits.start is not None:
@@ -66,6 +70,7 @@ def loaded(problem: LinearProgram, limits: Limits) -> Any:
 
 
 def _read(highs: Any, problem: LinearProgram) -> Solution:
+    """Translate the state of HiGHS after a run into a `Solution`."""
     status, info = highs.getModelStatus().name, highs.getInfo()
     if status == "kModelEmpty":
         empty = np.zeros(0)
@@ -80,7 +85,7 @@ def _read(highs: Any, problem: LinearProgram) -> Solution:
     bound = info.mip_dual_bound if is_mip and np.isfinite(info.mip_dual_bound) else None
     if status != "kOptimal" and info.mip_node_count < 0:
         bound = None
-    if info.primal_solution_status != 2:
+    if info.primal_solution_status != _FEASIBLE_POINT:
         return Solution("unknown", bound=bound)
     found = highs.getSolution()
     x = problem.snapped(np.array(found.col_value))
@@ -91,25 +96,30 @@ def _read(highs: Any, problem: LinearProgram) -> Solution:
 
 
 class GrowingProgram:
-    """A linear program on variables from 0 up. Each solve starts from the basis of the last."""
+    """A linear program for column generation. Each solve starts from the last one's basis.
+
+    It is minimized, and its variables are non-negative.
+    """
 
     def __init__(self, row_lower: Floats, row_upper: Floats) -> None:
         empty = LinearProgram(0.0, sparse.csc_array((len(row_lower), 0)), row_lower, row_upper)
-        self._highs, self._limits = loaded(empty, Limits(presolve=False)), Limits()
+        self._highs = loaded(empty, Limits(presolve=False))
+        self._limits = Limits()
         self._highs.cbSimplexInterrupt.subscribe(self._poll)
 
     def _poll(self, event: Any) -> None:
         event.interrupt(bool(self._limits.stop and self._limits.stop()))
 
     def add_columns(self, cost: Floats, matrix: Matrix, upper: float = np.inf) -> None:
-        n, entries = len(cost), _entries(sparse.csc_array(matrix))
+        n = len(cost)
+        entries = _entries(sparse.csc_array(matrix))
         self._highs.addCols(n, cost, np.zeros(n), np.full(n, upper), *entries)
 
     def set_costs(self, cost: Floats) -> None:
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
 
     def set_lower(self, columns: Ints, lower: float) -> None:
-        """For variables that go up to 1."""
+        """Give these variables the range from `lower` to 1."""
         ones = np.ones(len(columns))
         self._highs.changeColsBounds(len(ones), columns.astype(np.int32), lower * ones, ones)
 
@@ -117,8 +127,9 @@ class GrowingProgram:
         self._highs.changeRowBounds(row, lower, upper)
 
     def solve(self, limits: Limits) -> Solution:
-        """Optimal, infeasible or unknown."""
-        highs, self._limits = self._highs, limits
+        """Return a solution whose status is "optimal", "infeasible" or "unknown"."""
+        highs = self._highs
+        self._limits = limits
         left = np.inf if limits.seconds is None else highs.getRunTime() + limits.seconds
         highs.setOptionValue("time_limit", left)
         highs.run()

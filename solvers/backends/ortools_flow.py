@@ -19,18 +19,19 @@ class OrToolsFlow:
 
     def solve(self, problem: Problem, limits: Limits | None = None) -> Solution:
         network = self.capabilities.network(self.name, problem)
-        # It multiplies costs by the number of nodes, and its potentials add up along paths.
+        # To avoid overflow: OR-Tools multiplies costs by the number of nodes, and sums along paths.
         return solve_rounded(network, _solve, min(2.0**52, 2.0**57 / (len(network.supply) + 1)))
 
 
 def rough_flow(network: FlowNetwork, step: float) -> Floats | None:
-    """The best flow once costs are rounded to multiples of `step`; None if there is no flow."""
+    """Return the optimal flow for costs rounded to multiples of `step`, or None if infeasible."""
     step = max(step, np.abs(network.cost).max(initial=0.0) / 2.0**30)
     flow = _solve(network.above_lower(), np.rint(network.cost / step).astype(np.int64))
     return None if flow is None else flow + network.lower.astype(np.float64)
 
 
 def _solve(network: FlowNetwork, cost: Ints) -> np.ndarray | None:
+    """Return a flow, or None if there is none. Costs that would overflow are made coarser."""
     from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
 
     while True:

@@ -19,6 +19,8 @@ T = TypeVar("T")
 
 
 class Kind(Enum):
+    """The classes of problem that a backend may or may not be able to solve."""
+
     ASSIGNMENT = "an assignment"
     FLOW = "a network flow"
     LINEAR = "a linear program"
@@ -47,11 +49,12 @@ class Capabilities:
     assignment: bool = False
     """Solves a `FlowNetwork` that `is_assignment`."""
     duals: bool = False
-    """Returns multipliers for continuous programs or, with `flow`, for networks."""
+    """Returns duals for continuous programs or, with `flow`, for networks."""
     stops: bool = False
     """Ends a program soon after `Limits.stop` turns true. Others run on to their next limit."""
 
     def takes(self, kind: Kind) -> bool:
+        """Return whether the backend can solve problems of this kind."""
         return {
             Kind.ASSIGNMENT: self.assignment or self.flow or self.integer,
             Kind.FLOW: self.flow or self.integer,
@@ -61,18 +64,18 @@ class Capabilities:
         }[kind]
 
     def require(self, name: str, kind: Kind) -> None:
-        """Refuse what the backend `name` cannot take, naming those that can."""
+        """Raise an error if the backend `name` cannot take this kind, naming those that can."""
         if not self.takes(kind):
             raise refusal(name, kind)
 
     def program(self, name: str, problem: Problem) -> LinearProgram:
-        """The problem for a backend of programs."""
+        """Return the problem as a program, or raise if the backend cannot take it."""
         program = problem.to_program() if isinstance(problem, FlowNetwork) else problem
         self.require(name, Kind.of(program))
         return program
 
     def network(self, name: str, problem: Problem) -> FlowNetwork:
-        """The problem for a backend of networks."""
+        """Return the problem as a network, or raise if the backend cannot take it."""
         if not (self.flow and isinstance(problem, FlowNetwork)):
             self.require(name, Kind.of(problem))
         assert isinstance(problem, FlowNetwork)
@@ -91,7 +94,7 @@ class Limits:
     start: Floats | None = None
     """A feasible point, which a backend is free to ignore."""
     presolve: bool = True
-    """False advises that the program is already lean."""
+    """False advises the backend that presolving would not simplify the program."""
     stop: Callable[[], bool] | None = None
     """Turns true when the user interrupts."""
 
@@ -110,7 +113,7 @@ class Backend(Protocol):
 
 
 class ProgramBackend(ABC):
-    """A built-in backend of programs. Its solver sees only costs of a size that suits it."""
+    """The base of the built-in program backends. It scales the costs before `_solve` sees them."""
 
     name: str
     capabilities: Capabilities
@@ -138,7 +141,7 @@ def interruptible(solve: Callable[[], T], limits: Limits, interrupt: Callable[[]
 
 
 def get_backend(solver: str | Backend) -> Backend:
-    """The backend of that name; a backend object is returned as it is."""
+    """Return the backend of that name. A backend object is returned as it is."""
     solver = make_backend(solver) if isinstance(solver, str) else solver
     if isinstance(solver, type) or not isinstance(solver, Backend):
         raise SpecError(
@@ -148,7 +151,7 @@ def get_backend(solver: str | Backend) -> Backend:
 
 
 def available_backends() -> dict[str, Backend]:
-    """The backends that can run here, by name."""
+    """Return the backends that can run here, by name."""
     found = {}
     for name in backend_names():
         try:
@@ -159,6 +162,7 @@ def available_backends() -> dict[str, Backend]:
 
 
 def refusal(name: str, kind: Kind) -> SpecError:
+    """Return the error for a backend that cannot take this kind of problem."""
     able = [
         key for key, backend in available_backends().items() if backend.capabilities.takes(kind)
     ]

@@ -15,13 +15,14 @@ from matchwright.solvers.problems.solution import Solution
 
 
 class Pulp(ProgramBackend):
-    """A solver through PuLP, which reports no bound short of a proof."""
+    """A solver that is called through PuLP. It reports a bound only when it proves optimality."""
 
     requires = "pulp"
     capabilities = Capabilities(integer=True, continuous=True)
 
     def __init__(self, name: str = "cbc") -> None:
-        self.name, self._solver = name, PULP_NAMES.get(name, name.removeprefix("pulp:"))
+        self.name = name
+        self._solver = PULP_NAMES.get(name, name.removeprefix("pulp:"))
         with warnings.catch_warnings(category=DeprecationWarning, action="ignore"):
             import pulp
 
@@ -60,6 +61,7 @@ class Pulp(ProgramBackend):
 
 
 def _model(program: LinearProgram) -> tuple[Any, list[Any]]:
+    """Return the program as a PuLP minimization, and its variables."""
     import pulp
 
     def end(value: float) -> float | None:

@@ -26,18 +26,18 @@ def _plugins() -> dict[str, Any]:
 
 
 def backend_names() -> list[str]:
-    """Every registered name, whether or not its library is installed."""
+    """Return every registered name, whether or not its library is installed."""
     return list(dict.fromkeys([*_BUILT_IN, *sorted(_plugins())]))
 
 
 def make_backend(name: str) -> Any:
-    through_pulp = name in PULP_NAMES or name.startswith("pulp:")
-    if name in _BUILT_IN or through_pulp:
-        kind = pkgutil.resolve_name(f"{__package__}.{_BUILT_IN['cbc' if through_pulp else name]}")
-        if (library := getattr(kind, "requires", None)) and find_spec(library) is None:
-            raise SpecError(f"The solver {name!r} needs a library: pip install {library}")
-        return kind(name) if through_pulp else kind()
-    if (point := _plugins().get(name)) is None:
+    """Return a new backend of that name, or raise an error that says how to get it."""
+    if name in PULP_NAMES or name.startswith("pulp:"):
+        return _built_in_class(name, _BUILT_IN["cbc"])(name)
+    if name in _BUILT_IN:
+        return _built_in_class(name, _BUILT_IN[name])()
+    point = _plugins().get(name)
+    if point is None:
         raise SpecError(f"There is no solver {name!r}. {suggest(name, backend_names())}")
     try:
         return point.load()()
@@ -46,3 +46,11 @@ def make_backend(name: str) -> Any:
             f"The solver {name!r} ({point.value}) failed to load: {error!r}. Reinstall or remove "
             "the package that provides it."
         ) from error
+
+
+def _built_in_class(name: str, location: str) -> Any:
+    kind = pkgutil.resolve_name(f"{__package__}.{location}")
+    library = getattr(kind, "requires", None)
+    if library and find_spec(library) is None:
+        raise SpecError(f"The solver {name!r} needs a library: pip install {library}")
+    return kind

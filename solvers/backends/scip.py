@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from matchwright.solvers.arrays import Floats
 from matchwright.solvers.backends.protocol import (
     Capabilities,
     Limits,
@@ -31,32 +32,13 @@ class Scip(ProgramBackend):
 
     def _solve(self, program: LinearProgram, limits: Limits) -> Solution:
         from ortools.linear_solver.python import model_builder_helper as helper
-        from scipy.sparse import csr_matrix
 
-        model: Any = helper.ModelBuilderHelper()  # its stubs misdeclare arrays
         solver: Any = helper.ModelSolverHelper("scip")
-        model.fill_model_from_sparse_data(
-            program.lower, program.upper, program.cost, program.row_lower, program.row_upper,
-            csr_matrix(program.matrix),
-        )  # fmt: skip
-        model.set_maximize(program.maximize)
-        for column in np.flatnonzero(program.integer).tolist():
-            model.set_var_integrality(column, True)
-        for column, value in enumerate([] if limits.start is None else limits.start.tolist()):
-            model.add_hint(column, value)
-        settings = {
-            "misc/catchctrlc": "FALSE",
-            "limits/gap": limits.gap,
-            "limits/totalnodes": -1 if limits.nodes is None else limits.nodes,
-            "randomization/randomseedshift": limits.seed % 2**30,
-        }
-        solver.set_solver_specific_parameters("\n".join(f"{k} = {v}" for k, v in settings.items()))
-        if limits.seconds is not None:
-            solver.set_time_limit_in_seconds(max(limits.seconds, 1e-3))
-        solver.solve(model)
+        _configure(solver, limits)
+        solver.solve(_model(program, limits.start))
         status = solver.status().name
         if status == "INFEASIBLE" and program.open_ended and program.cost.any():
-            # It also says this where presolve cannot tell infeasible from unbounded.
+            # SCIP also says this where its presolve cannot tell infeasible from unbounded.
             feasible = self.solve(program.replace(cost=0.0), limits)
             return Solution(feasible.status if feasible.x is None else "unbounded")
         if status in _UNSOLVED:
@@ -66,3 +48,32 @@ class Scip(ProgramBackend):
         x = program.snapped(solver.variable_values())
         bound = solver.best_objective_bound()
         return Solution.bounded(x, float(program.cost @ x), bound if abs(bound) < 1e19 else None, 1)
+
+
+def _model(program: LinearProgram, start: Floats | None) -> Any:
+    from ortools.linear_solver.python import model_builder_helper as helper
+    from scipy.sparse import csr_matrix
+
+    model: Any = helper.ModelBuilderHelper()  # Its type stubs misdeclare arrays.
+    variables = program.lower, program.upper, program.cost
+    rows = program.row_lower, program.row_upper, csr_matrix(program.matrix)
+    model.fill_model_from_sparse_data(*variables, *rows)
+    model.set_maximize(program.maximize)
+    for column in np.flatnonzero(program.integer).tolist():
+        model.set_var_integrality(column, True)
+    if start is not None:
+        for column, value in enumerate(start.tolist()):
+            model.add_hint(column, value)
+    return model
+
+
+def _configure(solver: Any, limits: Limits) -> None:
+    settings = {
+        "misc/catchctrlc": "FALSE",
+        "limits/gap": limits.gap,
+        "limits/totalnodes": -1 if limits.nodes is None else limits.nodes,
+        "randomization/randomseedshift": limits.seed % 2**30,
+    }
+    solver.set_solver_specific_parameters("\n".join(f"{k} = {v}" for k, v in settings.items()))
+    if limits.seconds is not None:
+        solver.set_time_limit_in_seconds(max(limits.seconds, 1e-3))

@@ -1,4 +1,4 @@
-"""Writing a program a block of columns, or of rows, at a time."""
+"""Building a `LinearProgram` from blocks of variables and blocks of rows."""
 
 from typing import Any
 
@@ -9,10 +9,12 @@ from matchwright.solvers.arrays import Bools, Floats, Matrix
 from matchwright.solvers.problems.program import LinearProgram, vector
 
 Blocks = list[tuple[Matrix, int]]
-"""Matrices of equal height that add up, each with the first column that it is on."""
+"""Matrices of equal height that are summed, each with the index of its first variable."""
 
 
 class Builder:
+    """Collects variables and rows. A row may use only the variables that were added."""
+
     def __init__(self) -> None:
         self.lower: Floats = np.zeros(0)
         self.upper: Floats = np.zeros(0)
@@ -27,11 +29,12 @@ class Builder:
         return len(self.lower) - count
 
     def rows(self, blocks: Blocks, lower: Any = -np.inf, upper: Any = np.inf) -> None:
+        """Add the rows `lower <= blocks @ x <= upper`."""
         height = blocks[0][0].shape[0]
         self._rows.append((blocks, vector("lower", lower, height), vector("upper", upper, height)))
 
     def matrix(self, blocks: Blocks) -> Matrix:
-        """The blocks as rows on all the variables so far."""
+        """Return the blocks as one matrix on all the variables added so far."""
         parts = [(sparse.coo_array(block), first) for block, first in blocks]
         values = np.concatenate([part.data for part, _ in parts]).astype(np.float64)
         rows = np.concatenate([part.row for part, _ in parts])
@@ -39,7 +42,7 @@ class Builder:
         return sparse.csr_array((values, (rows, columns)), (parts[0][0].shape[0], len(self.lower)))
 
     def program(self) -> LinearProgram:
-        """With no costs."""
+        """Return the program, with all costs at zero."""
         blocks, low, high = zip(*self._rows, strict=True)
         matrix = sparse.vstack([self.matrix(own) for own in blocks], format="csc")
         ranges = np.concatenate(low), np.concatenate(high)

@@ -19,6 +19,7 @@ def _number(value: float) -> str:
 
 
 def dimacs_lines(network: Any) -> Iterator[str]:
+    """Yield the network in the DIMACS min-cost flow format, which numbers nodes from 1."""
     yield f"p min {len(network.supply)} {len(network.tails)}"
     for node in np.flatnonzero(network.supply):
         yield f"n {node + 1} {network.supply[node]}"
@@ -28,23 +29,15 @@ def dimacs_lines(network: Any) -> Iterator[str]:
 
 
 def mps_lines(program: Any) -> Iterator[str]:
-    """Free MPS with every digit; the solvers' own writers round coefficients."""
-    low, high, matrix = program.row_lower, program.row_upper, program.matrix
+    """Yield the program in free MPS format, with every digit. Solvers' own writers round."""
+    low, high = program.row_lower, program.row_upper
     kinds = np.select([low == high, np.isfinite(low), np.isfinite(high)], ["E", "G", "L"], "N")
     yield "NAME matchwright"
     if program.maximize:
         yield from ("OBJSENSE", "    MAX")
-    yield from ("ROWS", " N cost", *(f" {kind} r{i}" for i, kind in enumerate(kinds)), "COLUMNS")
-    marked = False
-    for j, cost in enumerate(program.cost):
-        if program.integer[j] != marked:
-            marked = not marked
-            yield f"    m{j} 'MARKER' '{'INTORG' if marked else 'INTEND'}'"
-        yield f"    x{j} cost {_number(cost)}"
-        for k in range(matrix.indptr[j], matrix.indptr[j + 1]):
-            yield f"    x{j} r{matrix.indices[k]} {_number(matrix.data[k])}"
-    if marked:
-        yield "    end 'MARKER' 'INTEND'"
+    yield from ("ROWS", " N cost")
+    yield from (f" {kind} r{i}" for i, kind in enumerate(kinds))
+    yield from _mps_columns(program)
     yield "RHS"
     for i in np.flatnonzero(kinds != "N"):
         yield f"    rhs r{i} {_number(high[i] if kinds[i] == 'L' else low[i])}"
@@ -56,3 +49,20 @@ def mps_lines(program: Any) -> Iterator[str]:
         yield f" LO bound x{j} {_number(lower)}" if np.isfinite(lower) else f" MI bound x{j}"
         yield f" UP bound x{j} {_number(upper)}" if np.isfinite(upper) else f" PL bound x{j}"
     yield "ENDATA"
+
+
+def _mps_columns(program: Any) -> Iterator[str]:
+    """Yield the COLUMNS section, in which markers enclose each run of integer variables."""
+    matrix = program.matrix
+    yield "COLUMNS"
+    marked = False
+    for j, cost in enumerate(program.cost):
+        if program.integer[j] != marked:
+            marked = not marked
+            marker = "INTORG" if marked else "INTEND"
+            yield f"    m{j} 'MARKER' '{marker}'"
+        yield f"    x{j} cost {_number(cost)}"
+        for k in range(matrix.indptr[j], matrix.indptr[j + 1]):
+            yield f"    x{j} r{matrix.indices[k]} {_number(matrix.data[k])}"
+    if marked:
+        yield "    end 'MARKER' 'INTEND'"

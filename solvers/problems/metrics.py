@@ -1,4 +1,4 @@
-"""Distances bound to the items of a level."""
+"""Metrics: distances between items, computed on demand so that no full matrix is needed."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,15 +9,19 @@ import numpy as np
 
 from matchwright.solvers.arrays import Floats, Ints, Matrix
 
-_BLOCK_CELLS, _PAIRS_PER_CALL = 500_000, 128
+# A user's distance function is asked for matrices of at most this many cells.
+_BLOCK_CELLS = 500_000
+# For single pairs it still returns a whole matrix, so those are asked for in small batches.
+_PAIRS_PER_CALL = 128
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """A metric in the form that a tree can search.
+    """A metric as coordinates and gates, which is the form that a k-d tree can search.
 
-    Each gate is values by item, a width, and the fine for a pair that differs by more. A negative
-    width fines equal values instead.
+    A *gate* is a rule on one variable, such as a caliper. It holds the variable's value for each
+    item, a width, and the penalty for a pair that differs by more than the width. If the width is
+    negative, the penalty is for equal values instead.
     """
 
     coordinates: Floats
@@ -26,41 +30,46 @@ class Geometry:
 
 
 class Metric(ABC):
-    """Distances between treated and control items, by position. `inf` forbids a pair."""
+    """Distances between treated and control items, given by position. `inf` forbids a pair."""
 
     forbids: bool = False
     """Whether any pair may be forbidden."""
 
     @property
     def noise(self) -> float:
-        """Distances up to this may be zero but for rounding."""
+        """The largest distance that could be a rounding error on a true distance of zero."""
         return 0.0
 
     @property
     def plain(self) -> "Metric":
-        """The distances to report: without the fines of calipers."""
+        """The metric without the penalties of calipers, whose distances are the ones reported."""
         return self
 
     @property
     def geometry(self) -> Geometry | None:
+        """The metric as coordinates and gates, or None if it has no such form."""
         return None
 
     @property
     def signature(self) -> list[np.ndarray] | None:
-        """Values by item, such that items which agree on all have the same distances."""
+        """Columns such that items which agree on all have the same distances, or None."""
         return None
 
     def gate(self, width: float) -> tuple[Floats, float] | None:
-        """Its exceeding `width`, as the values and the width of a `Geometry`'s gate."""
+        """Express "the distance exceeds `width`" as a gate's values and width, if possible."""
         return None
 
     def snapped(self, unit: float) -> "Metric":
-        """With one score moved to whole units, so that its many tied matches tie when rounded."""
+        """Return the metric with its score rounded to multiples of `unit`, if it is on one score.
+
+        On one score, many matches have exactly the same total distance. Rounding each distance
+        would break those ties at random, and a solver would waste its time optimizing the noise.
+        """
         return self
 
     @property
     def barriers(self) -> list[tuple[Floats, float]]:
-        """The values and widths of those gates that forbid pairs."""
+        """The values and the width of each gate whose penalty is infinite."""
         return []
 
     @property
@@ -70,14 +79,14 @@ class Metric(ABC):
 
     @abstractmethod
     def between(self, treated: Ints, control: Ints) -> Floats:
-        """The matrix of distances from each of `treated` to each of `control`."""
+        """Return the matrix of distances from each of `treated` to each of `control`."""
 
     @abstractmethod
     def paired(self, treated: Ints, control: Ints) -> Floats:
-        """The distance from `treated[k]` to `control[k]`, for each k."""
+        """Return the distance from `treated[k]` to `control[k]`, for each k."""
 
     def among(self, items: Ints) -> "Metric":
-        """The same distances, by position in `items`."""
+        """Return the same metric for a subset, in which position k stands for `items[k]`."""
         return _Among(self, items)
 
 
@@ -119,8 +128,8 @@ class Points(Metric):
         return list(self.coordinates.T)
 
     def gate(self, width: float) -> tuple[Floats, float] | None:
-        line = self.coordinates.shape[1] == 1 and not self.squared
-        return (self.coordinates[:, 0], width) if line else None
+        one_score = self.coordinates.shape[1] == 1 and not self.squared
+        return (self.coordinates[:, 0], width) if one_score else None
 
     def snapped(self, unit: float) -> Metric:
         if self.coordinates.shape[1] > 1 or self.squared:
@@ -147,7 +156,7 @@ class Points(Metric):
 
 
 class Same(Metric):
-    """1 between items of the same category, otherwise 0."""
+    """The distance is 1 between items of the same category, and otherwise 0."""
 
     ceiling = 1.0
 
@@ -177,15 +186,21 @@ class Computed(Metric):
     def __init__(
         self, function: Callable[[Ints, Ints], Floats], treated: Ints, control: Ints
     ) -> None:
-        self._function, self._sides = function, (treated, control)
+        self._function = function
+        self._sides = treated, control
 
     @cached_property
     def _range(self) -> tuple[float, bool]:
-        (treated, control), largest, endless = self._sides, 0.0, False
+        """The largest finite distance, and whether any distance is infinite."""
+        treated, control = self._sides
+        largest = 0.0
+        forbids = False
         for rows in np.array_split(treated, 1 + len(treated) * len(control) // _BLOCK_CELLS):
-            finite = np.isfinite(block := self.between(rows, control))
-            largest, endless = block.max(where=finite, initial=largest), endless or not finite.all()
-        return float(largest), endless
+            block = self.between(rows, control)
+            finite = np.isfinite(block)
+            largest = block.max(where=finite, initial=largest)
+            forbids = forbids or not finite.all()
+        return float(largest), forbids
 
     @property
     def forbids(self) -> bool:  # type: ignore[override]
@@ -203,7 +218,8 @@ class Computed(Metric):
         return result
 
     def paired(self, treated: Ints, control: Ints) -> Floats:
-        order, result = np.argsort(treated, kind="stable"), np.empty(len(treated))
+        order = np.argsort(treated, kind="stable")
+        result = np.empty(len(treated))
         for first in range(0, len(order), _PAIRS_PER_CALL):
             at = order[first : first + _PAIRS_PER_CALL]
             rows, place = np.unique(treated[at], return_inverse=True)
@@ -218,7 +234,8 @@ class Lookup(Metric):
     """
 
     def __init__(self, matrix: Matrix, place: Ints) -> None:
-        self._place, self._width = place, matrix.shape[1]
+        self._place = place
+        self._width = matrix.shape[1]
         self._keys: Ints | None = None
         if isinstance(matrix, np.ndarray):
             self._values = matrix.ravel()
@@ -245,12 +262,13 @@ class Lookup(Metric):
 
 
 class Without(Metric):
-    """Another metric, less the pairs `(treated[k], control[k])`."""
+    """Another metric, in which the pairs `(treated[k], control[k])` are forbidden."""
 
     forbids = True
 
     def __init__(self, metric: Metric, treated: Ints, control: Ints) -> None:
-        self._metric, self._keys = metric, (treated << 32) + control
+        self._metric = metric
+        self._keys = (treated << 32) + control
 
     @property
     def plain(self) -> Metric:
@@ -260,23 +278,25 @@ class Without(Metric):
     def ceiling(self) -> float:
         return self._metric.ceiling
 
-    def _open(self, treated: Ints, control: Ints) -> np.ndarray:
+    def _allowed(self, treated: Ints, control: Ints) -> np.ndarray:
         return ~np.isin((treated << 32) + control, self._keys)
 
     def between(self, treated: Ints, control: Ints) -> Floats:
         distances = self._metric.between(treated, control)
-        return np.where(self._open(treated[:, None], control[None, :]), distances, np.inf)
+        return np.where(self._allowed(treated[:, None], control[None, :]), distances, np.inf)
 
     def paired(self, treated: Ints, control: Ints) -> Floats:
-        return np.where(self._open(treated, control), self._metric.paired(treated, control), np.inf)
+        return np.where(
+            self._allowed(treated, control), self._metric.paired(treated, control), np.inf
+        )
 
 
 class Fined(Metric):
-    """Another metric, plus `fine` (which may be inf) where the metric `on` exceeds `width`."""
+    """Another metric, plus `penalty` (which may be inf) where the metric `on` exceeds `width`."""
 
-    def __init__(self, metric: Metric, on: Metric, width: float, fine: float) -> None:
-        self._metric, self._on, self._width, self._fine = metric, on, width, fine
-        self.forbids = metric.forbids or fine == np.inf
+    def __init__(self, metric: Metric, on: Metric, width: float, penalty: float) -> None:
+        self._metric, self._on, self._width, self._penalty = metric, on, width, penalty
+        self.forbids = metric.forbids or penalty == np.inf
 
     @property
     def plain(self) -> Metric:
@@ -285,7 +305,9 @@ class Fined(Metric):
     @property
     def geometry(self) -> Geometry | None:
         base, gate = self._metric.geometry, self._on.gate(self._width)
-        return base and gate and replace(base, gates=(*base.gates, (*gate, self._fine)))
+        if base is None or gate is None:
+            return None
+        return replace(base, gates=(*base.gates, (*gate, self._penalty)))
 
     @property
     def signature(self) -> list[np.ndarray] | None:
@@ -293,24 +315,24 @@ class Fined(Metric):
         return None if ours is None or theirs is None else ours + theirs
 
     def snapped(self, unit: float) -> Metric:
-        return Fined(self._metric.snapped(unit), self._on, self._width, self._fine)
+        return Fined(self._metric.snapped(unit), self._on, self._width, self._penalty)
 
     @property
     def barriers(self) -> list[tuple[Floats, float]]:
-        gate = self._on.gate(self._width) if self._fine == np.inf else None
+        gate = self._on.gate(self._width) if self._penalty == np.inf else None
         return self._metric.barriers + ([] if gate is None else [gate])
 
     @property
     def ceiling(self) -> float:
-        return self._metric.ceiling + (self._fine if self._fine < np.inf else 0.0)
+        return self._metric.ceiling + (self._penalty if self._penalty < np.inf else 0.0)
 
     def between(self, treated: Ints, control: Ints) -> Floats:
-        fines = np.where(self._on.between(treated, control) > self._width, self._fine, 0.0)
-        return self._metric.between(treated, control) + fines
+        penalties = np.where(self._on.between(treated, control) > self._width, self._penalty, 0.0)
+        return self._metric.between(treated, control) + penalties
 
     def paired(self, treated: Ints, control: Ints) -> Floats:
-        fines = np.where(self._on.paired(treated, control) > self._width, self._fine, 0.0)
-        return self._metric.paired(treated, control) + fines
+        penalties = np.where(self._on.paired(treated, control) > self._width, self._penalty, 0.0)
+        return self._metric.paired(treated, control) + penalties
 
 
 class Sum(Metric):

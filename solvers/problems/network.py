@@ -14,10 +14,11 @@ from matchwright.solvers.problems.program import LinearProgram, vector
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class FlowNetwork:
-    """Minimize `cost @ flow`, where arc k carries `lower[k]` to `capacity[k]` whole units from
-    node `tails[k]` to node `heads[k]`, and node i sends `supply[i]` more than it receives.
+    """A min-cost flow problem: minimize `cost @ flow`.
 
-    A scalar stands for the same value on every arc.
+    Arc k carries between `lower[k]` and `capacity[k]` whole units from node `tails[k]` to node
+    `heads[k]`. Node i sends `supply[i]` more than it receives. A scalar stands for the same value
+    on every arc.
     """
 
     tails: Ints
@@ -53,21 +54,30 @@ class FlowNetwork:
         return f"<FlowNetwork: {len(self.supply):,} nodes, {len(self.tails):,} arcs>"
 
     def replace(self, **changes: Any) -> "FlowNetwork":
-        """A copy with some fields changed."""
+        """Return a copy with some fields changed."""
         return FlowNetwork(**{**self.__dict__, **changes})
 
     def reordered(self, nodes: Ints, arcs: Ints) -> "FlowNetwork":
-        """The same network with its nodes and arcs in these orders."""
+        """Return the same network with its nodes and arcs in these orders."""
         place = np.argsort(nodes)
         return FlowNetwork(
-            place[self.tails[arcs]], place[self.heads[arcs]], self.cost[arcs],
-            self.capacity[arcs], self.supply[nodes], self.lower[arcs],
-        )  # fmt: skip
+            tails=place[self.tails[arcs]],
+            heads=place[self.heads[arcs]],
+            cost=self.cost[arcs],
+            capacity=self.capacity[arcs],
+            supply=self.supply[nodes],
+            lower=self.lower[arcs],
+        )
 
     @property
     def is_assignment(self) -> bool:
-        """Whether sources send, without limit, to middle nodes that have one arc to one sink."""
-        n, role = len(self.supply), np.sign(self.supply)
+        """Whether the network has the three layers of an assignment problem.
+
+        Sources send to middle nodes over arcs whose limits never bind, and each middle node has one
+        arc to the only sink.
+        """
+        n = len(self.supply)
+        role = np.sign(self.supply)
         inner = (role[self.tails] > 0) & (role[self.heads] == 0)
         exits = (role[self.tails] == 0) & (role[self.heads] < 0)
         if (role < 0).sum() != 1 or not (inner | exits).all() or self.lower[inner].any():
@@ -83,27 +93,27 @@ class FlowNetwork:
         )
 
     def excess(self, flow: Any) -> Ints:
-        """What each node has left to send under `flow`."""
+        """Return what each node has left to send under `flow`."""
         n = len(self.supply)
         net = np.bincount(self.heads, flow, n) - np.bincount(self.tails, flow, n)
         return self.supply + np.rint(net).astype(np.int64)
 
     def reduced(self, duals: Any) -> Floats:
-        """Each arc's cost under these duals of the nodes."""
+        """Return each arc's reduced cost under these duals of the nodes."""
         return self.cost - duals[self.tails] + duals[self.heads]
 
     def above_lower(self) -> "FlowNetwork":
-        """The problem in the flow above the lower bounds, for solvers that have none."""
+        """Return the problem in terms of the flow above the lower bounds, which are then 0."""
         capacity, supply = self.capacity - self.lower, self.excess(self.lower)
         return self.replace(lower=0, capacity=capacity, supply=supply)
 
     def violation(self, x: Floats) -> float:
-        """The most by which `x` misses a balance, a bound or an integer value."""
+        """Return the most by which `x` misses a node's balance, a bound or an integer value."""
         misses = (np.abs(self.excess(x)), self.lower - x, x - self.capacity, np.abs(x - np.rint(x)))
         return float(max(miss.max(initial=0) for miss in misses))
 
     def to_program(self) -> LinearProgram:
-        """The same problem with a variable for each arc and a row for each node."""
+        """Return the same problem with a variable for each arc and a row for each node."""
         from scipy import sparse
 
         arcs = np.arange(len(self.tails))
@@ -114,6 +124,7 @@ class FlowNetwork:
         return LinearProgram(self.cost, matrix, self.supply, self.supply, self.lower, self.capacity)
 
     def write_mps(self, path: str | os.PathLike[str]) -> None:
+        """Write the problem as a program, in free MPS format."""
         self.to_program().write_mps(path)
 
     def write_dimacs(self, path: str | os.PathLike[str]) -> None:

@@ -43,7 +43,8 @@ class LinearProgram:
 
         matrix = sparse.csc_array(matrix, dtype=np.float64)
         if not matrix.has_canonical_format:  # HiGHS refuses an entry that is given twice
-            (matrix := matrix.copy()).sum_duplicates()
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
         m, n = matrix.shape
         fields = {
             "cost": vector("cost", cost, n),
@@ -67,27 +68,27 @@ class LinearProgram:
         )
 
     def replace(self, **changes: Any) -> "LinearProgram":
-        """A copy with some fields changed."""
+        """Return a copy with some fields changed."""
         return LinearProgram(**{**self.__dict__, **changes})
 
     def relaxed(self) -> "LinearProgram":
-        """The same program without integrality."""
+        """Return the same program without integrality."""
         return self.replace(integer=False)
 
     def keep(self, columns: Ints) -> "LinearProgram":
-        """The program on `columns` alone, all other variables being zero."""
+        """Return the program on `columns` alone, with all other variables at zero."""
         parts = {k: getattr(self, k)[columns] for k in ("cost", "lower", "upper", "integer")}
         return self.replace(matrix=self.matrix[:, columns], **parts)
 
     def reordered(self, rows: Ints, columns: Ints) -> "LinearProgram":
-        """The same program with its rows and columns in these orders."""
+        """Return the same program with its rows and columns in these orders."""
         ranges = {k: getattr(self, k)[rows] for k in ("row_lower", "row_upper")}
         return self.replace(matrix=self.matrix[rows].sorted_indices(), **ranges).keep(columns)
 
     def with_rows(
         self, matrix: Matrix, lower: Any = -np.inf, upper: Any = np.inf
     ) -> "LinearProgram":
-        """The program with more rows."""
+        """Return the program with the further rows `lower <= matrix @ x <= upper`."""
         from scipy import sparse
 
         extra = sparse.csc_array(matrix)
@@ -99,11 +100,11 @@ class LinearProgram:
 
     @property
     def open_ended(self) -> bool:
-        """Whether a variable has no bound on some side."""
+        """Whether some variable lacks a lower or an upper bound."""
         return not np.isfinite(self.upper - self.lower).all()
 
     def snapped(self, x: Floats) -> Floats:
-        """`x` with its integer variables rounded."""
+        """Return `x` with its integer variables rounded."""
         return np.where(self.integer, np.round(x), x)
 
     def write_mps(self, path: str | os.PathLike[str]) -> None:
@@ -111,7 +112,7 @@ class LinearProgram:
         write_lines(path, mps_lines(self))
 
     def violation(self, x: Floats) -> float:
-        """The most by which `x` misses a row, a bound or an integer value."""
+        """Return the most by which `x` misses a row, a bound or an integer value."""
         activity = self.matrix @ x
         misses = (
             self.row_lower - activity,
@@ -123,7 +124,10 @@ class LinearProgram:
         return float(max(miss.max(initial=0.0) for miss in misses))
 
     def price(self, duals: Floats) -> tuple[float, Floats]:
-        """The bound that `duals` prove, however inexact they are, and the reduced costs."""
+        """Return the Lagrangian bound that `duals` prove, and the reduced costs.
+
+        The bound is valid for any duals, however inexact they are.
+        """
         sign = 1.0 if self.maximize else -1.0
         limit = np.where(sign * duals > 0, self.row_upper, self.row_lower)
         usable = np.isfinite(limit)
@@ -134,7 +138,7 @@ class LinearProgram:
 
 
 def vector(name: str, value: Any, length: int) -> Floats:
-    """`value` as `length` floats; a scalar is repeated."""
+    """Return `value` as `length` floats, repeating a scalar. `name` is used in errors."""
     values = np.asarray(value, dtype=np.float64)
     if values.ndim == 0:
         values = np.full(length, values)

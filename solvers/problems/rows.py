@@ -1,4 +1,4 @@
-"""Requirements on a 0/1 choice of items."""
+"""Side constraints: requirements on which items are chosen, whatever their partners are."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,13 +17,14 @@ DENSE_ROWS, DENSE_ENTRIES = 400, 100_000_000
 
 
 class Rows:
-    """Linear rows on the 0/1 vector x of chosen units:
+    """Linear side constraints on the 0/1 vector x of chosen units.
 
         lower - margin * n  <=  matrix @ x  <=  upper + margin * n
 
-    n is the size of the match: its treated units or, without a ratio, all its units. `step`
-    declares that a row's value is a multiple of it in every match, which tightens the bounds.
-    Scalars stand for all rows. Keep coefficients near 1: rows hold to 1e-9, absolute.
+    n is the size of the match: its number of treated units or, if it has no fixed ratio, of all
+    units. `step` declares that a row's value is a multiple of it in every match, which tightens the
+    bounds. A scalar stands for the same value in every row. Keep coefficients near 1, because rows
+    hold to an absolute tolerance of 1e-9.
     """
 
     __slots__ = ("lower", "margin", "matrix", "step", "upper")
@@ -41,7 +42,8 @@ class Rows:
 
             matrix = sparse.csc_array(matrix, dtype=np.float64)
             if not matrix.has_canonical_format:
-                (matrix := matrix.copy()).sum_duplicates()
+                matrix = matrix.copy()
+                matrix.sum_duplicates()
             entries = matrix.data
         else:
             matrix = entries = np.atleast_2d(np.asarray(matrix, dtype=np.float64))
@@ -65,26 +67,30 @@ class Rows:
         return new
 
     def only(self, rows: Bools) -> "Rows":
+        """Return the rows that the mask `rows` selects."""
         return self._select(self.matrix[rows], rows)
 
     def take(self, items: Ints) -> "Rows":
-        """The rows on the positions `items`, no other item being chosen."""
+        """Return the constraints on the columns `items`, given that no other item is chosen.
+
+        If the matrix is sparse, rows that are then empty and always hold are dropped.
+        """
         if isinstance(self.matrix, np.ndarray):
             return self._select(self.matrix.take(items, axis=1), slice(None))
         matrix = self.matrix[:, items]
         needed = (self.lower > 0) | (self.upper < 0)
         needed[matrix.indices] = True
         matrix = matrix[np.flatnonzero(needed)]
-        return self._select(dense(matrix) if _fits(matrix.shape) else matrix, needed)
+        return self._select(dense(matrix) if _suits_dense(matrix.shape) else matrix, needed)
 
     def limits(self, size: int) -> tuple[Floats, Floats]:
-        """The range of each row in a match of `size`. It never narrows as the size grows."""
+        """Return the range of each row in a match of `size`. It never narrows as `size` grows."""
         low, high = np.empty((2, len(self.lower)))
-        _limits()(self.lower, self.upper, self.margin, self.step, size, TOLERANCE, low, high)
+        _limits_kernel()(self.lower, self.upper, self.margin, self.step, size, TOLERANCE, low, high)
         return low, high
 
     def hold(self, chosen: Bools, size: int) -> bool:
-        """Whether every row holds."""
+        """Return whether the items `chosen` satisfy every row in a match of `size`."""
         activity = self.matrix @ chosen.astype(np.float64)
         low, high = self.limits(size)
         return bool(((activity >= low - TOLERANCE) & (activity <= high + TOLERANCE)).all())
@@ -92,16 +98,18 @@ class Rows:
     def linear(
         self, largest: int | None, free: Ints | None = None, fixed: Bools | None = None
     ) -> tuple[Matrix, Floats, Floats]:
-        """Plain ranged rows on the `free` items and a last variable, the size.
+        """Return a matrix and its row ranges, on the `free` items and a last variable, the size.
 
-        The items in `fixed` count as chosen. Given the `largest` size, rows with a step are
-        repeated with their rounded range at that size.
+        The items in `fixed` count as chosen. If the `largest` possible size is given, each row with
+        a step and a margin is repeated with its rounded range at that size, which is a valid cut.
         """
         from scipy import sparse
 
         matrix = sparse.csr_array(self.matrix if free is None else self.matrix[:, free])
         base = np.zeros(len(self)) if fixed is None else self.matrix @ fixed.astype(np.float64)
-        grows, endless = self.margin > 0, np.full(len(self), np.inf)
+        grows = self.margin > 0
+        endless = np.full(len(self), np.inf)
+        # Each part is a choice of rows, the sign of their margin's term, and their range.
         parts = [
             (~grows, 0.0, self.lower, self.upper),
             (grows & np.isfinite(self.upper), -1.0, -endless, self.upper),
@@ -120,23 +128,23 @@ class Rows:
 
 
 @cache
-def _limits() -> Callable[..., None]:
-    """The kernel, imported when first needed."""
+def _limits_kernel() -> Callable[..., None]:
+    """Return the kernel behind `Rows.limits`, which is imported when first needed."""
     from matchwright.solvers.selection.simplex import limits
 
     return limits
 
 
-def _fits(shape: tuple[int, int]) -> bool:
+def _suits_dense(shape: tuple[int, int]) -> bool:
     return shape[0] <= DENSE_ROWS and shape[0] * shape[1] <= DENSE_ENTRIES
 
 
 def stack(blocks: Sequence[Rows], items: int) -> Rows:
-    """One set of rows on `items` items, dense if that is faster."""
+    """Join blocks of rows on `items` items into one, which is dense if that is faster."""
     from scipy import sparse
 
     blocks = [*blocks] or [Rows(np.zeros((0, items)))]
-    if _fits((sum(map(len, blocks)), items)):
+    if _suits_dense((sum(map(len, blocks)), items)):
         matrix = np.vstack([dense(block.matrix) for block in blocks])
     else:
         matrix = sparse.vstack([sparse.csr_array(block.matrix) for block in blocks], format="csc")
@@ -145,7 +153,7 @@ def stack(blocks: Sequence[Rows], items: int) -> Rows:
 
 
 def indicators(codes: Ints, values: Any, count: int | None = None) -> Matrix:
-    """A sparse matrix with a row for each code, holding `values` in the columns that have it."""
+    """Return a sparse matrix that holds `values[j]` in row `codes[j]` of each column j."""
     from scipy import sparse
 
     n = len(codes)
@@ -155,10 +163,10 @@ def indicators(codes: Ints, values: Any, count: int | None = None) -> Matrix:
 
 @dataclass(frozen=True, eq=False)
 class MeanGaps:
-    """For each row of `values`, the two groups' weighted means differ by at most `tolerance`.
+    """Limits on the difference between two groups' weighted means, one for each row of `values`.
 
-    This is not linear, because each mean divides by its own group's total weight. For two of
-    several groups, `treated` marks one of the two, and the items of the others have no weight.
+    They are not linear, because each mean divides by its own group's total weight. To compare two
+    of several groups, `treated` marks one of the two, and the other groups' items have no weight.
     """
 
     values: Floats
@@ -167,7 +175,7 @@ class MeanGaps:
     treated: Bools | None = None
 
     def around(self, treated: Ints, control: Ints) -> Rows:
-        """As rows on the items `control`, given that exactly these `treated` are matched."""
+        """Return the limits as linear rows on `control`, if exactly `treated` are matched."""
         weights = np.zeros(len(self.weights))
         weights[control] = self.weights[control]
         mean = self.values[:, treated] @ self.weights[treated] / self.weights[treated].sum()
@@ -176,6 +184,7 @@ class MeanGaps:
         return Rows(np.vstack(sides), upper=0)
 
     def hold(self, treated: Ints, control: Ints) -> bool:
+        """Return whether these two samples satisfy every limit."""
         if self.treated is not None:
             items = np.r_[treated, control]
             treated, control = items[self.treated[items]], items[~self.treated[items]]
@@ -187,9 +196,10 @@ class MeanGaps:
 
 @dataclass(frozen=True, eq=False)
 class Means:
-    """Weighted means, a row of `values` each, that should be alike in both groups.
+    """Weighted means, one for each row of `values`, that should be alike in both groups.
 
-    They should also be near `target`, if there is one. `tolerance` is the unit of each difference.
+    They should also be near `target`, if there is one. Each difference is measured in units of its
+    `tolerance`. These are aims for balancing, and not constraints.
     """
 
     values: Floats
@@ -199,6 +209,6 @@ class Means:
 
 
 Separator = Callable[[Ints], Rows | None]
-"""Given the chosen items, rows that they break; for families too large to write out."""
+"""Lazy constraints: given the chosen items, it returns rows that they violate, or None."""
 
 Requirement = Rows | MeanGaps | Separator

@@ -16,12 +16,12 @@ class Solution:
     | status       | `x`  | meaning                                                   |
     |--------------|------|-----------------------------------------------------------|
     | `optimal`    | set  | proven best; `bound` equals `objective` within tolerance  |
-    | `feasible`   | set  | a limit struck first; `bound` is proven, or None          |
+    | `feasible`   | set  | a limit was reached first; `bound` is proven, or None     |
     | `infeasible` | None | proven to have no solution                                |
     | `unbounded`  | None | proven to have no finite optimum                          |
-    | `unknown`    | None | a limit struck with no solution; `bound` may still be set |
+    | `unknown`    | None | stopped at a limit with no solution; `bound` may be set   |
 
-    `duals` holds a multiplier for each row of a continuous program or node of a network, signed so
+    `duals` holds a dual value for each row of a continuous program or node of a network, signed so
     that the reduced costs are `cost - matrix.T @ duals`.
     """
 
@@ -33,9 +33,10 @@ class Solution:
 
     @staticmethod
     def bounded(x: Floats, objective: float, bound: float | None, unit: float = 0) -> "Solution":
-        """Optimal only if the bound meets the objective, whatever the solver called it.
+        """Return a solution that is "optimal" only if its bound meets its objective.
 
-        `unit` is a size that no cost of note is below. It allows for an absolute tolerance.
+        What the solver called it is ignored. `unit` is the size of the smallest cost that matters,
+        and sets the absolute tolerance of the comparison.
         """
         proven = bound is not None and abs(bound - objective) <= 2e-6 * unit + 1e-9 * abs(objective)
         return Solution("optimal" if proven else "feasible", x, objective, bound)
