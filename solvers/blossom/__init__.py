@@ -1,1 +1,1 @@
-"""Optimal pairs within one group."""
+"""Optimal pairs within one group: non-bipartite matching by Edmonds's blossom algorithm."""

@@ -1,12 +1,18 @@
-"""Edmonds's algorithm on a sparse graph, with the duals that libraries do not give.
+"""Minimum-cost matching of a given size in a sparse graph: Edmonds's blossom algorithm.
 
-Trees grow from all unmatched vertices at once, so every matching on the way is the cheapest of its
-size. Duals move with a clock: those of outer blossoms rise at rate 1 and of inner ones fall, so one
-is stored as its value at time 0. A vertex's dual includes those of its blossoms. Events are never
-withdrawn from the heap, but checked when they come up.
+    minimize    sum of cost[e] over the chosen edges
+    subject to  `count` edges are chosen, and no two share a vertex.
 
-Blossoms are numbered after the vertices, and each field of the state is a row of one array. Within
-a blossom, mates are set only when it is opened.
+Unlike the libraries, this returns the duals, which are needed to price the edges left out.
+
+Alternating trees grow from all unmatched vertices at once, so every intermediate matching is the
+cheapest of its size. The duals move with a clock: those of outer blossoms rise at rate 1, and those
+of inner blossoms fall. Each is therefore stored as its value at time 0. A vertex's dual includes
+the duals of its blossoms. Events are never removed from the heap, but are checked when they come
+up.
+
+Blossoms are numbered after the vertices, and each field of the state is a row of one array. The
+mates within a blossom are set only when it is opened.
 """
 
 import heapq
@@ -14,14 +20,15 @@ import heapq
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.kernels import kernel
 
-# By vertex: its mate, outermost blossom, dual, rate, tree, and the next vertex of its blossoms.
+# The rows of the state `s`. For each vertex: its mate, its outermost blossom, its dual and the rate
+# at which that moves, its tree, and the next vertex in its blossom's list.
 MATE, TOP, DUAL, RATE, TREE, AFTER = range(6)
-# By blossom: its own dual and rate, its first and last vertex, the vertex that is matched outward,
-# and the edge by which an inner one was reached.
+# For each blossom: its own dual and that dual's rate, the first and last vertex of its list, its
+# base (the vertex matched outward), and the two ends of the edge that reached an inner blossom.
 OWN, LABEL, FIRST, LAST, BASE, ENTRY, SOURCE = range(6, 13)
-# By child: its neighbours on the cycle, and the ends of the edge to the next one.
+# For each child of a blossom: its neighbours on the cycle, and the ends of the edge to the next.
 NEXT, PREVIOUS, OUT, INTO = range(13, 17)
-# By blossom again: one of its children, and a mark.
+# For each blossom again: one of its children, and a mark for `_cycle`. FIELDS counts the rows.
 CHILD, MARK, FIELDS = range(17, 20)
 Events = list[tuple[int, int]]
 
@@ -50,6 +57,7 @@ def _label(
 
 @kernel()
 def _claim(s: Ints, blossom: int) -> None:
+    """Record `blossom` as the outermost blossom of all its vertices."""
     v = s[FIRST, blossom]
     s[TOP, v] = blossom
     while v != s[LAST, blossom]:
@@ -59,7 +67,7 @@ def _claim(s: Ints, blossom: int) -> None:
 
 @kernel()
 def _open(s: Ints, blossom: int) -> int:
-    """Make its children outermost and match them around the cycle; return the one at its base."""
+    """Make a blossom's children outermost, match them around its cycle, and return the base one."""
     child = s[CHILD, blossom]
     while s[TOP, s[FIRST, child]] == blossom:
         _claim(s, child)
@@ -75,7 +83,7 @@ def _open(s: Ints, blossom: int) -> int:
 
 @kernel()
 def _upward(s: Ints, blossom: int) -> tuple[int, int]:
-    """The ends of the edge to its parent in the tree; the second is -1 at the root."""
+    """Return the ends of the edge from a blossom to its parent. At a root, the second is -1."""
     if s[LABEL, blossom] > 0:
         return s[BASE, blossom], s[MATE, s[BASE, blossom]]
     return s[ENTRY, blossom], s[SOURCE, blossom]
@@ -83,13 +91,14 @@ def _upward(s: Ints, blossom: int) -> tuple[int, int]:
 
 @kernel()
 def _link(s: Ints, u: int, w: int) -> None:
+    """Make the blossoms of u and w neighbours on a cycle, joined by the edge (u, w)."""
     a, b = s[TOP, u], s[TOP, w]
     s[NEXT, a], s[PREVIOUS, b], s[OUT, a], s[INTO, a] = b, a, u, w
 
 
 @kernel()
 def _cycle(s: Ints, u: int, w: int, stamp: int) -> int:
-    """Link the cycle that the edge closes in a tree; return its blossom nearest the root."""
+    """Link the cycle that the edge (u, w) closes in a tree, and return its topmost blossom."""
     v = u
     while v >= 0:
         s[MARK, s[TOP, v]] = stamp
@@ -108,9 +117,11 @@ def _cycle(s: Ints, u: int, w: int, stamp: int) -> int:
 def match(edges: Ints, starts: Ints, count: int, s: Ints, order: Ints, shared: Ints) -> None:
     """Match up to `count` pairs at least cost, leaving the mates and duals in `s`.
 
-    `edges` has a row (tail, head, even cost) for each direction, those of vertex v beginning at
-    `starts[v]`. `s` is zero, FIELDS by 2n. Every blossom is a stretch of `order`, and
-    `shared[v]` is the total dual of those that hold both v and the vertex after it.
+    `edges` has a row (tail, head, cost) for each direction of each edge, and costs must be even.
+    The rows of vertex v begin at `starts[v]`. `s` must be zeros, of shape (FIELDS, 2n).
+
+    On return, each blossom's vertices are consecutive in `order`. `shared[v]` is the total dual of
+    the blossoms that hold both v and the vertex after it in that order.
     """
     n = len(order)
     now = stamp = zero = n - n  # not a literal, for which numba would compile each helper again
@@ -124,6 +135,7 @@ def match(edges: Ints, starts: Ints, count: int, s: Ints, order: Ints, shared: I
     while count > 0 and len(events):
         due, k = heapq.heappop(events)
         if k < 0:
+            # An inner blossom's dual has reached zero: expand it.
             blossom = -1 - k
             if s[LABEL, blossom] >= 0 or s[OWN, blossom] != due:
                 continue
@@ -139,7 +151,7 @@ def match(edges: Ints, starts: Ints, count: int, s: Ints, order: Ints, shared: I
                 child, odd = s[NEXT, child], not odd
                 if child == base:
                     break
-            # The even way round from the entry to the base stays in the tree.
+            # The path of even length from the entry to the base stays in the tree.
             while True:
                 child = s[TOP, u]
                 s[ENTRY, child], s[SOURCE, child] = u, w
@@ -164,11 +176,13 @@ def match(edges: Ints, starts: Ints, count: int, s: Ints, order: Ints, shared: I
             u, w = w, u
         tree, other = s[TREE, u], s[TREE, w]
         if rate == 1:
+            # The tight edge leads to a free blossom: grow the tree by it and its mate.
             child = s[TOP, w]
             s[ENTRY, child], s[SOURCE, child] = w, u
             _label(s, edges, starts, events, now, child, inner, tree)
             _label(s, edges, starts, events, now, s[TOP, s[MATE, s[BASE, child]]], outer, tree)
         elif tree == other:
+            # It closes an odd cycle: shrink the cycle into a new blossom.
             stamp += 1
             child = base = _cycle(s, u, w, stamp)
             blossom = spare.pop()
@@ -188,6 +202,7 @@ def match(edges: Ints, starts: Ints, count: int, s: Ints, order: Ints, shared: I
             s[OWN, blossom], s[LABEL, blossom] = -now, 1
             _claim(s, blossom)
         else:
+            # It joins two trees: augment along the path between their roots, and free both.
             for v, mate in ((u, w), (w, u)):
                 while True:
                     above = s[MATE, s[BASE, s[TOP, v]]]
@@ -201,6 +216,7 @@ def match(edges: Ints, starts: Ints, count: int, s: Ints, order: Ints, shared: I
             for v in range(n):
                 if s[TREE, v] == tree or s[TREE, v] == other:
                     _label(s, edges, starts, events, now, s[TOP, v], zero, nobody)
+    # Bring the duals to the present, list the vertices, and open all blossoms to set the mates.
     place = 0
     for v in range(n):
         s[DUAL, v] += s[RATE, v] * now

@@ -1,4 +1,4 @@
-"""The allowed pairs within one group, and the search for promising ones."""
+"""The graph of allowed pairs within one group, whose edges are listed only on demand."""
 
 from dataclasses import dataclass
 
@@ -7,19 +7,21 @@ from scipy import sparse
 
 from matchwright.solvers.arrays import Floats, Ints, distinct
 from matchwright.solvers.errors import SolverError
-from matchwright.solvers.flows.pricing import Pricer
+from matchwright.solvers.flows.pricing import Pricer, PricingRound
 from matchwright.solvers.flows.problem import PairProblem
 from matchwright.solvers.problems.metrics import Fined, Metric, Same
 from matchwright.solvers.problems.program import LinearProgram
 from matchwright.solvers.run import Run
 
 MOST_EDGES = 3_000_000
-_NEAREST, _BLOCK = 8, 2_000_000
+# Each item starts with edges to this many of its nearest neighbours.
+_NEAREST = 8
+_BLOCK_CELLS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class OneGroup:
-    """The allowed pairs among `items`. The edge of positions i < j is the number i * n + j."""
+    """The allowed pairs among `items`. The edge between positions i < j is numbered i * n + j."""
 
     items: Ints
     strata: Ints
@@ -32,9 +34,11 @@ class OneGroup:
         return OneGroup(self.items[positions], self.strata, self.metric)
 
     def ends(self, edges: Ints) -> tuple[Ints, Ints]:
+        """Return the two positions that each edge joins."""
         return np.divmod(edges, len(self))
 
     def edges(self, i: Ints, j: Ints) -> Ints:
+        """Return the distinct edges that join `i[k]` and `j[k]`, sorted."""
         return distinct(np.minimum(i, j) * len(self) + np.maximum(i, j))
 
     def cost(self, edges: Ints) -> Floats:
@@ -42,11 +46,16 @@ class OneGroup:
         return self.metric.paired(self.items[i], self.items[j])
 
     def rows(self) -> list[Ints]:
-        """The positions, in blocks small enough for `later`."""
-        return np.array_split(np.arange(len(self)), min(1 + len(self) ** 2 // _BLOCK, len(self)))
+        """Return all positions, in blocks that are small enough for `later`."""
+        return np.array_split(
+            np.arange(len(self)), min(1 + len(self) ** 2 // _BLOCK_CELLS, len(self))
+        )
 
     def later(self, rows: Ints) -> Floats:
-        """The distances from these positions to all from the first on; inf without an edge."""
+        """Return the distances from a block of positions to all positions from its first on.
+
+        An entry is inf if the pair is not allowed, or if its column does not come after its row.
+        """
         ours, theirs = self.items[rows], self.items[rows[0] :]
         costs = self.metric.between(ours, theirs)
         if np.ptp(self.strata[theirs]):
@@ -55,11 +64,16 @@ class OneGroup:
         return costs
 
     def everything(self) -> Ints:
-        found, count = [self.items[:0]], 0
-        for rows in self.rows() if len(self) else ():
+        """Return every allowed edge, or raise an error if there are too many to list."""
+        if not len(self):
+            return self.items[:0]
+        found = []
+        count = 0
+        for rows in self.rows():
             i, j = np.nonzero(self.later(rows) < np.inf)
             found.append(rows[i] * len(self) + rows[0] + j)
-            if (count := count + len(i)) > MOST_EDGES:
+            count += len(i)
+            if count > MOST_EDGES:
                 raise SolverError(
                     f"Over {MOST_EDGES:,} pairs are allowed, too many to list. Add an Exact "
                     "constraint or a narrower Caliper."
@@ -67,23 +81,24 @@ class OneGroup:
         return np.concatenate(found)
 
     def nearest(self, run: Run) -> Ints:
-        """Each item's few cheapest edges."""
+        """Return each item's few cheapest edges."""
         if len(self) <= 4 * _NEAREST:
             return self.everything()
+        # Search the items against themselves, and forbid each to be its own partner.
         metric = Fined(self.metric, Same(np.arange(len(self.strata))), 0.5, np.inf)
         problem = PairProblem(self.items, self.items, self.strata, metric)
-        labels = problem.labels()
-        tails, heads, _ = Pricer(problem, labels, False).best(
-            1 / problem.unit(), 0.0, None, _NEAREST, (labels[:0], labels[:0]), run.seed, 0.0, run
-        )
+        wanted = PricingRound(scale=1 / problem.unit(), count=_NEAREST, seed=run.seed)
+        tails, heads, _ = Pricer(problem, problem.labels(), flip=False).search(wanted, run)
         return self.edges(tails, heads - len(self))
 
     def program(self, edges: Ints, count: int) -> LinearProgram:
-        """`count` disjoint edges of least cost. After the edges, a variable leaves each item out.
+        """Return the integer program that chooses `count` disjoint edges of least cost.
 
+        After a variable for each edge comes one for each item, which is 1 if the item is left out.
         Counting those instead of the edges keeps the last row short, which is ten times faster.
         """
-        n, m, items = len(self), len(edges), np.arange(len(self))
+        n, m = len(self), len(edges)
+        items = np.arange(n)
         rows = np.r_[*self.ends(edges), items, np.full(n, n)]
         columns = np.r_[np.tile(np.arange(m), 2), m + items, m + items]
         matrix = sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=(n + 1, m + n))

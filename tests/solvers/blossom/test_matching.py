@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import matchwright as mw
 from matchwright.formulations.lowering.routes import blossom
-from matchwright.solvers.blossom import matching
+from matchwright.solvers import thresholds
 from support import SEEDS
 
 
@@ -102,5 +102,5 @@ def test_the_sparse_algorithm_agrees_with_rustworkx(seed, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(blossom, "twin_pairs", lambda graph: graph.items[:0])
         expected = outcome()
-    monkeypatch.setattr(matching, "_SMALL", 0)
+    monkeypatch.setattr(thresholds, "LIBRARY_MATCHING_ITEMS", 0)
     assert outcome() == pytest.approx(expected, abs=1e-6)
