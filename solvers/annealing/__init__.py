@@ -1,1 +1,1 @@
-"""A heavy matching under rows, whose edges are valued only where they matter."""
+"""Maximum-weight matching under side constraints, with edge values that are found on demand."""

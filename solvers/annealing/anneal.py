@@ -1,16 +1,24 @@
-"""Simulated annealing for a heavy bipartite matching whose matched nodes satisfy side rows."""
+"""Simulated annealing for a maximum-weight bipartite matching with side constraints.
+
+    maximize    sum of values[e] over the n matched edges
+    subject to  low[n] <= sum of columns[v] over the matched nodes v <= high[n].
+
+The constraints are enforced by adaptive penalties. A row's weight grows while the search is stuck
+violating it and shrinks otherwise, so that the search keeps crossing the feasible boundary.
+"""
 
 import numpy as np
 
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.kernels import kernel
 
+# The temperature and the penalty weights are updated once in this many moves.
 REVIEW = 256
 
 
 @kernel()
 def _find(starts: Ints, others: Ints, node: int, other: int) -> int:
-    """The slot of `other` in the sorted neighbours of `node`, or -1."""
+    """Return the slot of `other` among the sorted neighbours of `node`, or -1."""
     low, high = starts[node], starts[node + 1]
     while low < high:
         middle = (low + high) // 2
@@ -27,16 +35,16 @@ def anneal(
     starts: Ints, owners: Ints, others: Ints, values: Floats, columns: Floats,
     low: Floats, high: Floats, best_mate: Ints, hot: float, cold: float, moves: int, seed: int,
 ) -> float:  # fmt: skip
-    """Improve the matching `best_mate` and return its value, or 0 if none was feasible.
+    """Overwrite `best_mate` with the best feasible matching seen, and return its value or 0.
 
-    Each edge has two slots, `owners[s]` to `others[s]` and back, sorted by both. With n pairs, the
-    sum of the matched nodes' `columns` must lie between `low[n]` and `high[n]`. Violations are
-    fined, and each row's fine adapts so that the walk keeps crossing its boundary.
+    The search starts from `best_mate`, which need not be feasible. Each edge has a slot s for each
+    of its directions, from `owners[s]` to `others[s]`. The slots are sorted by both, and those of
+    node v begin at `starts[v]`. The temperature falls geometrically from `hot` to `cold`.
     """
     np.random.seed(seed)
     n, m = columns.shape
     mate, worth = np.empty(n, np.int64), np.zeros(n)
-    activity, trial, fine = np.zeros(m), np.zeros(m), np.zeros(m)
+    activity, trial, weight = np.zeros(m), np.zeros(m), np.zeros(m)
     broken = np.zeros(m)
     touched, before, after = np.empty(6, np.int64), np.empty(6, np.int64), np.zeros(6)
     value, matched = 0.0, 0
@@ -49,7 +57,7 @@ def anneal(
             for r in range(m):
                 activity[r] += columns[i, r]
     for r in range(m):
-        fine[r] = 4.0 * hot
+        weight[r] = 4.0 * hot
     best, penalty, temperature, feasible_at = 0.0, 0.0, hot, 0
     changed = True
     for move in range(moves):
@@ -58,13 +66,13 @@ def anneal(
             stuck = move - feasible_at > REVIEW
             for r in range(m):
                 grow = 1.03 if stuck and broken[r] > 0.0 else 1.0 if stuck else 0.98
-                fine[r] = min(max(fine[r] * grow, cold), 1e4 * hot)
+                weight[r] = min(max(weight[r] * grow, cold), 1e4 * hot)
             changed = True
         if changed:
             penalty, changed, pairs = 0.0, False, matched // 2
             for r in range(m):
                 broken[r] = max(0.0, max(activity[r] - high[pairs, r], low[pairs, r] - activity[r]))
-                penalty += fine[r] * broken[r]
+                penalty += weight[r] * broken[r]
             if penalty == 0.0 and value > best + 1e-9:
                 best = value
                 for i in range(n):
@@ -72,6 +80,7 @@ def anneal(
         if penalty == 0.0:
             feasible_at = move
 
+        # Draw an edge. Remove it if it is matched, and otherwise match it in place of others.
         slot = int(np.random.random() * len(owners))
         a, b = owners[slot], others[slot]
         count = 2
@@ -104,6 +113,7 @@ def anneal(
                         after[k] = after[count] = values[link]
                         mate[node], mate[other] = other, node
                         count += 1
+        # The Metropolis test. The rows are evaluated only if the move could still pass it.
         gain, growth = 0.0, 0
         for k in range(count):
             gain += (after[k] - worth[touched[k]]) / 2
@@ -120,7 +130,7 @@ def anneal(
             pairs = (matched + growth) // 2
             for r in range(m):
                 excess = max(trial[r] - high[pairs, r], low[pairs, r] - trial[r])
-                allowance -= fine[r] * max(0.0, excess)
+                allowance -= weight[r] * max(0.0, excess)
         if allowance >= 0.0 and matched + growth > 0:
             activity, trial = trial, activity
             value, matched, changed = value + gain, matched + growth, True

@@ -1,35 +1,39 @@
-"""The search for a heavy matching whose edge values are only worked out where they matter."""
+"""Maximum-weight matching with side constraints, when each edge's value is costly to find.
 
-import math
+The program is that of graph.py, and each edge has only a lower and an upper value (table.py). In a
+multilevel match the nodes are clusters, and an edge's value is the best match of their units. Edges
+are evaluated lazily, where a relaxation shows that they matter:
+
+1. The LP relaxation on the upper values gives the bound.
+2. Simulated annealing on the lower values gives the match.
+3. Once reduced costs rule out all but a few edges, the integer program on those gives a proof.
+"""
 
 import numpy as np
 
-from matchwright.solvers.annealing.anneal import anneal
+from matchwright.solvers.annealing.chains import Chains
 from matchwright.solvers.annealing.graph import Bipartite
 from matchwright.solvers.annealing.table import EdgeTable
 from matchwright.solvers.anytime import EPSILON, Choice, Search, work
-from matchwright.solvers.arrays import Floats, Ints, dense
+from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.cores.sifting import Priced
 from matchwright.solvers.problems.rows import Rows
 from matchwright.solvers.run import Run
 
+# The default effort. Up to it, annealing improves the match without the integer program.
 BUDGET = 2
-_MOVES_PER_EDGE, _MOVES_PER_CHAIN = 1000, 4_000_000
-# First and last temperatures, in typical edge values. Tight side rows need the hot chains, and a
-# large graph the cold ones.
-_SCHEDULES = ((0.05, 0.003), (0.1, 0.02), (0.1, 0.02), (0.015, 0.003))
-# The top level gets this many times the moves and the chains; a first, hurried match this fraction.
-_TOP_MOVES, _TOP_CHAINS, _HURRIED, _MOST_CHAINS = 3, 4, 10, 10_000
-# Annealing sees this many edges for each node, and takes dense rows of up to this many entries.
-_EDGES_PER_NODE, _MOST_ENTRIES = 10, 10**7
-# At effort 1, a proof takes this many rounds, on a core of so many edges, with so many nodes.
+# Annealing sees this many edges for each node.
+_EDGES_PER_NODE = 10
+# It needs the side constraints as a dense matrix, and is skipped if that has more entries.
+_MOST_ENTRIES = 10**7
+# At effort 1, a proof gets so many rounds, edges in its core, and branch-and-bound nodes.
 _PROOF_ROUNDS, _PROOF_EDGES, _PROOF_NODES = 4, 60, 50
 
 
 class EdgeSearch(Search):
-    """Upper edge values give the bound, lower ones the match, and relaxations what to refine.
+    """The anytime search for the best matching on the edges of `table`.
 
-    `items` names the graph's nodes in the choices that are returned.
+    `items` gives the item of each node, for the choices that are returned.
     """
 
     def __init__(
@@ -60,11 +64,14 @@ class EdgeSearch(Search):
             self._anneal(None, 0, run)
 
     def bound(self, run: Run, hurry: bool = False) -> Priced | None:
-        """Relax on the upper values, and bound its favourite edges, until it uses bounded ones.
+        """Tighten the bound, and return the last relaxation, or None if the run was stopped.
 
-        With `hurry`, also look for a first match, in case the run is cut short.
+        The relaxation is solved on the upper values, and the edges that it favours get bounds of
+        their own, until it uses no others. With `hurry`, a first match is sought too, in case the
+        run is cut short.
         """
-        table, batch = self.table, len(self._items)
+        table = self.table
+        batch = len(self._items)
         while (priced := self.graph.relax(table.worth(table.upper), run)) is not None:
             self._cap(priced.bound or 0.0, run)
             used = np.flatnonzero(priced.x > 1e-6)
@@ -78,9 +85,11 @@ class EdgeSearch(Search):
         return None
 
     def _explore(self, effort: int, run: Run) -> Priced | None:
-        """Search the edges that a hopeful relaxation favours, until it uses searched ones."""
-        table, nodes = self.table, len(self._items)
+        """Search the edges that an optimistic relaxation favours, until it uses no others."""
+        table = self.table
+        nodes = len(self._items)
         while True:
+            # A searched edge is hoped to gain at most 1 more, and nothing once it had this effort.
             hope = np.where(table.effort > 0, np.minimum(table.lower + 1, table.upper), table.upper)
             hope = np.where(table.pending(effort), hope, table.lower)
             priced = self.graph.relax(table.worth(hope), run)
@@ -95,9 +104,10 @@ class EdgeSearch(Search):
                 return priced
 
     def _anneal(self, guide: Priced | None, effort: int, run: Run) -> None:
-        """Anneal on the lower values, from the best match and from the relaxation's edges."""
+        """Anneal on the lower values, starting from the best match and from the `guide`."""
         graph, values = self.graph, self.table.worth(self.table.lower)
-        usable, nodes = values > 0, len(self._items)
+        usable = values > 0
+        nodes = len(self._items)
         if (
             graph.ratio != 1
             or not usable.any()
@@ -109,40 +119,11 @@ class EdgeSearch(Search):
         if guide is not None:
             edges = np.union1d(guide.promising(usable, _EDGES_PER_NODE * nodes), self._edges)
             starts.insert(0, np.flatnonzero(usable & (guide.x > 0.5 + 1e-6)))
-        owners = np.r_[graph.tails[edges], graph.heads[edges]]
-        others = np.r_[graph.heads[edges], graph.tails[edges]]
-        order = np.lexsort((others, owners))
-        owners, others, slot_edge = owners[order], others[order], np.r_[edges, edges][order]
-        first = np.searchsorted(owners, np.arange(nodes + 1))
-        columns = dense(graph.rows.matrix.T)
-        scale = 1 / np.maximum(np.sqrt((columns**2).mean(axis=0)), 1e-9)
-        ranges = np.array([graph.rows.limits(size) for size in range(graph.most + 1)]) * scale
-        low, high = (np.clip(ranges[:, side], -1e9, 1e9) for side in (0, 1))
-        typical = float(values[edges].mean())
-        moves = _MOVES_PER_EDGE * len(edges)
-        moves = max(moves, min(_TOP_MOVES * moves, _MOVES_PER_CHAIN)) if run.top else moves
-        moves = work(moves, effort) // (1 if effort else _HURRIED)
-        needed = min(math.ceil(moves / _MOVES_PER_CHAIN), _MOST_CHAINS)
-        chains = max(len(starts), _TOP_CHAINS * effort * run.top, needed)
-
-        def chain(k: int) -> Ints:
-            start, mate = starts[k % len(starts)], np.full(nodes, -1)
-            if k > 0 and run.stopped:
-                return self._edges
-            mate[graph.tails[start]] = graph.heads[start]
-            mate[graph.heads[start]] = graph.tails[start]
-            seed, (hot, cold) = run.seed_for(effort, k), _SCHEDULES[k % len(_SCHEDULES)]
-            anneal(
-                first, owners, others, values[slot_edge], columns * scale, low, high, mate,
-                typical * hot, typical * cold, min(moves // chains, _MOVES_PER_CHAIN), seed,
-            )  # fmt: skip
-            return np.unique(slot_edge[mate[owners] == others])
-
-        for found in run.map(chain, range(chains)):
+        for found in Chains(graph, edges, values).run(starts, effort, run):
             self._offer(found, run)
 
     def _polish(self, guide: Priced, effort: int, run: Run) -> None:
-        """The integer program on lower values, over a core of edges."""
+        """Improve the match by the integer program on the lower values of a core of edges."""
         if self.done(run) or (effort <= BUDGET and self.graph.ratio == 1 and self.best is not None):
             return
         values = self.table.worth(self.table.lower)
@@ -150,16 +131,17 @@ class EdgeSearch(Search):
         self._solve(values, np.union1d(core, self._edges), effort, run)
 
     def _prove(self, ceiling: Priced, effort: int, run: Run) -> None:
-        """The integer program on upper values, over every edge that a better match could use."""
+        """Solve the integer program on the upper values of all edges that could still help."""
         table = self.table
-        named = effort == 1 and run.top and run.backend is not None and self.upper > 0
+        named_backend = effort == 1 and run.top and run.backend is not None and self.upper > 0
         for _ in range(_PROOF_ROUNDS * effort):
             room = (ceiling.bound or 0.0) - self.lower - max(table.grain - EPSILON, 0.0)
             core = np.flatnonzero((table.upper > 0) & (ceiling.gain >= -room - EPSILON))
             if self.done(run):
                 return
             if len(core) > work(_PROOF_EDGES, effort):
-                if named:
+                if named_backend:
+                    # The core is too large for a proof, but a named backend must get some work.
                     core = ceiling.promising(table.upper > 0, len(self._items))
                     table.refine(core, 1, run)
                     self._solve(table.worth(table.lower), core, effort, run)
@@ -171,7 +153,7 @@ class EdgeSearch(Search):
             self._offer(edges, run)
 
     def _solve(self, values: Floats, core: Ints, effort: int, run: Run) -> tuple[float, Ints]:
-        """The bound over matchings within `core`, and the best one found."""
+        """Return a bound on the matchings within `core`, and the edges of the best one found."""
         solution = run.solve_integer(
             self.graph.core(values, core),
             work(_PROOF_NODES, effort),
@@ -186,6 +168,7 @@ class EdgeSearch(Search):
         return np.inf if solution.bound is None else solution.bound, edges
 
     def _offer(self, edges: Ints, run: Run) -> None:
+        """Keep these edges as the best match if they are feasible and better."""
         lower = self.table.lower[edges]
         value = float(self.table.worth(lower).sum())
         if value > self.lower and (lower > 0).all() and self.graph.holds(edges):
@@ -194,6 +177,7 @@ class EdgeSearch(Search):
             run.report(self.lower, self.upper)
 
     def _cap(self, bound: float, run: Run) -> None:
+        """Lower the upper bound to `bound`, rounded down to a value that a match can have."""
         if grain := self.table.grain:
             bound = float(np.floor(bound / grain + EPSILON) * grain)
         self.upper = max(min(self.upper, bound if bound > EPSILON else 0.0), self.lower)

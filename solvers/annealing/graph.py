@@ -1,4 +1,10 @@
-"""A matching in a bipartite graph, with side rows on its matched nodes, as a linear program."""
+"""A bipartite matching with side constraints on its matched nodes, as an integer program.
+
+maximize    values @ x
+subject to  the edges x at node v sum to y[v], or to ratio * y[v] if v is treated,
+            the side constraints hold for y,
+            x and y are 0 or 1.
+"""
 
 from dataclasses import replace
 
@@ -12,29 +18,34 @@ from matchwright.solvers.run import Run
 
 
 class Bipartite:
-    """Each matched treated node takes `ratio` edges, each matched control node one."""
+    """A graph in which a matched treated node takes `ratio` edges, and a matched control one."""
 
     def __init__(self, treated: Bools, tails: Ints, heads: Ints, ratio: int, rows: Rows) -> None:
         self.treated, self.tails, self.heads = treated, tails, heads
         self.ratio, self.rows = ratio, rows
         self.most = min(len(np.unique(tails)), len(np.unique(heads)) // ratio)
         self._program: LinearProgram | None = None
-        self._prices: Floats | None = None
+        self._edge_duals: Floats | None = None
+        """What the last relaxation's duals charged each edge. It guides the next one's start."""
 
     def nodes(self, edges: Ints) -> Bools:
+        """Return which nodes these edges touch."""
         chosen = np.zeros(len(self.treated), dtype=bool)
         chosen[self.tails[edges]] = chosen[self.heads[edges]] = True
         return chosen
 
     def holds(self, edges: Ints) -> bool:
-        """Whether `edges` are a non-empty matching that satisfies the rows."""
+        """Return whether `edges` are a non-empty matching that satisfies the side constraints."""
         chosen = self.nodes(edges)
         degree = np.bincount(np.r_[self.tails[edges], self.heads[edges]], minlength=len(chosen))
         matching = (degree == chosen * np.where(self.treated, self.ratio, 1)).all()
         return bool(len(edges) and matching and self.rows.hold(chosen, len(edges) // self.ratio))
 
     def program(self, values: Floats) -> LinearProgram:
-        """Variables: the edges, the nodes, the number of sets. Edges worth 0 are closed."""
+        """Return the program, whose variables are the edges, the nodes and the number of sets.
+
+        Edges whose value is 0 cannot be used.
+        """
         from scipy import sparse
 
         n, edges = len(self.treated), len(self.tails)
@@ -59,19 +70,21 @@ class Bipartite:
         )
 
     def core(self, values: Floats, edges: Ints) -> LinearProgram:
-        """The program when only `edges` may be used."""
+        """Return the program in which only `edges` may be used."""
         program = self.program(values)
         return program.keep(with_edges(program, len(values), edges))
 
     def relax(self, values: Floats, run: Run) -> Priced | None:
-        """The relaxation, with a bound of 0 if it is infeasible; None if the run stopped."""
+        """Solve the LP relaxation. Its bound is 0 if it is infeasible. Return None if stopped."""
         priced: Priced | None = Priced(None, np.zeros(len(values)), np.zeros(len(values)))
         if values.any() and self.most > 0:
-            guess = values if self._prices is None else values - self._prices
+            guess = values if self._edge_duals is None else values - self._edge_duals
             priced = sift(
                 self.program(values), (self.tails, self.heads), guess, 5 * self.ratio, run
             )
-        if priced is None or priced.bound is None:
-            return priced and replace(priced, bound=0.0)
-        self._prices = values - priced.gain
+        if priced is None:
+            return None
+        if priced.bound is None:
+            return replace(priced, bound=0.0)
+        self._edge_duals = values - priced.gain
         return priced

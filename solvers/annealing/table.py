@@ -1,4 +1,4 @@
-"""Lower and upper values of the edges of a graph, each edge being a search of its own."""
+"""Bounds on the values of a graph's edges, where each value is the optimum of a search."""
 
 from collections.abc import Callable
 
@@ -12,9 +12,10 @@ from matchwright.solvers.run import Run
 class EdgeTable:
     """Edge e joins the treated node `tails[e]` to the control node `heads[e]`.
 
-    It is worth between `lower[e]` and `upper[e]`, plus `bonus`; an edge worth 0 cannot be used.
-    `start(e)` opens its search when first needed. Without `start` the upper values are exact.
-    `prepare(edges, effort, run)` is told of each batch before its searches are improved.
+    Its value lies between `lower[e]` and `upper[e]`, and it earns `bonus` on top of that. An edge
+    whose value is 0 cannot be used. `start(e)` creates the edge's search when it is first needed.
+    Without `start`, the upper values are exact. `prepare(edges, effort, run)` is called with each
+    batch of edges before their searches are improved.
     """
 
     def __init__(
@@ -30,9 +31,10 @@ class EdgeTable:
         self.tails, self.heads, self.upper = tails, heads, upper.astype(np.float64)
         self.lower = self.upper.copy() if start is None else np.zeros(len(tails))
         self.effort = np.full(len(tails), -1)
+        """The highest effort that each edge's search has had, or -1."""
         self.bonus = bonus
         self.grain = grain
-        """Every total is a multiple of this; 0 if there is no such number."""
+        """Every matching's value is a multiple of this. It is 0 if there is no such number."""
         self.searches: dict[int, Search] = {}
         self._start, self._prepare = start, prepare
 
@@ -40,25 +42,28 @@ class EdgeTable:
         return len(self.tails)
 
     def worth(self, values: Floats) -> Floats:
-        """`values` with the bonus, for the edges that can be used."""
+        """Return `values` with the bonus added to the edges that can be used."""
         return np.where(values > 0, values + self.bonus, 0.0)
 
     def pending(self, effort: int) -> np.ndarray:
-        """Which edges could still gain from this effort."""
+        """Return which edges are not yet settled and have had less than this effort."""
         return (self.effort < effort) & (self.upper > self.lower)
 
     def refine(self, edges: Ints, effort: int, run: Run) -> int:
-        """Bring `edges` up to `effort`, on all workers; return how many needed it."""
+        """Bring the searches of `edges` up to `effort` in parallel. Return how many needed it."""
         todo = edges[self.pending(effort)[edges]].tolist()
         if self._prepare is not None:
             self._prepare(todo, effort, run)
-        inner, start = run.subproblem(), self._start
+        inner = run.subproblem()
+        start = self._start
 
         def advance(edge: int) -> Search | None:
             if inner.stopped or start is None:
                 return None
             search = self.searches.get(edge) or start(edge)
-            for step in range(min(max(self.effort[edge] + 1, 1), effort), effort + 1):
+            # Effort 0 only computes a bound, so it is skipped on the way to a higher effort.
+            first = min(max(self.effort[edge] + 1, 1), effort)
+            for step in range(first, effort + 1):
                 search.improve(step, inner)
             search.rest()
             return search

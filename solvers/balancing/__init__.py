@@ -1,1 +1,1 @@
-"""Annealing toward balance among samples of one size."""
+"""Choosing a well-balanced sample among those of one size, by simulated annealing."""

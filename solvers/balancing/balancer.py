@@ -1,4 +1,12 @@
-"""Among samples of one size that satisfy the same rows, looking for the best balanced."""
+"""Choosing a well-balanced sample among those of the same size, by local search.
+
+    minimize    the sum of squared differences in means (imbalance.py)
+    subject to  the side constraints, and each group's number of items in each stratum.
+
+The largest sample is rarely unique, and a solver's first one tends to lie at the limits of its
+tolerances. Simulated annealing (walk.py) exchanges its items for others. Nonlinear constraints are
+linearized for the walk, and checked exactly afterwards.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -18,12 +26,12 @@ from matchwright.solvers.problems.rows import (
 )
 from matchwright.solvers.run import Run
 
-# Tries at requirements that are only approximately, or only partly, known as rows.
+# The number of attempts when the objective or a constraint is only approximated by linear rows.
 _TRIES = 4
 
 
 class Balancer:
-    """Exchanges items for others of their group and stratum, so that sizes never change."""
+    """Exchanges items within *cells*, of one group and stratum, so that sizes never change."""
 
     def __init__(
         self,
@@ -33,21 +41,24 @@ class Balancer:
         nonlinear: Sequence[Requirement],
         means: Sequence[Means],
     ) -> None:
-        self.treated, self._cells = treated, 2 * strata + treated
+        self.treated = treated
+        self._cells = 2 * strata + treated
         self._rows, self._means = rows, means
         self._guides = [spreads(own, treated) for own in means]
         self._separators = [r for r in nonlinear if callable(r)]
         self._gaps = [r for r in nonlinear if isinstance(r, MeanGaps)]
 
     def imbalance(self, parts: Sequence[Part]) -> Imbalance:
+        """Return the imbalance of the union of these parts."""
         chosen = np.concatenate([part.items for part in parts])
         return Imbalance(self._means, self.treated, chosen, self._guides)
 
     def improve(self, parts: list[Part], step: Callable[[int, Imbalance], Part]) -> None:
-        """Replace each part in turn by its `step`, for as long as their union's balance gains."""
+        """Replace each part in place by its `step`, while that improves their joint balance."""
         imbalance = self.imbalance(parts)
-        alone = len(parts) == 1 and not any(np.ptp(own.weights) for own in self._means)
-        for _ in range(1 if alone else _TRIES):
+        # With one part and equal weights, the linearized imbalance is exact.
+        exact = len(parts) == 1 and not any(np.ptp(own.weights) for own in self._means)
+        for _ in range(1 if exact else _TRIES):
             before = imbalance.value
             trial = [step(k, imbalance) for k in range(len(parts))]
             imbalance = self.imbalance(trial)
@@ -60,22 +71,30 @@ class Balancer:
     def free_step(
         self, part: Part, imbalance: Imbalance, run: Run, free: Bools | None = None
     ) -> Part:
-        """Let any two members of a cell trade places; only those that are `free`, if given."""
+        """Return the part after exchanges within cells, among the `free` members if given."""
         movable = np.arange(len(part.members)) if free is None else np.flatnonzero(free)
         holders = movable[part.chosen[movable]]
-        seats = Seats(holders, 0 * holders, 0 * movable, movable)
+        seats = Seats(holders, np.zeros_like(holders), np.zeros_like(movable), movable)
         return part.reseated(holders, self.reseat(part, seats, imbalance, run))
 
     def paired_step(
-        self, part: Part, pairs: Ints, edges: Ints, imbalance: Imbalance, run: Run,
+        self,
+        part: Part,
+        pairs: Ints,
+        edges: Ints,
+        imbalance: Imbalance,
+        run: Run,
         worth: tuple[Floats, Floats] | None = None,
-    ) -> tuple[Part, Ints]:  # fmt: skip
-        """Give some items other partners along `edges`; return the new sample and its pairs.
+    ) -> tuple[Part, Ints]:
+        """Give some items other partners along `edges`, and return the new part and its pairs.
 
-        Both arrays have a row of treated ends and a row of control ends. With the `worth` of each
-        pair and of each edge, a pair is replaced only by an edge of equal worth.
+        `pairs` and `edges` each have a row of treated ends and a row of control ends. If `worth`
+        gives the value of each pair and of each edge, a pair is replaced only by an edge of equal
+        value.
         """
-        pairs, shared = pairs.copy(), len(np.unique(pairs[0])) < pairs.shape[1]
+        pairs = pairs.copy()
+        # A treated item that has several controls stays, and only controls are exchanged.
+        shared = len(np.unique(pairs[0])) < pairs.shape[1]
         for side in (1,) if shared else (1, 0):
             usable = np.ones(edges.shape[1], dtype=bool)
             if worth is not None:
@@ -90,23 +109,25 @@ class Balancer:
         return part, pairs
 
     def reseat(self, part: Part, seats: Seats, imbalance: Imbalance, run: Run) -> Ints:
-        """The seats' new holders. `imbalance.gaps` follow."""
+        """Return the seats' new holders, and update `imbalance.gaps` to match.
+
+        If no walk ends in a sample that satisfies every constraint, the holders stay as they are.
+        """
         rows = self._rows.take(part.members)
-        low, high = (end - rows.matrix @ (part.chosen * 1.0) for end in rows.limits(part.size))
+        low, high = _room(rows, part)
         cells, loose = self._frozen(part, rows, high - low)
         walk = Walk(part, seats, cells, imbalance, run)
         if not walk.possible:
             return seats.holders
         matrix = dense(rows.matrix[:, walk.core][loose].T)
-        limits = [(matrix, low[loose], high[loose])]
+        limits: list[tuple[Floats, ...]] = [(matrix, low[loose], high[loose])]
         for attempt in range(_TRIES):
             ranges = [*limits, *self._linearized(part, walk.core, attempt)]
             holders = walk.run(*(np.hstack(block) for block in zip(*ranges, strict=True)))
             moved = part.reseated(seats.holders, holders)
             items = np.sort(moved.items)
-            cuts = [
-                found for separate in self._separators if (found := separate(items)) is not None
-            ]
+            separated = (separate(items) for separate in self._separators)
+            cuts = [cut for cut in separated if cut is not None]
             sides = items[self.treated[items]], items[~self.treated[items]]
             if not cuts and all(gap.hold(*sides) for gap in self._gaps):
                 if not rows.hold(moved.chosen, part.size):
@@ -114,24 +135,28 @@ class Balancer:
                 imbalance.gaps = imbalance.gaps + walk.shift
                 return holders
             added = stack([cut.take(part.members) for cut in cuts], len(part.members))
-            held = added.matrix @ (part.chosen * 1.0)
-            ends = (end - held for end in added.limits(part.size))
-            limits.append((dense(added.matrix[:, walk.core].T), next(ends), next(ends)))
+            limits.append((dense(added.matrix[:, walk.core].T), *_room(added, part)))
         return seats.holders
 
     def _frozen(self, part: Part, rows: Rows, room: Floats) -> tuple[Ints, Ints]:
-        """Cells within which no exchange moves an equation; and the other rows."""
+        """Split the cells so that no exchange changes a row that has no room.
+
+        Return the members' new cells, and the rows that the walk must still track.
+        """
         frozen = room <= 4 * TOLERANCE
-        if len(rows) - frozen.sum() > DENSE_ROWS:  # too many to follow, so keep the counts as well
+        if len(rows) - frozen.sum() > DENSE_ROWS:
+            # There are too many rows to track, so the sparse ones are frozen as well.
             frozen |= (rows.matrix != 0).sum(axis=1) < len(part.members) / 4
         cells = self._cells[part.members]
         if frozen.any():
-            blend = (np.random.default_rng(0).random(len(rows)) * frozen) @ rows.matrix
+            # Members that agree on a random blend of the frozen rows agree on each of them.
+            factors = np.where(frozen, np.random.default_rng(0).random(len(rows)), 0.0)
+            blend = factors @ rows.matrix
             cells = np.unique(cells + 1j * blend.round(10), return_inverse=True)[1]
         return cells, np.flatnonzero(~frozen)
 
     def _linearized(self, part: Part, core: Ints, attempt: int) -> list[tuple[Floats, ...]]:
-        """Weighted mean gaps as rows. Each attempt leaves more room for the error in that."""
+        """Return the `MeanGaps` as linear rows. Each attempt leaves more room for the error."""
         found = []
         for gap in self._gaps:
             tolerance = gap.tolerance + TOLERANCE
@@ -140,3 +165,10 @@ class Balancer:
             reach = np.maximum(1 - 0.1 * attempt, np.abs(now.gaps))
             found.append((now.columns(part.members[core]), -reach - now.gaps, reach - now.gaps))
         return list(found)
+
+
+def _room(rows: Rows, part: Part) -> tuple[Floats, Floats]:
+    """Return the range within which each row's value may change from that of the sample."""
+    low, high = rows.limits(part.size)
+    activity = rows.matrix @ part.chosen.astype(np.float64)
+    return low - activity, high - activity
