@@ -13,38 +13,39 @@ Matrix = Any
 
 
 def dense(matrix: Matrix) -> Floats:
-    """The matrix as a C-ordered array of floats."""
+    """Return the matrix as a C-ordered array of floats."""
     values = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
     return np.ascontiguousarray(values, dtype=np.float64)
 
 
 def dot(a: Floats, b: Floats) -> float:
-    """Without BLAS, whose threads keep spinning after a long product and hold up the workers."""
+    """Return the dot product without BLAS, whose threads spin afterwards and slow the workers."""
     return float((a * b).sum())
 
 
 def groups(codes: Ints, count: int) -> list[Ints]:
-    """For each code from 0 to count - 1, the positions that hold it, in order."""
+    """Return, for each code from 0 to `count - 1`, the positions that hold it, in order."""
     order = np.argsort(codes, kind="stable")
     starts = np.searchsorted(codes[order], np.arange(count + 1))
     return [order[starts[k] : starts[k + 1]] for k in range(count)]
 
 
 def ranks_within(sorted_codes: Ints) -> Ints:
-    """Each position's place, from 0, among the equal codes of a sorted array."""
+    """Return each entry's rank, from 0, among the equal entries of a sorted array."""
     return np.arange(len(sorted_codes)) - np.searchsorted(sorted_codes, sorted_codes)
 
 
 def smallest(values: Floats, count: int) -> Ints:
-    """The positions of the `count` smallest values, ties going to the earlier position."""
+    """Return the positions of the `count` smallest values. Ties go to the earlier position."""
     return np.sort(np.argsort(values, kind="stable")[:count])
 
 
 def shuffled(items: Ints, seed: int) -> Ints:
-    """`items` in an order drawn by the seed; any subset of them keeps its order.
+    """Return `items` in a random order, in which any two of them compare by the seed alone.
 
-    Solvers settle ties by position, and positions follow ids, which often follow time or the
-    outcome. So every solver gets its items in this order.
+    A subset is therefore shuffled consistently with the whole. Solvers break ties by position, and
+    positions follow ids, which often follow time or the outcome. So every solver gets its items in
+    this order.
     """
     key = items.astype(np.uint64) + np.uint64((seed + 1) * 0xD1342543DE82EF95 % 2**64)
     # SplitMix64, which is one-to-one.
@@ -59,7 +60,7 @@ def shuffled(items: Ints, seed: int) -> Ints:
 
 
 def first_twins(columns: list[np.ndarray]) -> Ints:
-    """For each item, the first one that has the same value in every column."""
+    """Return, for each item, the first item that has the same value in every column."""
     key = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in columns:
         key = (key ^ (column + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
@@ -71,6 +72,6 @@ def first_twins(columns: list[np.ndarray]) -> Ints:
 
 
 def distinct(values: Ints) -> Ints:
-    """As `np.unique`, whose hashing is many times slower than this sort on large arrays."""
+    """Return the sorted distinct values. On large arrays, `np.unique` is many times slower."""
     values = np.sort(values)
     return values[np.diff(values, prepend=values[:1] - 1) != 0]

@@ -30,7 +30,7 @@ class SolverError(MatchError):
 
 
 def suggest(name: object, known: Iterable[object]) -> str:
-    """A sentence that offers the known name nearest to `name`, or else lists the choices."""
+    """Return a sentence that offers the known name nearest to `name`, or lists the choices."""
     names = [str(item) for item in known]
     folded = {item.casefold(): item for item in names}
     near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
@@ -40,7 +40,7 @@ def suggest(name: object, known: Iterable[object]) -> str:
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:
-    """The first few items, and a count of the rest."""
+    """Return the first few items as text, followed by a count of the rest."""
     values = list(items)
     shown = ", ".join(repr(v) if type(v) is str else str(v) for v in values[:most])
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"

@@ -40,7 +40,7 @@ _OMP_PAUSE_SOFT = 1
 
 
 def guard_forks() -> None:
-    """Register the hooks. Those that come before a fork run in reverse order."""
+    """Register the fork hooks. Those that run before a fork do so in reverse order."""
     if not hasattr(os, "register_at_fork"):
         return
     os.register_at_fork(before=_wait_for_imports, after_in_child=_renew_property_locks)
@@ -56,7 +56,7 @@ def guard_forks() -> None:
 
 
 def _stop_highs_threads() -> None:
-    """Each calling thread has a pool of its own, and the child inherits only this thread's."""
+    """Stop the calling thread's HiGHS pool, which is the only one that a child inherits."""
     for name in _HIGHS_MODULES:
         highs = getattr(sys.modules.get(name), "_Highs", None)
         if reset := getattr(highs, "resetGlobalScheduler", None):
@@ -64,7 +64,7 @@ def _stop_highs_threads() -> None:
 
 
 class _GnuOpenMP:
-    """The runtime of scikit-learn's Linux wheels. Other OpenMP runtimes handle forks themselves."""
+    """Hooks for the OpenMP runtime of scikit-learn's Linux wheels. Others handle forks well."""
 
     def __init__(self) -> None:
         self._unstopped: list[Any] = []
@@ -81,20 +81,20 @@ class _GnuOpenMP:
                 self._unstopped.append(runtime)
 
     def avoid_lost_threads(self) -> None:
-        """A runtime from before OpenMP 5 cannot stop its threads, so the child does without."""
+        """Use one thread in the child if the runtime is too old (before OpenMP 5) to be stopped."""
         for runtime in self._unstopped:
             runtime.set_num_threads(1)
 
 
 def _avoid_joblib_pool() -> None:
-    """A model with `n_jobs` leaves a pool of processes, which would never answer the child."""
+    """Keep the child off any process pool that a model with `n_jobs` left. It would hang."""
     executors = sys.modules.get("joblib.externals.loky.reusable_executor")
     if getattr(executors, "_executor", None) is not None:
         sys.modules["joblib"].parallel_config(backend="sequential")
 
 
 def _wait_for_imports() -> None:
-    """A module that another thread is importing would stay locked and half made in the child."""
+    """Wait for other threads' imports, which would stay locked and unfinished in the child."""
     deadline = time.monotonic() + _IMPORT_SECONDS
     while _another_thread_imports() and time.monotonic() < deadline:
         time.sleep(0.01)
@@ -110,7 +110,7 @@ def _another_thread_imports() -> bool:
 
 
 def _renew_property_locks() -> None:
-    """Before Python 3.12, a `cached_property` has one lock for all instances of its class."""
+    """Replace the locks of `cached_property`, which all instances share before Python 3.12."""
     if sys.version_info >= (3, 12):
         return
     modules = [module for name, module in sys.modules.items() if name.startswith("matchwright.")]

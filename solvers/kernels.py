@@ -32,7 +32,7 @@ MODULES = (
 # While the simplex method compiles, another process compiles what the same search needs next.
 _LEADER = "selection.simplex"
 _FOLLOWERS = "selection.swaps:swap_search", "balancing.exchange:exchange"
-# It skips the package's own imports, which would take as long as the compiling.
+# That process runs this script. It skips the package's imports, which are as slow as compiling.
 _HELPER = """
 import gc, os, pkgutil, sys, types
 gc.disable()
@@ -45,25 +45,27 @@ os._exit(0)
 """
 
 watchers: list[Callable[[bool], None]] = []
-"""Each is told when compiling begins (True) and ends."""
+"""Functions that are called with True when compiling begins, and with False when it ends."""
 lock = threading.RLock()
 """Held while a kernel is compiled or loaded."""
 _pause: tuple[float, float | None] = (0.0, None)
-"""The seconds left out so far, and since when the clock has stood still."""
+"""The seconds that `clock` has left out so far, and the start of the current pause, if any."""
 _helpers: dict[str, "subprocess.Popen[bytes]"] = {}
 
 
 def clock() -> float:
-    """Seconds from some origin, not counting those spent on compiling or loading kernels."""
+    """Return seconds from some origin, not counting those spent compiling or loading kernels."""
     left_out, since = _pause
     return (since or time.monotonic()) - left_out
 
 
 class Kernel:
-    """Without a `signature` it is only for other kernels to call."""
+    """A function that numba compiles on first use. Without a `signature`, only kernels call it."""
 
     def __init__(self, signature: str | None, options: dict[str, Any], function: Any) -> None:
-        self.signature, self._options, self._function = signature, options, function
+        self.signature = signature
+        self._options = options
+        self._function = function
         self._module = function.__module__.removeprefix(f"{__package__}.")
         self._compiled: Any = None
 
@@ -75,13 +77,16 @@ class Kernel:
         return self.load()._numba_type_
 
     def load(self) -> Any:
+        """Return the compiled function, compiling it or reading it from the cache if need be."""
         global _pause
         with lock:
             if self._compiled is None:
                 left_out, since = _pause
-                _pause = left_out, since or (began := time.monotonic())
+                began = time.monotonic()
+                # A kernel that another one loads leaves the pause to that one.
+                _pause = left_out, since or began
                 collecting = gc.isenabled()
-                gc.disable()  # it takes an eighth of the compiler's time
+                gc.disable()  # Garbage collection would take an eighth of the compiler's time.
                 try:
                     self._compiled = self._built()
                 finally:
@@ -109,11 +114,12 @@ class Kernel:
 
 
 def kernel(signature: str | None = None, **options: Any) -> Callable[[Callable[..., Any]], Kernel]:
+    """Return a decorator that makes a `Kernel`. `options` are passed to `numba.njit`."""
     return partial(Kernel, signature, options)
 
 
 def _cache_of(function: Any) -> Any:
-    """A cache in numba's usual folder; where that cannot be written, a private one or None."""
+    """Return a cache in numba's usual folder, else in a private temporary one, else None."""
     from numba import config
 
     from matchwright.solvers.kernel_cache import ForgivingCache
@@ -135,6 +141,7 @@ def _cache_of(function: Any) -> Any:
 
 
 def _listener(module: str) -> Any:
+    """Return a numba listener that tells the `watchers` when compiling begins and ends."""
     from numba.core.event import Listener
 
     class Compiling(Listener):
@@ -150,13 +157,15 @@ def _listener(module: str) -> Any:
 
         def on_end(self, _: object) -> None:
             self.depth -= 1
-            for watch in watchers if self.depth == 0 else ():
-                watch(False)
+            if self.depth == 0:
+                for watch in watchers:
+                    watch(False)
 
     return Compiling()
 
 
 def _start_helpers() -> None:
+    """Start the process that compiles `_FOLLOWERS` into the cache, if there is a spare core."""
     if _helpers or os.cpu_count() == 1 or not Path(sys.executable or "").stem.startswith("python"):
         return
     command = [sys.executable, "-P", "-c", _HELPER, str(Path(__file__).parent)]
@@ -168,7 +177,7 @@ def _start_helpers() -> None:
 
 
 def load_kernels() -> None:
-    """All of them, so that a benchmark times none of this."""
+    """Load every kernel, so that a benchmark does not time their compiling."""
     for name in MODULES:
         for value in vars(importlib.import_module(f"{__package__}.{name}")).values():
             if isinstance(value, Kernel) and value.signature is not None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from matchwright.solvers.errors import SolverError
 
 LIMIT_VARIABLE = "MATCHWRIGHT_MEMORY_GB"
+# Requests of up to this many bytes are not worth the time that a check takes.
 _SMALL = 50e6
 
 
@@ -16,7 +17,7 @@ class TooLargeError(SolverError):
 
 
 def require(size: float, what: str, remedy: str) -> None:
-    """Raise unless `size` more bytes are free."""
+    """Raise `TooLargeError` unless `size` more bytes are free."""
     if size > _SMALL and size > (free := _free()):
         raise TooLargeError(
             f"{what} would take about {size / 1e9:,.1f} GB of memory, and "
@@ -25,10 +26,11 @@ def require(size: float, what: str, remedy: str) -> None:
 
 
 def _free() -> float:
-    """The least that the machine, a container, the process's limit and the user allow."""
+    """Return the bytes left under the tightest limit: machine, container, process or user."""
     import psutil
 
-    used, rooms = psutil.Process().memory_info(), [float(psutil.virtual_memory().available)]
+    used = psutil.Process().memory_info()
+    rooms = [float(psutil.virtual_memory().available)]
     rooms += [limit - used.rss for limit in cgroup_limits()]
     if sys.platform == "linux":
         import resource
@@ -49,8 +51,9 @@ def _free() -> float:
 def cgroup_limits(
     mount: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
 ) -> list[int]:
-    """Those of the process's control group and of the groups above it, in version 1 or 2."""
-    groups, limits = {Path()}, []
+    """Return the memory limits of the process's control group (v1 or v2) and its ancestors."""
+    groups = {Path()}
+    limits = []
     with contextlib.suppress(OSError, ValueError):
         for line in membership.read_text().splitlines():
             _, controllers, name = line.split(":", 2)

@@ -18,23 +18,26 @@ from matchwright.solvers.problems.network import FlowNetwork, Problem
 from matchwright.solvers.problems.program import LinearProgram
 from matchwright.solvers.problems.solution import Solution
 
-_SHORT_PATHS, _NODES = 80, 10_000
+# Shortest paths give way to cost scaling once they have scanned each arc this often on average.
+_SCANS_PER_ARC = 80
+# The default budget of branch-and-bound nodes for a whole program.
+_NODES = 10_000
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 
 class Remote(Protocol):
-    """Other machines."""
+    """A pool of workers on other machines."""
 
     def map(
         self, function: Callable[..., R], shared: Any, items: Sequence[Any], run: "Run"
     ) -> list[R | None]:
-        """`function(shared, item, run)` for each item; None for those that a stop cut off."""
+        """Return `function(shared, item, run)` for each item, or None if it was stopped first."""
 
 
 class Store(Protocol):
-    """Lists of arrays by key, which outlive the process."""
+    """A checkpoint: lists of arrays, by key, that outlive the process."""
 
     def get(self, key: str) -> list[np.ndarray] | None: ...
 
@@ -43,10 +46,10 @@ class Store(Protocol):
 
 @dataclass(eq=False)
 class Run:
-    """Passed down through a solve: backend, seed, limits, threads and progress."""
+    """What every solver is handed: the backend, seed, limits, threads and progress display."""
 
     backend: Backend | None = None
-    """None leaves the choice to the engine."""
+    """The backend that the user named, or None to leave the choice to the engine."""
     seed: int = 0
     gap: float | None = None
     time_limit: float | None = None
@@ -55,7 +58,9 @@ class Run:
     remote: Remote | None = None
     checkpoint: Store | None = None
     listener: Callable[[float | None, float | None], None] | None = None
+    """Is told the best objective and the bound whenever a solver reports."""
     herald: Callable[[str], None] | None = None
+    """Is told the name of each phase as it begins."""
     top: bool = True
     """False within one of many subproblems, which get less work each."""
     anytime: bool = True
@@ -64,9 +69,10 @@ class Run:
     """What the objective adds to a solver's cost, in the units of that cost."""
     interrupted: threading.Event = field(default_factory=threading.Event)
     used: set[str] = field(default_factory=set)
+    """The names of the backends that have done any of the work."""
 
     def start_clock(self) -> None:
-        """Call it once the problem is built, so that compiling does not use up the limit."""
+        """Start the time limit. Call this once the problem is built, so that building is free."""
         if self.time_limit is not None and self.deadline is None:
             self.deadline = clock() + self.time_limit
 
@@ -82,20 +88,31 @@ class Run:
         return self.time_limit is not None or self.gap is not None
 
     def subproblem(self) -> "Run":
-        """The run as a subproblem sees it."""
-        alone: dict[str, Any] = dict.fromkeys(
-            ("pool", "remote", "checkpoint", "listener", "herald", "gap")
+        """Return the run for one of many subproblems: on one thread, silent and with no gap."""
+        return replace(
+            self,
+            pool=None,
+            remote=None,
+            checkpoint=None,
+            listener=None,
+            herald=None,
+            gap=None,
+            top=False,
+            anytime=False,
         )
-        return replace(self, **alone, top=False, anytime=False)
 
     def helper(self) -> "Run":
-        """For a helper search: its values are not the real ones, and it needs no early match."""
+        """Return the run for an auxiliary search, whose objective is not the user's.
+
+        It keeps the deadline, but has the default budget of work, reports no values and needs no
+        early match.
+        """
         listener = self.listener
         tick = None if listener is None else lambda *_: listener(None, None)
         return replace(self, gap=None, time_limit=None, listener=tick, anytime=False)
 
     def scaled(self, factor: float, shift: float) -> "Run":
-        """For a solver whose cost c stands for the objective `factor * (c + shift)`."""
+        """Return the run for a solver whose cost c means the objective `factor * (c + shift)`."""
         listener = self.listener
 
         def listen(*values: float | None) -> None:
@@ -103,14 +120,14 @@ class Run:
             best, bound = (None if v is None else factor * (v + shift) for v in values)
             listener(best, bound)
 
-        return replace(self, listener=listener and listen, shift=shift)
+        return replace(self, listener=None if listener is None else listen, shift=shift)
 
     def near(self, cost: float, slack: float) -> bool:
-        """Whether a cost that is at most `slack` above the least is within the gap asked for."""
+        """Return whether a cost that is at most `slack` above the optimum is within the gap."""
         return slack <= (self.gap or 0.0) * abs(cost + self.shift)
 
     def unstoppable(self) -> "Run":
-        """For work that must be finished even after the search has been stopped."""
+        """Return the run for work that must finish even after the search has been stopped."""
         return replace(self.helper(), deadline=None, interrupted=threading.Event())
 
     def require(self, kind: Kind) -> None:
@@ -119,20 +136,22 @@ class Run:
             self.backend.capabilities.require(self.backend.name, kind)
 
     def report(self, best: float | None = None, bound: float | None = None) -> None:
-        """Tell the progress display; None stands for no news."""
+        """Pass the best objective and the bound to the progress display. None means no news."""
         if self.listener is not None:
             self.listener(best, bound)
 
     def announce(self, phase: str) -> None:
+        """Tell the progress display that a phase begins."""
         if self.herald is not None:
             self.herald(phase)
 
     def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-        """`function` of each item, in order, on all workers."""
+        """Return `function` of each item, in order, computed on all of the run's threads."""
         if self.pool is None or len(items) < 2:
             return [function(item) for item in items]
         # Batches shrink toward the end, so that no worker is left with a long last one.
-        batches, first = [], 0
+        batches = []
+        first = 0
         while first < len(items):
             size = max(1, min((len(items) - first) // 16, 32))
             batches.append(items[first : first + size])
@@ -144,7 +163,10 @@ class Run:
         return results
 
     def watch(self, kernel: Callable[[Bools], R], brief: bool = False) -> R:
-        """Run a compiled `kernel` that polls a flag, and raise the flag if the run has to stop."""
+        """Run a compiled `kernel` that polls a flag, and set the flag if the run has to stop.
+
+        A `brief` kernel is simply called, which saves starting a thread.
+        """
         flag = np.zeros(1, dtype=bool)
         if brief:
             return kernel(flag)
@@ -158,35 +180,43 @@ class Run:
             return future.result()
 
     def seed_for(self, *labels: int) -> int:
-        """A seed that depends on the run's seed and on `labels` alone."""
+        """Return a seed that depends only on the run's seed and on `labels`."""
         return hash((self.seed, *labels)) % 2**31
 
     def solve_relaxation(self, program: LinearProgram) -> Solution:
         """Solve without integrality, on a backend that gives duals."""
-        can = self.backend and self.backend.capabilities
-        able = can and can.duals and can.continuous
+        backend = self.backend
+        if backend is not None and not (
+            backend.capabilities.duals and backend.capabilities.continuous
+        ):
+            backend = None
         limits = replace(self.limits(), presolve=False)
-        return self._call(self.backend if able else None, program.relaxed(), limits)
+        return self._call(backend, program.relaxed(), limits)
 
     def solve_flow(
         self, network: FlowNetwork, start: Floats | None = None, duals: Floats | None = None
     ) -> Solution:
-        """The exact optimum with its duals, or "infeasible". No limit cuts it short.
+        """Return the exact optimum with its duals, or "infeasible". No limit cuts this short.
 
-        `duals`, and with them a flow to `start` from, only save time.
+        A flow to `start` from and `duals` are a warm start, and only save time.
         """
         backend = self.backend
         if backend is None:
             # Shortest paths win while they stay short; cost scaling is steadier when they do not.
             solution = shortest_paths(
-                network, start, _SHORT_PATHS * len(network.tails) + 10**6, duals
+                network, start, _SCANS_PER_ARC * len(network.tails) + 10**6, duals
             )
             if solution.status != "unknown":
                 self.used.add("native")
                 return solution
             backend = get_backend("ortools")
+        return self._flow_by(backend, network)
+
+    def _flow_by(self, backend: Backend, network: FlowNetwork) -> Solution:
+        """Solve a flow on any backend. Shortest paths then supply any duals that it lacks."""
         self.used.add(backend.name)
-        can, limits = backend.capabilities, Limits(seed=self.seed)
+        can = backend.capabilities
+        limits = Limits(seed=self.seed)
         if can.flow or not can.integer:
             can.network(backend.name, network)
             solution = backend.solve(network, limits)
@@ -207,7 +237,7 @@ class Run:
         return shortest_paths(network, solution.x)
 
     def solve_problem(self, problem: Problem) -> Solution:
-        """Solve a user's problem, without duals. The seed, not its order, settles its ties."""
+        """Solve a user's problem, without duals. The seed breaks its ties, and not its order."""
         columns = shuffled(np.arange(len(problem.cost)), self.seed)
         if isinstance(problem, FlowNetwork):
             nodes = shuffled(np.arange(len(problem.supply)), self.seed + 1)
@@ -233,7 +263,7 @@ class Run:
     ) -> Solution:
         """Solve for a point that passes `accept`, a stricter test than a backend's tolerance.
 
-        A point that fails is cut off by its 0/1 variables, so bounds stay true.
+        A point that fails is excluded by a no-good cut on its 0/1 variables, so bounds stay valid.
         """
         binary = program.integer & (program.lower >= 0) & (program.upper <= 1)
         while True:
@@ -244,11 +274,11 @@ class Run:
             if solution.status != "optimal" or self.stopped:
                 return Solution("unknown", bound=solution.bound)
             ones = binary & (solution.x > 0.5)
-            cut = np.where(ones, 1.0, -1.0) * binary
+            cut = np.select([ones, binary], [1.0, -1.0], 0.0)
             program = program.with_rows(cut[None], upper=ones.sum() - 1)
 
     def limits(self, nodes: int | None = None) -> Limits:
-        """What is left of the run, for a backend."""
+        """Return the limits for a backend, with the time that the run has left."""
         seconds = None if self.deadline is None else max(self.deadline - clock(), 0.0)
         return Limits(seconds=seconds, nodes=nodes, seed=self.seed, stop=self.interrupted.is_set)
 
