@@ -1,4 +1,4 @@
-"""What the estimators return."""
+"""The results that the estimators return, and the arithmetic of Wald intervals."""
 
 import textwrap
 from collections.abc import Iterable, Mapping
@@ -13,11 +13,14 @@ from matchwright.solvers.arrays import Floats
 
 _COLUMNS = ("estimate", "std_error", "ci_low", "ci_high", "p_value")
 Parts = tuple[str, list[tuple[str, str]], tuple[str, ...]]
-"""A title, named figures, and notes."""
+"""The parts of a printed result: its title, its figures by name, and its notes."""
 
 
 class _Shown:
+    """A result that prints as text, and as a table in a notebook."""
+
     def parts_shown(self) -> Parts:
+        """Return the title, the figures and the notes to print."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -33,9 +36,41 @@ class _Shown:
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Estimate(_Shown):
-    """An effect, a test, or both. What a method does not give is None.
+    """An estimated effect, a hypothesis test, or both.
 
-    `details` holds the method's own figures, and `notes` whatever qualifies the result.
+    A figure that the method does not give is None: a test has no estimate, and `hodges_lehmann` has
+    no standard error.
+
+    Attributes
+    ----------
+    estimand : str
+        What was estimated or tested, and in whom.
+    method : str
+        How it was computed.
+    estimate, std_error : float or None
+        The point estimate and its standard error.
+    ci_low, ci_high : float or None
+        The ends of the confidence interval.
+    p_value : float or None
+        For the hypothesis of no effect, unless `estimand` names another.
+    level : float or None
+        The confidence level of the interval.
+    details : mapping
+        Further figures that are particular to the method, such as its degrees of freedom.
+    notes : tuple of str
+        Anything that qualifies the result. Read these before reporting it.
+    limits : tuple of float or None
+        The range of possible effects, such as -1 to 1 for a risk difference. The estimate and the
+        interval are truncated to it.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study, design = mw.instances.load("lalonde_pairs")
+    >>> match = mw.solve(design, study)
+    >>> result = mw.estimators.matching_effect(match, "re78", "linear")
+    >>> result.ci_low < result.estimate < result.ci_high
+    True
     """
 
     estimand: str
@@ -49,7 +84,6 @@ class Estimate(_Shown):
     details: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     limits: tuple[float, float] | None = None
-    """The values that the effect cannot pass, such as -1 and 1 for a difference in risks."""
 
     def __post_init__(self) -> None:
         for name in ("estimate", "ci_low", "ci_high"):
@@ -59,13 +93,21 @@ class Estimate(_Shown):
         object.__setattr__(self, "notes", tuple(dict.fromkeys(self.notes)))
 
     def tidy(self) -> pd.DataFrame:
-        """One row: the estimand, the five figures, the level, the method and the details."""
+        """Return the result as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row, with `estimand`, `estimate`, `std_error`, `ci_low`, `ci_high`, `p_value`,
+            `level`, `method`, a column for each of the `details`, and `notes`.
+        """
         figures = {name: getattr(self, name) for name in (*_COLUMNS, "level")}
         figures = {name: np.nan if value is None else value for name, value in figures.items()}
         row = {"estimand": self.estimand, **figures, "method": self.method, **self.details}
         return pd.DataFrame([row | {"notes": " ".join(self.notes)}])
 
     def parts_shown(self) -> Parts:
+        """Return the title, the figures and the notes to print."""
         interval = f"{shown(self.ci_low)} to {shown(self.ci_high)}"
         rows = [
             ("estimate", self.estimate),
@@ -80,7 +122,7 @@ class Estimate(_Shown):
 
 
 class Value(_Shown, float):
-    """A number that says what it is. It computes as a float."""
+    """A float that also has a `name`, a `description` and `notes`, and prints them."""
 
     name: str
     description: str
@@ -97,6 +139,7 @@ class Value(_Shown, float):
         return repr(self)
 
     def tidy(self) -> pd.DataFrame:
+        """Return a table of one row, with the description, the value and the notes."""
         row = {"description": self.description, self.name: float(self)}
         return pd.DataFrame([row | {"notes": " ".join(self.notes)}])
 
@@ -105,12 +148,14 @@ class Value(_Shown, float):
 
 
 def shown(value: object) -> str:
+    """Format a value for display, a float to four significant digits."""
     if isinstance(value, float):
         return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}"
     return f"{value:,}" if type(value) is int else str(value)
 
 
 def summary(title: str, figures: list[tuple[str, str]], notes: Iterable[str]) -> str:
+    """Lay out a result as plain text."""
     width = max(len(name) for name, _ in figures)
     lines = [title, *(f"  {name:<{width}}  {value}" for name, value in figures)]
     for note in notes:
@@ -119,7 +164,7 @@ def summary(title: str, figures: list[tuple[str, str]], notes: Iterable[str]) ->
 
 
 def wald(estimate: float, variance: float, freedom: float, level: float) -> dict[str, Any]:
-    """An `Estimate`'s figures from a t distribution; `freedom` may be inf."""
+    """Return an `Estimate`'s figures from a t distribution, or a normal one if `freedom` is inf."""
     from scipy.special import stdtr, stdtrit
 
     error = float(np.sqrt(max(variance, 0.0)))
@@ -130,12 +175,15 @@ def wald(estimate: float, variance: float, freedom: float, level: float) -> dict
 
 
 def variance_of_sum(terms: Floats) -> float:
-    """Of a sum of independent terms: unbiased if their means are equal, otherwise too large."""
+    """Estimate the variance of a sum of independent terms.
+
+    The estimate is unbiased if the terms have equal means, and otherwise conservative.
+    """
     return float(len(terms) * terms.var(ddof=1))
 
 
 def exponentiated(figures: dict[str, Any]) -> dict[str, Any]:
-    """Those of a ratio, from those of its logarithm. The standard error is the delta method's."""
+    """Return a ratio's figures from those of its logarithm, with a delta-method standard error."""
     ends = {
         name: float(np.exp(min(figures[name], 700))) for name in ("estimate", "ci_low", "ci_high")
     }
@@ -143,7 +191,7 @@ def exponentiated(figures: dict[str, Any]) -> dict[str, Any]:
 
 
 def on_its_scale(result: Estimate) -> tuple[float, float]:
-    """The estimate and its standard error; for a ratio, those of its logarithm."""
+    """Return the estimate and its standard error or, for a ratio, those of its logarithm."""
     assert result.estimate is not None and result.std_error is not None
     if "log_std_error" in result.details:
         return float(np.log(result.estimate)), result.details["log_std_error"]

@@ -24,8 +24,8 @@ from matchwright.engine.io.writing import table_kind, write_table
 from matchwright.engine.match.anatomy import anatomy
 from matchwright.engine.match.match import Match, load
 from matchwright.engine.match.sets import ESTIMANDS
+from matchwright.estimators.randomization.options import RandomizationKeywords
 from matchwright.estimators.randomization.sensitivity import SensitivityValue
-from matchwright.estimators.randomization.statistic import Options
 from matchwright.estimators.results import Estimate
 from matchwright.instances.design_file import open_study
 from matchwright.reporting import report
@@ -154,7 +154,7 @@ def _results(match: Match, arguments: argparse.Namespace, adjust: bool = False) 
     defaults, calls = {"adjust": True} if adjust else {}, []
     for name in arguments.method or ["matching"]:
         known = set(inspect.signature(_METHODS[name]).parameters)
-        known |= set(Options.__annotations__) if "options" in known else set()
+        known |= set(RandomizationKeywords.__annotations__) if "options" in known else set()
         if name == "equivalence" and "margin" not in given:
             raise SpecError("The method equivalence needs --margin.")
         calls.append((_METHODS[name], {k: v for k, v in (defaults | given).items() if k in known}))

@@ -1,179 +1,14 @@
 """Effects in experiments on pairs of clusters (Imai, King and Nall, 2009)."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from matchwright.engine.arguments import choice, share, whole
+from matchwright.engine.arguments import choice
 from matchwright.engine.match.match import Match
-from matchwright.estimators.experiments.mixture import mixture_effect
-from matchwright.estimators.results import Estimate, Value, variance_of_sum, wald
+from matchwright.estimators.experiments.trial import EffectRequest, Trial
+from matchwright.estimators.results import Estimate, Value
 from matchwright.estimators.sample import Sample
-from matchwright.solvers.arrays import Floats, Ints
-from matchwright.solvers.errors import DataError, SpecError, listing
-
-_ESTIMANDS = {
-    "SATE": "the observed units of these clusters",
-    "CATE": "all units of these clusters",
-    "UATE": "the observable units of the population of clusters",
-    "PATE": "all units of the population of clusters",
-}
-
-
-class _Trial:
-    """The pairs, and their weights, which add up to 1."""
-
-    def __init__(
-        self,
-        sample: Sample,
-        estimand: str,
-        population: str | None,
-        weights: str | None,
-        fractions: Floats | float = 1.0,
-    ) -> None:
-        self.sample, (self.cases, self.controls) = sample, sample.pairs()
-        self.estimand, self.kind = choice("estimand", estimand, _ESTIMANDS), weights
-        if weights is not None:
-            choice("weights", weights, ("equal", "harmonic"))
-        needed = weights is None and estimand in ("CATE", "PATE")
-        if needed and population is None:
-            raise SpecError(
-                f"{estimand} weights each cluster by its population. Name that column with "
-                "population=, or use SATE or UATE."
-            )
-        if population is not None and not needed:
-            raise SpecError(
-                "population is used only for CATE and PATE with their own weights. "
-                "Set estimand to one of those, or leave population out."
-            )
-        n1, n0 = sample.sizes[self.cases], sample.sizes[self.controls]
-        self.precisions = n1 * n0 / (n1 + n0)
-        sizes = sample.sizes if population is None else self._population(population) * fractions
-        raw = {"equal": np.ones(len(n1)), "harmonic": self.precisions}.get(
-            weights or "", sizes[self.cases] + sizes[self.controls]
-        )
-        self.weights, self._sizes = raw / raw.sum(), sizes
-
-    def bias_bound(self, outcome: str) -> float:
-        """Cauchy and Schwarz's bound on equation 4. Each arm stands for all clusters under it."""
-        excess = (self._sizes[self.cases] - self._sizes[self.controls]) / 2
-        spreads = sum(np.linalg.norm(means - means.mean()) for means in self.means(outcome))
-        return float(2 * np.linalg.norm(excess) * spreads / self._sizes.sum())
-
-    def _population(self, name: str) -> Floats:
-        sample, values = self.sample, self.sample.numbers(name)
-        sizes = sample.means(values)
-        varies = sample.member[values != sizes[sample.member]]
-        if len(bad := np.union1d(varies, np.flatnonzero(sizes < sample.sizes))):
-            raise DataError(
-                f"The population {name!r} must be one number for each cluster, no smaller than its "
-                f"sample. Mend it for {listing(sample.level.ids[sample.items[bad]].tolist())}."
-            )
-        return sizes
-
-    def means(self, name: str) -> tuple[Floats, Floats]:
-        means = self.sample.means(self.sample.numbers(name))
-        return means[self.cases], means[self.controls]
-
-    def differences(self, name: str) -> Floats:
-        return np.subtract(*self.means(name))
-
-    def groups(self, name: str) -> Ints:
-        codes = self.sample.columns(name).categories(name)[0]
-        pair, own = self.sample.sets[self.sample.member], np.zeros(len(self.cases), dtype=np.int64)
-        own[pair] = codes
-        if len(split := np.unique(pair[own[pair] != codes])):
-            raise DataError(
-                f"The groups {name!r} must be constant within pairs, but vary where "
-                f"{self.sample.name_sets(split)}. For groups of units, use subgroup_effects."
-            )
-        return own
-
-    def effect(
-        self, outcome: str, received: str | None, groups: Any, level: float, tight: bool = False
-    ) -> Estimate:
-        level, m = share("level", level), len(self.cases)
-        differences, weights = self.differences(outcome), self.weights
-        notes, details = list(self.sample.notes), dict[str, Any](pairs=m)
-        notes += self.sample.dependence(self.sample.numbers(outcome))
-        whom = (
-            "a cluster, each counting once" if self.kind == "equal" else _ESTIMANDS[self.estimand]
-        )
-        method = f"{self.kind or 'design'} weights"
-        if groups is not None and self.kind == "harmonic":
-            raise SpecError("groups uses harmonic weights within each group. Leave weights out.")
-        if isinstance(groups, str) and groups != "auto":
-            codes = self.groups(groups)
-            totals = np.bincount(codes, weights)[codes] / np.bincount(codes, self.precisions)[codes]
-            weights, method = totals * self.precisions, f"harmonic weights within {groups!r}"
-        estimate, terms = weights @ differences, weights * differences
-        if received is not None:
-            uptake = self._uptake(received)
-            if (compliers := float(weights @ uptake)) <= 1e-12:
-                raise DataError(
-                    f"There are no compliers: assignment changes {received!r} by {compliers:.3g}, "
-                    "so their effect is undefined. Leave received out for the effect of assignment."
-                )
-            details |= {"compliers": compliers, "intention_to_treat": float(estimate)}
-            estimate /= compliers
-            terms = weights * (differences - estimate * uptake) / compliers
-            whom = f"the compliers among {_ESTIMANDS[self.estimand]}"
-            if m > 1 and compliers**2 < 10 * variance_of_sum(weights * uptake):
-                notes.append(
-                    "Assignment barely moves receipt (F < 10): the interval is unreliable."
-                )
-        if m == 1:
-            notes.append("One pair gives no variance, so the interval rules out no effect.")
-            figures: dict[str, Any] = {"estimate": float(estimate), "std_error": np.inf}
-            figures |= {"ci_low": -np.inf, "ci_high": np.inf, "p_value": 1.0, "level": level}
-        elif groups is None or (isinstance(groups, str) and groups != "auto"):
-            variance = variance_of_sum(terms)
-            if self.kind == "harmonic" and received is None:
-                variance = (weights @ weights) * (weights @ (differences - estimate) ** 2)
-                method += " with Donner's variance"
-            if tight:
-                variance = (weights**2 / (1 - weights)) @ (differences - estimate) ** 2
-                method += ", the tighter bound on the variance"
-            figures = wald(estimate, variance, m - 1, level)
-        elif received is not None:
-            raise SpecError("A fitted mixture cannot be used with received. Name a groups column.")
-        else:
-            count = None if groups == "auto" else whole("groups", groups)
-            estimate, variance, count = mixture_effect(differences, self.precisions, weights, count)
-            figures = wald(estimate, variance, m - 1, level)
-            method, details["groups"] = "normal mixture of pairs, jackknife variance", count
-        if np.isin(self.sample.numbers(outcome), (0, 1)).all():
-            figures = _as_risk_difference(figures, notes)
-        if figures["std_error"] == 0:
-            notes.append("The pairs do not vary at all, so the standard error is 0.")
-        if self.kind == "harmonic":
-            notes.append("For comparison: it assumes the same effect and variance in every pair.")
-        if self.estimand in ("SATE", "CATE"):
-            notes.append(f"For the {self.estimand}, the standard error is an upper bound.")
-        return Estimate(
-            estimand=f"{self.estimand}: average effect on {outcome!r} for {whom}",
-            method=f"{self.sample.description}, {method}, t on {m - 1} degrees of freedom",
-            details=details,
-            notes=tuple(notes),
-            **figures,
-        )
-
-    def _uptake(self, received: str) -> Floats:
-        if not np.isin(self.sample.numbers(received), (0, 1)).all():
-            raise DataError(f"received={received!r} must be 0 or 1 in every row. Recode it.")
-        return self.differences(received)
-
-
-def _as_risk_difference(figures: dict[str, Any], notes: list[str]) -> dict[str, Any]:
-    """Cut the figures to the possible values, from -1 to 1, which loses no coverage."""
-    if abs(figures["estimate"]) > 1 + 1e-12:
-        notes.append(
-            f"The estimate, {figures['estimate']:.3g}, is impossible for a risk difference, and is "
-            "cut to the nearest possible value."
-        )
-    names = ("estimate", "ci_low", "ci_high")
-    return figures | {name: float(np.clip(figures[name], -1, 1)) for name in names}
+from matchwright.solvers.errors import DataError, SpecError
 
 
 def _sample(match: Match, missing: str, *names: str | None) -> Sample:
@@ -193,34 +28,99 @@ def paired_cluster_effect(
     level: float = 0.95,
     missing: str = "error",
 ) -> Estimate:
-    """The weighted mean of the pairs' differences, with its design-based variance.
+    """Estimate the average effect in a trial that was randomized within pairs of clusters.
 
-    `estimand` is "SATE", "UATE" or, given the clusters' `population`, "CATE" or "PATE". `received`
-    gives the effect on compliers. `weights` may be "equal" or "harmonic". `groups` pools pairs
-    with a common effect: a column, or for a fitted mixture a number of groups or "auto".
-    `variance="tight"` is a closer upper bound for the SATE or CATE, where pairs differ in size.
+    The estimate is a weighted mean of the pairs' differences in mean outcome. Its variance rests on
+    the randomization alone, and the interval is a t interval.
+
+    Parameters
+    ----------
+    match : Match
+        Pairs of clusters or of units, from `randomize` or `Match.from_sets`.
+    outcome : str
+        The outcome's column.
+    estimand : {"SATE", "CATE", "UATE", "PATE"}
+        The target population. "SATE" is the observed units of these clusters, and "CATE" all units
+        of these clusters. "UATE" and "PATE" are their counterparts in the population from which the
+        clusters were sampled.
+    population : str, optional
+        The column with each cluster's population size, which "CATE" and "PATE" need.
+    received : str, optional
+        A 0/1 column of the treatment that was in fact received. The result is then the effect among
+        compliers. That assumes no defiers, no interference within clusters, and that assignment
+        acts only through receipt.
+    weights : {"equal", "harmonic"}, optional
+        By default a pair is weighted by its size. "equal" counts each pair once. "harmonic" is the
+        conventional estimator, which assumes one effect and one variance throughout.
+    groups : str or int, optional
+        Groups of pairs that share an effect, within which pairs are weighted by their precision.
+        Give a column or, to fit a normal mixture, the number of groups or "auto".
+    variance : {"design", "tight"}
+        "tight" is a less conservative variance for the SATE or CATE, if the pairs differ in size.
+    level : float
+        The confidence level of the interval.
+    missing : {"error", "drop"}
+        Whether a missing value is an error, or its row is left out. In either case, a cluster with
+        no outcomes at all is dropped with its pair, and a warning says so.
+
+    Returns
+    -------
+    Estimate
+        Its `details` have the number of `pairs` and, with `received`, the share of `compliers` and
+        the `intention_to_treat` effect.
+
+    References
+    ----------
+    Imai, King and Nall (2009).
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study, design = mw.instances.load("hsb_pairing")
+    >>> trial = mw.randomize(mw.solve(design, study), seed=1)
+    >>> mw.estimators.paired_cluster_effect(trial, "mathach").details["pairs"]
+    80
     """
     tight = choice("variance", variance, ("design", "tight")) == "tight"
     if tight and (estimand not in ("SATE", "CATE") or received or weights or groups):
         raise SpecError(
             "variance='tight' is for the SATE or CATE, with no received, weights or groups."
         )
-    column = groups if isinstance(groups, str) and groups != "auto" else None
-    sample = _sample(match, missing, outcome, population, received, column)
-    return _Trial(sample, estimand, population, weights).effect(
-        outcome, received, groups, level, tight
-    )
+    request = EffectRequest(outcome, level, received, groups, tight)
+    sample = _sample(match, missing, outcome, population, received, request.groups_column)
+    return Trial(sample, estimand, population, weights).effect(request)
 
 
 def bias_bound(
     match: Match, outcome: str, population: str | None = None, *, missing: str = "error"
 ) -> Value:
-    """The most that unequal sizes within pairs can bias `paired_cluster_effect`, as estimated.
+    """Estimate the largest bias that unequal cluster sizes can cause in `paired_cluster_effect`.
 
-    It is for the SATE or, given the clusters' `population`, the CATE.
+    Parameters
+    ----------
+    match : Match
+        Pairs of clusters or of units, from `randomize` or `Match.from_sets`.
+    outcome : str
+        The outcome's column.
+    population : str, optional
+        The column with each cluster's population size. With it the bound is for the CATE, and
+        otherwise for the SATE.
+    missing : {"error", "drop"}
+        Whether a missing value is an error, or its row is left out. A matched set that then lacks
+        one of the groups is left out too.
+
+    Returns
+    -------
+    float
+        The bound, in the outcome's units. It is 0 if the two clusters of every pair are of one
+        size.
+
+    References
+    ----------
+    Imai, King and Nall (2009), section 4.2.
     """
     sample = _sample(match, missing, outcome, population)
-    trial = _Trial(sample, "SATE" if population is None else "CATE", population, None)
+    trial = Trial(sample, "SATE" if population is None else "CATE", population, None)
     description = f"Largest bias of the {trial.estimand} on {outcome!r} from unequal cluster sizes"
     return Value(trial.bias_bound(outcome), "bias_bound", description, sample.notes)
 
@@ -237,34 +137,86 @@ def subgroup_effects(
     level: float = 0.95,
     missing: str = "error",
 ) -> pd.DataFrame:
-    """`paired_cluster_effect` among the units with each value of the pre-treatment column `by`.
+    """Estimate the effect of a paired trial in each subgroup of its units.
 
-    A pair counts where both its clusters have such units; the column `notes` names the others.
+    A pair counts toward a subgroup if both of its clusters have units in it. For an observational
+    match, use `matching_effect(..., by=)`.
+
+    Parameters
+    ----------
+    match : Match
+        Pairs of clusters or of units, from `randomize` or `Match.from_sets`.
+    outcome : str
+        The outcome's column.
+    by : str
+        The pre-treatment column whose values define the subgroups.
+    estimand, population, received, weights, level, missing
+        As in `paired_cluster_effect`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each subgroup, with the columns of `Estimate.tidy`. `notes` names the clusters
+        that were left out, or says why the subgroup has no estimate.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study, design = mw.instances.load("hsb_pairing")
+    >>> trial = mw.randomize(mw.solve(design, study), seed=1)
+    >>> len(mw.estimators.subgroup_effects(trial, "mathach", by="female"))
+    2
     """
     sample = _sample(match, missing, outcome, population, received, by)
-    _Trial(sample, estimand, population, weights)  # a fault of the whole is not a subgroup's
+    # An error in the whole trial must be raised here, and not become a note on each subgroup.
+    Trial(sample, estimand, population, weights)
     codes, labels = sample.columns(by).categories(by)
     rows = []
     for code, label in enumerate(labels):
         try:
             part = sample.where(codes == code, f"Only units with {by}={label}.")
             fractions = part.sizes / sample.sizes[np.searchsorted(sample.items, part.items)]
-            trial = _Trial(part, estimand, population, weights, fractions)
-            rows.append(trial.effect(outcome, received, None, level).tidy())
+            trial = Trial(part, estimand, population, weights, fractions)
+            rows.append(trial.effect(EffectRequest(outcome, level, received)).tidy())
         except DataError as error:
             rows.append(Estimate(estimand=estimand, method="none", notes=(str(error),)).tidy())
     return pd.concat(rows).set_axis(labels.rename(by))
 
 
 def pair_effects(match: Match, outcome: str, *, missing: str = "error") -> pd.DataFrame:
-    """A row for each pair: its members, their sizes and means, and the difference, `estimate`."""
-    trial = _Trial(_sample(match, missing, outcome), "SATE", None, None)
-    sample, table = trial.sample, dict[str, Any]()
-    sides = {"treated": trial.cases, "control": trial.controls}
-    table |= {name: sample.level.ids[sample.items[side]] for name, side in sides.items()}
-    table |= {f"n_{name}": sample.sizes[side] for name, side in sides.items()}
-    table |= dict(zip(("mean_treated", "mean_control"), trial.means(outcome), strict=True))
-    return pd.DataFrame(table).assign(estimate=trial.differences(outcome))
+    """Tabulate the difference in mean outcome within each pair.
+
+    Parameters
+    ----------
+    match : Match
+        Pairs of clusters or of units, from `randomize` or `Match.from_sets`.
+    outcome : str
+        The outcome's column.
+    missing : {"error", "drop"}
+        Whether a missing value is an error, or its row is left out. A matched set that then lacks
+        one of the groups is left out too.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each pair, with its members' ids (`treated`, `control`), sizes (`n_treated`,
+        `n_control`) and means (`mean_treated`, `mean_control`), and the difference, `estimate`.
+    """
+    sample = _sample(match, missing, outcome)
+    trial = Trial(sample, "SATE", None, None)
+    ids = sample.level.ids[sample.items]
+    mean_treated, mean_control = trial.means(outcome)
+    return pd.DataFrame(
+        {
+            "treated": ids[trial.treated],
+            "control": ids[trial.controls],
+            "n_treated": sample.sizes[trial.treated],
+            "n_control": sample.sizes[trial.controls],
+            "mean_treated": mean_treated,
+            "mean_control": mean_control,
+            "estimate": mean_treated - mean_control,
+        }
+    )
 
 
 def relative_efficiency(
@@ -276,14 +228,34 @@ def relative_efficiency(
     *,
     missing: str = "error",
 ) -> Value:
-    """The variance that randomizing without pairs would have given, over that with them."""
-    trial = _Trial(_sample(match, missing, outcome, population), estimand, population, weights)
-    cases, controls = (trial.weights * means for means in trial.means(outcome))
-    if len(cases) < 2 or not np.ptp(cases - controls):
+    """Estimate how much precision was gained by pairing before randomization.
+
+    Parameters
+    ----------
+    match : Match
+        Pairs of clusters or of units, from `randomize` or `Match.from_sets`.
+    outcome : str
+        The outcome's column.
+    estimand, population, weights, missing
+        As in `paired_cluster_effect`.
+
+    Returns
+    -------
+    float
+        The variance that an unpaired trial would have had, divided by that of this trial. A value
+        of 2 means that an unpaired trial would have needed twice as many clusters.
+
+    References
+    ----------
+    Imai, King and Nall (2009).
+    """
+    trial = Trial(_sample(match, missing, outcome, population), estimand, population, weights)
+    treated, controls = (trial.weights * means for means in trial.means(outcome))
+    if len(treated) < 2 or not np.ptp(treated - controls):
         raise DataError(
-            f"The weighted differences in {outcome!r} do not vary over the {len(cases):,} pair(s), "
-            "so there is no variance to compare. Use more pairs, or another outcome."
+            f"The weighted differences in {outcome!r} do not vary over the {len(treated):,} "
+            "pair(s), so there is no variance to compare. Use more pairs, or another outcome."
         )
-    ratio = (cases.var() + controls.var()) / (cases - controls).var()
+    ratio = (treated.var() + controls.var()) / (treated - controls).var()
     description = f"Variance without pairing over variance with it, for {outcome!r}"
     return Value(ratio, "relative_efficiency", description, trial.sample.notes)

@@ -1,4 +1,8 @@
-"""Power of a paired experiment (Imai, King and Nall, 2009, equations 12 and 13)."""
+"""Power and sample size of a paired trial (Imai, King and Nall, 2009, equations 12 and 13).
+
+With m pairs, the t statistic has a noncentral t distribution on m - 1 degrees of freedom. Its
+noncentrality is sqrt(m) times the effect, divided by the SD of a pair's weighted difference.
+"""
 
 import bisect
 import math
@@ -19,12 +23,40 @@ def power(
     variance_ratio: float | None = None,
     size_cv: float = 0.0,
 ) -> float:
-    """The chance that the two-sided t test on `n_pairs` pairs detects `effect`.
+    """Compute the power of a trial that is randomized within pairs, for a two-sided t test.
 
-    `sd` is that of the pairs' true differences in means. Where units are sampled, give their number
-    in each cluster, `cluster_size`, and `variance_ratio`: the two groups' variances within
-    clusters, added, over the square of `sd`. `size_cv` is the SD of the pairs' sizes over their
-    mean.
+    Parameters
+    ----------
+    effect : float
+        The true average effect, in the same units as `sd`.
+    n_pairs : int
+        The number of pairs.
+    sd : float
+        The SD, across pairs, of the true difference between a pair's two means.
+    alpha : float
+        The significance level.
+    cluster_size : float, optional
+        The number of units sampled in each cluster, if not all are observed.
+    variance_ratio : float, optional
+        The sum of the two arms' within-cluster variances, divided by the square of `sd`. Give it
+        together with `cluster_size`.
+    size_cv : float
+        The coefficient of variation of the pairs' sizes: their SD divided by their mean.
+
+    Returns
+    -------
+    float
+        The probability of a significant result.
+
+    References
+    ----------
+    Imai, King and Nall (2009), equations 12 and 13.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> round(mw.estimators.power(effect=0.5, n_pairs=34), 2)
+    0.81
     """
     shift = _standardized(effect, _spread(sd, cluster_size, variance_ratio), size_cv)
     n_pairs = whole("n_pairs", n_pairs, 2)
@@ -41,9 +73,30 @@ def pairs_needed(
     variance_ratio: float | None = None,
     size_cv: float = 0.0,
 ) -> int:
-    """The fewest pairs that detect `effect` with this power. The keywords are those of `power`."""
+    """Compute the number of pairs that a trial needs to detect an effect.
+
+    Parameters
+    ----------
+    effect : float
+        The true average effect, in the same units as `sd`.
+    power : float
+        The required power of the two-sided t test.
+    sd, alpha, cluster_size, variance_ratio, size_cv : float
+        As in `power`.
+
+    Returns
+    -------
+    int
+        The smallest number of pairs with at least this power.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> mw.estimators.pairs_needed(effect=0.5)
+    34
+    """
     shift = _standardized(effect, _spread(sd, cluster_size, variance_ratio), size_cv)
-    _check(power, alpha)
+    _check_power(power, alpha)
 
     def enough(m: int) -> bool:
         return _power(shift * math.sqrt(m), m - 1, alpha) >= power
@@ -65,26 +118,77 @@ def detectable_effect(
     variance_ratio: float | None = None,
     size_cv: float = 0.0,
 ) -> float:
-    """The smallest effect that `n_pairs` pairs detect with this power. Keywords as in `power`."""
-    shift = _shift(whole("n_pairs", n_pairs, 2) - 1, power, alpha)
+    """Compute the smallest effect that a paired trial of a given size can detect.
+
+    Parameters
+    ----------
+    n_pairs : int
+        The number of pairs.
+    power : float
+        The required power of the two-sided t test.
+    sd, alpha, cluster_size, variance_ratio, size_cv : float
+        As in `power`.
+
+    Returns
+    -------
+    float
+        The effect, in the same units as `sd`.
+    """
+    shift = _noncentrality_for(whole("n_pairs", n_pairs, 2) - 1, power, alpha)
     if (room := n_pairs - (shift * number("size_cv", size_cv)) ** 2) <= 0:
         raise SpecError("So few pairs of such unequal size detect no effect. Raise n_pairs.")
     return shift * _spread(sd, cluster_size, variance_ratio) * math.sqrt((1 + size_cv**2) / room)
 
 
 def break_even_correlation(n_pairs: int, power: float = 0.8, *, alpha: float = 0.05) -> float:
-    """The correlation within pairs above which pairing repays its lost degrees of freedom."""
+    """Compute the within-pair correlation above which a paired trial beats an unpaired one.
+
+    Pairing halves the degrees of freedom, which costs power in a small trial unless the outcomes
+    within pairs are correlated enough.
+
+    Parameters
+    ----------
+    n_pairs : int
+        The number of pairs.
+    power : float
+        The power at which the two trials are compared.
+    alpha : float
+        The significance level.
+
+    Returns
+    -------
+    float
+        The correlation at which both trials can detect the same effect.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> round(mw.estimators.break_even_correlation(3), 2)
+    0.56
+    """
     freedom = whole("n_pairs", n_pairs, 2) - 1
-    return 1 - (_shift(2 * freedom, power, alpha) / _shift(freedom, power, alpha)) ** 2
+    return (
+        1
+        - (
+            _noncentrality_for(2 * freedom, power, alpha)
+            / _noncentrality_for(freedom, power, alpha)
+        )
+        ** 2
+    )
 
 
 def _standardized(effect: float, spread: float, size_cv: float) -> float:
-    """Over the SD of a pair's difference times its relative weight, the two being independent."""
-    effect, cv = abs(number("effect", effect, -math.inf)), number("size_cv", size_cv)
+    """Return the effect in SDs of a pair's weighted difference.
+
+    A pair's weight is taken to be independent of its difference.
+    """
+    effect = abs(number("effect", effect, -math.inf))
+    cv = number("size_cv", size_cv)
     return effect / math.hypot(spread * math.hypot(1, cv), cv * effect)
 
 
 def _spread(sd: float, cluster_size: float | None, variance_ratio: float | None) -> float:
+    """Return the SD of a pair's observed difference, including any error from sampling units."""
     sd = number("sd", sd, strict=True)
     if cluster_size is None and variance_ratio is None:
         return sd
@@ -94,12 +198,13 @@ def _spread(sd: float, cluster_size: float | None, variance_ratio: float | None)
     return sd * math.sqrt(1 + ratio)
 
 
-def _check(power: float, alpha: float) -> None:
+def _check_power(power: float, alpha: float) -> None:
     if share("power", power) <= share("alpha", alpha):
-        raise SpecError(f"power is {power}, which even no effect reaches. Use more than {alpha}.")
+        raise SpecError(f"power is {power}, but it must be more than alpha, which is {alpha}.")
 
 
 def _power(shift: float, freedom: int, alpha: float) -> float:
+    """Return the power of the two-sided t test whose noncentrality is `shift`."""
     from scipy.stats import nct, t
 
     limit = t.isf(alpha / 2, freedom)
@@ -108,10 +213,11 @@ def _power(shift: float, freedom: int, alpha: float) -> float:
     return min(float(nct.sf(limit, freedom, min(shift, 1e4)) + wrong), 1.0)
 
 
-def _shift(freedom: int, power: float, alpha: float) -> float:
+def _noncentrality_for(freedom: int, power: float, alpha: float) -> float:
+    """Return the noncentrality at which the two-sided t test has this power."""
     from scipy.optimize import brentq
 
-    _check(power, alpha)
+    _check_power(power, alpha)
     high = 4.0
     while _power(high, freedom, alpha) < power:
         if (high := 2 * high) > 1e4:

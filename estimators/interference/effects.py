@@ -1,4 +1,4 @@
-"""Direct, indirect, total and overall effects."""
+"""Direct, indirect, total and overall effects, as contrasts of the means in `weighting.py`."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -8,60 +8,70 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from matchwright.engine.arguments import Columns, flag, number, share
+from matchwright.engine.arguments import Columns, choice, column_names, flag, number, share, whole
 from matchwright.engine.data.study import Study
 from matchwright.engine.diagnostics.plotting import axes
+from matchwright.estimators.interference.data import ClusteredData
 from matchwright.estimators.interference.propensity import ClusterPropensity
 from matchwright.estimators.interference.weighting import (
     AS_ALLOCATED,
     IF_TREATED,
     IF_UNTREATED,
+    Combination,
     Weighting,
+    WeightingOptions,
 )
 from matchwright.estimators.results import Estimate, summary, wald
 from matchwright.solvers.errors import DataError, SpecError
 
-Parts = list[tuple[int, float, float]]
-"""Each is a kind of mean, an alpha, and its multiple."""
+Terms = list[tuple[int, float, float]]
+"""The terms of a contrast. Each is a kind of mean, an alpha and a coefficient."""
 
 
 class InterferenceEffects:
-    """From `interference_effects`. Its methods take any alpha, not only those first given."""
+    """The result of `interference_effects`.
+
+    Alpha is the coverage: the mean probability of treatment in a cluster. The tables are for the
+    alphas that were first given, but the methods take any alpha between 0 and 1.
+    """
 
     def __init__(
         self, weighting: Weighting, outcome: str, alphas: Iterable[float], level: float
     ) -> None:
-        self._weighting, self._outcome, self._level = weighting, outcome, level
+        self._weighting = weighting
+        self._outcome = outcome
+        self._level = level
         self._alphas = weighting.prepare(alphas)
 
-    def _figures(self, parts: Parts) -> dict[str, Any]:
-        return wald(*self._weighting.contrast(_multiples(parts)), np.inf, self._level)
+    def _figures(self, parts: Terms) -> dict[str, Any]:
+        return wald(*self._weighting.contrast(_combination(parts)), np.inf, self._level)
 
-    def _estimate(self, words: str, parts: Parts) -> Estimate:
+    def _estimate(self, words: str, parts: Terms) -> Estimate:
         weighting = self._weighting
         weighting.prepare(alpha for _, alpha, _ in parts)
         return Estimate(
             estimand=f"{words} on {self._outcome!r}, averaged over clusters",
             method=weighting.method,
-            notes=(*weighting.notes, *weighting.disagreement([_multiples(parts)])),
+            notes=(*weighting.notes, *weighting.disagreement([_combination(parts)])),
             **self._figures(parts),
         )
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """Anything that qualifies the effects in `tidy`."""
         first, *others = alphas = self._alphas
         shown = [[(IF_TREATED, alpha, 1.0), (IF_UNTREATED, alpha, -1.0)] for alpha in alphas]
         shown += [[(IF_UNTREATED, alpha, 1.0), (IF_UNTREATED, first, -1.0)] for alpha in others]
-        return (*self._weighting.notes, *self._weighting.disagreement(map(_multiples, shown)))
+        return (*self._weighting.notes, *self._weighting.disagreement(map(_combination, shown)))
 
     @property
     def propensity(self) -> ClusterPropensity | None:
-        """The model of the treatment, fitted or given."""
+        """The propensity model, fitted or given. It is None if that was given in another form."""
         return self._weighting.model
 
     @property
     def potential_outcomes(self) -> pd.DataFrame:
-        """The population's mean for each `alpha` and own `treatment`."""
+        """A table of the mean potential outcome, for each `alpha` and own `treatment`."""
         rows = [
             {"alpha": alpha, "treatment": kind, **self._figures([(kind, alpha, 1)])}
             for alpha in self._alphas
@@ -71,7 +81,7 @@ class InterferenceEffects:
 
     @property
     def group_outcomes(self) -> pd.DataFrame:
-        """Each `cluster`'s estimate for each `alpha` and own `treatment`."""
+        """A table like `potential_outcomes`, with the estimates for each `cluster`."""
         ids = self._weighting.data.ids
         tables = [
             pd.DataFrame({"cluster": ids, "alpha": alpha, "treatment": kind, "estimate": means})
@@ -82,7 +92,7 @@ class InterferenceEffects:
 
     @property
     def direct(self) -> pd.DataFrame:
-        """The effect of a unit's own treatment at each `alpha`."""
+        """A table of the effect of a unit's own treatment, at each `alpha`."""
         rows = [
             {"alpha": alpha, **self._figures([(IF_TREATED, alpha, 1), (IF_UNTREATED, alpha, -1)])}
             for alpha in self._alphas
@@ -91,29 +101,75 @@ class InterferenceEffects:
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """For each `alpha`, the effective number of clusters, and the mean weight, ideally 1."""
+        """A table of the effective number of clusters, and the mean weight (ideally 1)."""
         return self._weighting.diagnostics(self._alphas)
 
     def indirect(self, a1: float, a2: float, treatment: int = 0) -> Estimate:
-        """The effect of moving a unit's neighbours from `a1` to `a2`, its own treatment fixed."""
+        """Estimate the indirect (spillover) effect of a change in the coverage of a unit's cluster.
+
+        Parameters
+        ----------
+        a1, a2 : float
+            The reference coverage, and the coverage that is compared with it.
+        treatment : {0, 1}
+            The value at which the unit's own treatment is held.
+
+        Returns
+        -------
+        Estimate
+            The mean outcome under `a2` minus that under `a1`.
+        """
         kind = int(flag("treatment", treatment))
         words = f"Indirect effect, with own treatment {kind}, of alpha {a2} against {a1}"
         return self._estimate(words, [(kind, a2, 1), (kind, a1, -1)])
 
     def total(self, a1: float, a2: float) -> Estimate:
-        """Being treated under `a2` against being untreated under `a1`."""
+        """Estimate the combined effect of a unit's own treatment and a change in coverage.
+
+        Parameters
+        ----------
+        a1, a2 : float
+            The reference coverage, and the coverage that is compared with it.
+
+        Returns
+        -------
+        Estimate
+            The mean outcome if treated under `a2`, minus that if untreated under `a1`.
+        """
         words = f"Total effect of treatment at alpha {a2} against none at {a1}"
         return self._estimate(words, [(IF_TREATED, a2, 1), (IF_UNTREATED, a1, -1)])
 
     def overall(self, a1: float, a2: float) -> Estimate:
-        """The change in everyone's mean outcome from `a1` to `a2`."""
+        """Estimate the effect of a change in coverage on everyone, treated or not.
+
+        Parameters
+        ----------
+        a1, a2 : float
+            The reference coverage, and the coverage that is compared with it.
+
+        Returns
+        -------
+        Estimate
+            The population's mean outcome under `a2` minus that under `a1`.
+        """
         words = f"Overall effect of alpha {a2} against {a1}"
         return self._estimate(words, [(AS_ALLOCATED, a2, 1), (AS_ALLOCATED, a1, -1)])
 
     def shift(self, f1: Any, f2: Any, treatment: int = 0) -> Estimate:
-        """The indirect effect of moving the clusters' alphas from the distribution `f1` to `f2`.
+        """Estimate the indirect effect of a change in the distribution of coverage across clusters.
 
-        Each is a dict or series of probabilities by alpha, or a list with one for each of `alphas`.
+        Parameters
+        ----------
+        f1, f2 : dict, pandas.Series or list
+            The reference distribution, and the one that is compared with it. Each gives
+            probabilities by alpha. A list has one for each of the alphas that were first given.
+        treatment : {0, 1}
+            The value at which the unit's own treatment is held.
+
+        Returns
+        -------
+        Estimate
+            The mean outcome under `f2` minus that under `f1`.
         """
         kind = int(flag("treatment", treatment))
         parts = [
@@ -124,14 +180,38 @@ class InterferenceEffects:
         return self._estimate(f"Effect, with own treatment {kind}, of a shift in alphas", parts)
 
     def outcome_under(self, f: Any, treatment: int = 0) -> Estimate:
-        """The mean outcome, own treatment fixed, if the alphas follow `f`, as in `shift`."""
+        """Estimate the mean potential outcome if coverage varies across clusters.
+
+        Parameters
+        ----------
+        f : dict, pandas.Series or list
+            The distribution of coverage, as in `shift`.
+        treatment : {0, 1}
+            The value at which the unit's own treatment is held.
+
+        Returns
+        -------
+        Estimate
+            The mean, with its interval and no p-value.
+        """
         kind = int(flag("treatment", treatment))
         parts = [(kind, alpha, chance) for alpha, chance in self._distribution("f", f)]
         words = f"Mean, with own treatment {kind}, under a distribution of alphas"
         return replace(self._estimate(words, parts), p_value=None)
 
     def direct_under(self, f: Any) -> Estimate:
-        """The effect of a unit's own treatment if the clusters' alphas follow `f`."""
+        """Estimate the effect of a unit's own treatment if coverage varies across clusters.
+
+        Parameters
+        ----------
+        f : dict, pandas.Series or list
+            The distribution of coverage, as in `shift`.
+
+        Returns
+        -------
+        Estimate
+            The direct effect, averaged over `f`.
+        """
         parts = [
             (kind, alpha, sign * chance)
             for kind, sign in ((IF_TREATED, 1), (IF_UNTREATED, -1))
@@ -146,12 +226,24 @@ class InterferenceEffects:
             pairs = list(zip(self._alphas, given, strict=True))
         else:
             raise SpecError(f"{name} must be a dict of probabilities by alpha, not {given!r}.")
-        if abs((total := sum(number(f"A probability in {name}", p) for _, p in pairs)) - 1) > 1e-6:
+        total = sum(number(f"A probability in {name}", p) for _, p in pairs)
+        if abs(total - 1) > 1e-6:
             raise SpecError(f"The probabilities in {name} add up to {total:g}. Scale them to 1.")
         return pairs
 
     def observed_distribution(self, low: float = 0.2, high: float = 0.8) -> pd.Series:
-        """The clusters' treated shares between two of their quantiles, for `shift`."""
+        """Return the observed distribution of the clusters' coverage, for use in `shift`.
+
+        Parameters
+        ----------
+        low, high : float
+            Only clusters between these quantiles of coverage are counted.
+
+        Returns
+        -------
+        pandas.Series
+            Probabilities, indexed by alpha.
+        """
         if not number("low", low) < number("high", high) <= 1:
             raise SpecError("low and high are quantiles. Use 0 <= low < high <= 1.")
         shares = self._weighting.shares
@@ -170,17 +262,48 @@ class InterferenceEffects:
         return pd.concat(rows, ignore_index=True).assign(alpha=self._alphas)
 
     def tidy(self) -> pd.DataFrame:
-        """The direct effects, and the indirect ones against the first alpha."""
+        """Return the direct and the indirect effects as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `effect` and `alpha`. Indirect effects are on the untreated, and are
+            relative to the first alpha.
+        """
         direct, indirect = self.direct, self._indirect_table(self._alphas[0])[1:]
         tables = {"direct": direct, "indirect": indirect[direct.columns]}
         return pd.concat(tables, names=["effect"]).reset_index(0).reset_index(drop=True)
 
     def plot_direct(self, ax: Any = None) -> Any:
-        """The direct effect against alpha, with pointwise intervals; returns matplotlib axes."""
+        """Plot the direct effect against alpha, with pointwise confidence intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         return _band(self.direct, "Direct effect", ax)
 
     def plot_indirect(self, baseline: float | None = None, ax: Any = None) -> Any:
-        """The indirect effect of each alpha against `baseline`, by default the first."""
+        """Plot the indirect effect on the untreated against alpha, with pointwise intervals.
+
+        Parameters
+        ----------
+        baseline : float, optional
+            The reference coverage. By default it is the first alpha.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         baseline = self._alphas[0] if baseline is None else baseline
         return _band(self._indirect_table(baseline), f"Indirect effect against {baseline:g}", ax)
 
@@ -190,11 +313,11 @@ class InterferenceEffects:
         return f"{head}\n{self.tidy().to_string(index=False, float_format='{:.4g}'.format)}"
 
 
-def _multiples(parts: Parts) -> dict[tuple[int, float], float]:
-    multiples: dict[tuple[int, float], float] = defaultdict(float)
-    for kind, alpha, multiple in parts:
-        multiples[kind, float(alpha)] += multiple
-    return multiples
+def _combination(parts: Terms) -> Combination:
+    coefficients: dict[tuple[int, float], float] = defaultdict(float)
+    for kind, alpha, coefficient in parts:
+        coefficients[kind, float(alpha)] += coefficient
+    return coefficients
 
 
 def interference_effects(
@@ -211,13 +334,65 @@ def interference_effects(
     level: float = 0.95,
     normalize: bool = False,
 ) -> InterferenceEffects:
-    """Mean outcomes and effects if each cluster's units were treated with mean probability alpha.
+    """Estimate direct and spillover effects, where one unit's treatment can affect its cluster.
 
-    `allocation` is "covariate", "bernoulli", an `Allocation`, or a function of a cluster's rows and
-    alpha. `propensity=None` fits a random-intercept logistic model on `covariates`; a known one is
-    a probability, a column of them, a `ClusterPropensity`, or a function of a cluster's rows.
-    `normalize` scales the weights to average 1 (Hájek), so that no effect depends on the outcome's
-    origin.
+    The estimates say what would happen under a policy that treats each cluster's units with mean
+    probability alpha (the coverage). They use inverse probability weights, and count each cluster
+    once. They assume no interference between clusters, no unmeasured confounding, and a correct
+    propensity model.
+
+    Parameters
+    ----------
+    study : Study
+        A study with clusters, within which the treatment varies.
+    outcome : str
+        The outcome's column.
+    covariates : str or list of str
+        The confounders. The list may be empty.
+    alphas : float or iterable of float
+        The coverages to compare. They should lie within the range of the observed ones.
+    allocation : {"covariate", "bernoulli"}, Allocation or callable
+        Who is treated under the policy. With "covariate", treatment depends on the covariates as it
+        does in the propensity model. With "bernoulli", everyone has the probability alpha. A
+        function takes a cluster's rows and alpha, and returns each row's probability.
+    propensity : float, str, ClusterPropensity or callable, optional
+        By default a logistic model with a random intercept is fitted. A known propensity is one
+        probability, a column of them, a model, or a function that takes a cluster's rows and
+        returns the log probability of their treatments.
+    variance : {"sandwich", "bootstrap"}
+        Both allow for fitting the propensity model, and both need many clusters.
+    n_boot : int
+        The number of bootstrap resamples of the clusters.
+    seed : int
+        The seed of the bootstrap, and of a spatial `Allocation`.
+    level : float
+        The confidence level of the interval.
+    normalize : bool
+        Whether to scale the weights to average 1 (the Hájek estimator). Adding a constant to the
+        outcome then changes no effect, at the cost of a small bias.
+
+    Returns
+    -------
+    InterferenceEffects
+        It has the tables `direct` and `potential_outcomes`, and methods such as `indirect`,
+        `total`, `overall` and `tidy`.
+
+    References
+    ----------
+    Papadogeorgou, Mealli and Zigler (2019).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import matchwright as mw
+    >>> rng = np.random.default_rng(0)
+    >>> frame = pd.DataFrame({"home": np.arange(2000) // 4, "vaccine": rng.random(2000) < 0.5})
+    >>> frame["ill"] = rng.random(2000) < 0.5 - 0.3 * frame["vaccine"]
+    >>> study = mw.Study(frame, "vaccine", cluster="home")
+    >>> effects = mw.estimators.interference_effects(study, "ill", [], [0.4, 0.6], propensity=0.5)
+    >>> effects.total(0.4, 0.6).ci_high < 0
+    True
     """
     level = share("level", level)
     if isinstance(study, Study) and study.weights is not None:
@@ -227,18 +402,16 @@ def interference_effects(
     values = [share("alpha", a) for a in (alphas if isinstance(alphas, Iterable) else [alphas])]
     if not values:
         raise SpecError("alphas is empty. Give at least one, such as [0.3, 0.5].")
-    weighting = Weighting(
-        study,
-        outcome,
-        covariates,
-        allocation,
-        propensity,
-        variance,
-        n_boot,
-        seed,
-        flag("normalize", normalize),
+    options = WeightingOptions(
+        allocation=allocation,
+        propensity=propensity,
+        variance=choice("variance", variance, ("sandwich", "bootstrap")),
+        n_boot=whole("n_boot", n_boot, 2),
+        seed=whole("seed", seed, 0),
+        normalize=flag("normalize", normalize),
     )
-    return InterferenceEffects(weighting, outcome, values, level)
+    data = ClusteredData(study, outcome, column_names("covariates", covariates, allow_empty=True))
+    return InterferenceEffects(Weighting(data, options), outcome, values, level)
 
 
 def _band(table: pd.DataFrame, label: str, ax: Any) -> Any:

@@ -1,4 +1,12 @@
-"""The logistic model with a normal intercept for each cluster, in logs throughout."""
+"""Logistic regression with a normal random intercept for each cluster.
+
+The probability of cluster i's treatments z_i is
+
+    the integral over u ~ N(0, 1) of  prod_j expit((2 z_ij - 1) (x_ij . beta + sd u)).
+
+It is computed by adaptive Gauss-Hermite quadrature, and in logarithms, since it underflows for a
+large cluster. The parameter vector `theta` is beta followed by sd.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,14 +17,14 @@ import numpy as np
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(25)
-NODES, WEIGHTS = _NODES, _WEIGHTS / _WEIGHTS.sum()
-"""Quadrature for a standard normal."""
+NODES, _UNSCALED_WEIGHTS = np.polynomial.hermite_e.hermegauss(25)
+WEIGHTS = _UNSCALED_WEIGHTS / _UNSCALED_WEIGHTS.sum()
+"""With `NODES`, the Gauss-Hermite rule for a standard normal variable."""
 
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """Units sorted by cluster, and their treatments."""
+    """Each unit's cluster (`owner`, in ascending order) and its treatment."""
 
     owner: Ints
     treated: Bools
@@ -48,7 +56,11 @@ def log_expit(logits: Floats) -> Floats:
 def roots(
     function: Callable[[Floats], tuple[Floats, Floats]], low: Floats, high: Floats, x: Floats
 ) -> Floats:
-    """Of many increasing functions, given values and slopes: Newton's method within brackets."""
+    """Return the roots of many increasing functions, by Newton's method safeguarded by bisection.
+
+    `function` returns all their values and slopes. The search starts at `x`, and each root lies
+    between `low` and `high`.
+    """
     for iteration in range(200):
         value, slope = function(x)
         low, high = np.where(value <= 0, x, low), np.where(value >= 0, x, high)
@@ -63,9 +75,10 @@ def roots(
 
 
 def log_probability(clusters: Clusters, logits: Floats, sd: float) -> tuple[Floats, Floats, Floats]:
-    """Of each cluster's treatments; and its slopes in each unit's logit, and in `sd`.
+    """Return the log probability of each cluster's treatments, and its derivatives.
 
-    The quadrature is adaptive: centred and scaled at each cluster's most likely intercept.
+    The derivatives are with respect to each unit's logit, and to `sd`. The quadrature is centred
+    and scaled at each cluster's most likely intercept.
     """
     owner, signs = clusters.owner, clusters.signs
     if sd == 0:
@@ -92,13 +105,16 @@ def log_probability(clusters: Clusters, logits: Floats, sd: float) -> tuple[Floa
 
 
 def scores(clusters: Clusters, x: Floats, theta: Floats) -> tuple[Floats, Floats]:
-    """Each cluster's log-likelihood and its gradient, at the coefficients and SD `theta`."""
+    """Return each cluster's log-likelihood at `theta`, and its gradient (the score)."""
     total, by_unit, by_sd = log_probability(clusters, x @ theta[:-1], theta[-1])
     return total, np.c_[clusters.sums(x * by_unit[:, None]), by_sd]
 
 
 def fit(clusters: Clusters, x: Floats, counts: Floats, start: Floats | None = None) -> Floats:
-    """The maximum likelihood `theta`, each cluster counting `counts` times. `x` is whitened."""
+    """Return the maximum likelihood `theta`, with each cluster counted `counts` times.
+
+    The columns of `x` must be whitened, since the tolerances assume that scale.
+    """
     from scipy.optimize import minimize
 
     def loss(theta: Floats) -> tuple[float, Floats]:
@@ -127,7 +143,10 @@ def fit(clusters: Clusters, x: Floats, counts: Floats, start: Floats | None = No
 
 
 def _separated(signed: Floats) -> bool:
-    """Whether some direction is wrong for no unit and right for at least one."""
+    """Return whether a hyperplane separates the groups, so that the likelihood has no maximum.
+
+    `signed` is the covariates, with the controls' rows negated.
+    """
     from scipy.optimize import linprog
 
     found = linprog(-signed.sum(axis=0), -signed, np.zeros(len(signed)), bounds=(-1, 1))

@@ -1,4 +1,4 @@
-"""Clusters from coordinates."""
+"""Clusters of nearby units, by Ward's hierarchical clustering."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,23 @@ _MOST_PLACES = 20_000
 
 
 def ward_clusters(data: pd.DataFrame, coordinates: Columns, n_clusters: int) -> pd.Series:
-    """A label from 1 for each row, by Ward's method on planar coordinates."""
+    """Group nearby units into clusters, by Ward's method, for `interference_effects`.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        A row for each unit, and at most 20,000 rows.
+    coordinates : str or list of str
+        The columns with the units' locations. Distances are Euclidean, so project longitude and
+        latitude first.
+    n_clusters : int
+        The number of clusters.
+
+    Returns
+    -------
+    pandas.Series
+        Each row's cluster, numbered from 1, with the index of `data`.
+    """
     from scipy.cluster.hierarchy import cut_tree, ward
 
     if not isinstance(data, pd.DataFrame):

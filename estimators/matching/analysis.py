@@ -13,9 +13,9 @@ from matchwright.engine.match.anatomy import anatomy
 from matchwright.engine.match.match import Match
 from matchwright.estimators.matching import model_checks
 from matchwright.estimators.matching.contrast import Contrast
-from matchwright.estimators.matching.correction import Correction, Scores
+from matchwright.estimators.matching.correction import Correction, ScoreSource
 from matchwright.estimators.matching.linear_form import CONTRASTS
-from matchwright.estimators.matching.options import Options
+from matchwright.estimators.matching.options import EffectOptions
 from matchwright.estimators.matching.tilting import tilted
 from matchwright.estimators.regression import cautions
 from matchwright.estimators.regression.covariates import candidate_covariates
@@ -26,16 +26,19 @@ from matchwright.solvers.errors import listing
 
 
 class Analysis:
-    """`match` has two groups. If they are two of several, `all_groups` is the whole match."""
+    """Estimates one outcome's effect from `match`, which has two groups.
 
-    def __init__(self, match: Match, options: Options, everyone: Contrast, all_groups: Match):
+    If those are two of several groups, `all_groups` is the whole match.
+    """
+
+    def __init__(self, match: Match, options: EffectOptions, everyone: Contrast, all_groups: Match):
         self.match, self.options, self.everyone = match, options, everyone
         self._all_groups = anatomy(all_groups)
         # Subgroups share the scores, which are learned once.
-        self._scores = Scores(cache(self._prognosis), self._aimed_at_scores)
+        self._scores = ScoreSource(cache(self._prognosis), self._aimed_at_scores)
 
     def effect(self, contrast: Contrast) -> tuple[Estimate, Floats]:
-        """The estimate for everyone or for a subgroup, and each unit's term in its error."""
+        """Return the estimate for everyone or a subgroup, and each unit's term in its error."""
         correction = Correction(self.match, contrast, self.options, self._scores)
         return _estimate(correction, self._notes(correction)), correction.form.terms
 
@@ -104,7 +107,7 @@ class Analysis:
         return Correction(self.match, contrast, replace(self.options, model="auto"), self._scores)
 
     def _subgroup_imbalance(self, correction: Correction) -> list[str]:
-        """A note on uncorrected covariates that are less balanced in a subgroup than overall."""
+        """Return a note on uncorrected covariates that are less balanced here than overall."""
         everyone, contrast = self.everyone, correction.contrast
         corrected = {c.name for c in correction.used} if correction.is_corrected else set()
         candidates = candidate_covariates(self.match, self.options.outcome, everyone.units)
@@ -143,7 +146,7 @@ def _estimate(correction: Correction, notes: list[str]) -> Estimate:
     details["degrees_of_freedom"] = variance.freedom
     means = "weighted difference in means" if is_difference else "weighted means"
     model = correction.name if correction.is_corrected else "no"
-    name, whom = correction.contrast.estimand
+    name, whom = correction.contrast.estimand.name, correction.contrast.estimand.population
     return Estimate(
         estimand=f"{name}: {CONTRASTS[options.scale]} {options.outcome!r} for {whom}",
         method=f"{means}, {model} bias correction, {variance.method}",

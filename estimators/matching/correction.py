@@ -1,4 +1,10 @@
-"""The bias correction of one contrast: its covariates, its outcome model and its variance."""
+"""The regression bias correction of one contrast: its covariates, outcome model and variance.
+
+Matched groups still differ a little in their covariates. With m_0 and m_1 the regressions of the
+outcome within the controls and the treated, and w and f as in `contrast.py`, the estimate is
+
+    sum_i f_i (m_1(x_i) - m_0(x_i))  +  sum_i w_i (y_i - m_{z_i}(x_i)).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,9 +16,10 @@ from matchwright.engine.data.level import Level
 from matchwright.engine.match.anatomy import anatomy
 from matchwright.engine.match.match import Match
 from matchwright.engine.model.features import Feature
+from matchwright.estimators.columns import columns_of
 from matchwright.estimators.matching.contrast import Contrast
 from matchwright.estimators.matching.linear_form import LinearForm
-from matchwright.estimators.matching.options import Options
+from matchwright.estimators.matching.options import EffectOptions
 from matchwright.estimators.matching.uncertainty import Variance, independent_blocks, variance_of
 from matchwright.estimators.regression.covariates import (
     Covariate,
@@ -25,7 +32,6 @@ from matchwright.estimators.regression.fits import Fit
 from matchwright.estimators.regression.named_covariates import features_of
 from matchwright.estimators.regression.outcome_models import OutcomeModel, RegressionData, box_cox
 from matchwright.estimators.regression.prognosis import Prognosis
-from matchwright.estimators.sample import columns_of
 from matchwright.solvers.arrays import Bools, Floats
 from matchwright.solvers.errors import DataError, SpecError
 
@@ -38,7 +44,7 @@ _UNITS_PER_TERM = 3
 
 
 @dataclass(frozen=True)
-class Scores:
+class ScoreSource:
     """Where a correction gets its prognostic scores."""
 
     of_group: Callable[[bool, tuple[str, ...]], Prognosis | None]
@@ -64,7 +70,9 @@ def _is_essential(covariate: Covariate) -> bool:
 class Correction:
     """Fits the outcome model of `options` to one contrast."""
 
-    def __init__(self, match: Match, contrast: Contrast, options: Options, scores: Scores) -> None:
+    def __init__(
+        self, match: Match, contrast: Contrast, options: EffectOptions, scores: ScoreSource
+    ) -> None:
         self._match, self._scores = match, scores
         self.contrast, self.options = contrast, options
         table = columns_of(match.study, contrast.units, [options.outcome, *options.covariates])
@@ -90,7 +98,7 @@ class Correction:
             )
 
     def _usable_covariates(self) -> tuple[list[Covariate], list[str]]:
-        """Those that enter the model, and notes on any that the data cannot support."""
+        """Return the covariates that enter the model, and notes on any that cannot."""
         options, contrast = self.options, self.contrast
         insists = options.select or options.box_cox or not options.is_auto
         if not self.wanted and options.model is not None and insists:
@@ -128,7 +136,7 @@ class Correction:
         return OutcomeModel(kind, data, options.select, options.seed)
 
     def _features(self, x: Floats, table: Level) -> list[Feature]:
-        """The columns of `x` by name, if the model is the user's own."""
+        """Name the columns of `x`, if the model is the user's own."""
         if isinstance(self.options.model, str | None):
             return []
         if self.options.covariates:
@@ -136,7 +144,7 @@ class Correction:
         return features_of(self.used, x, self._match.study.level(), self.contrast.units)
 
     def _fit_group(self, rows: Bools) -> _GroupFit:
-        """The fit with the prognostic score, if there is one and it predicts these rows better."""
+        """Fit one group, with the prognostic score if there is one and it predicts better."""
         plain = self.model.fit(rows)
         if (prognosis := self._prognosis(rows)) is not None:
             flexible = self.model.fit(rows, self._as_term(prognosis.score))
@@ -157,7 +165,7 @@ class Correction:
         return found
 
     def _as_term(self, score: Floats) -> Floats:
-        """A score on the scale of the model's linear predictor."""
+        """Put a prognostic score on the scale of the model's linear predictor."""
         from scipy.special import logit
 
         score = score[self.contrast.units]
@@ -181,7 +189,7 @@ class Correction:
 
     @property
     def name(self) -> str:
-        """The outcome model's, for the estimate's `method`."""
+        """The outcome model's name, for the estimate's `method`."""
         return "flexible" if self.is_flexible else self.model.name
 
     def _form(self, fits: list[Fit]) -> LinearForm:

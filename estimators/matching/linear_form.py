@@ -19,11 +19,12 @@ Fits = Sequence[tuple[Fit, Floats]]
 
 
 class LinearForm:
-    """The `estimate`, for a ratio its logarithm, errs by the sum of `terms`, one for each unit.
+    """An estimate, linearized: its error is about the sum of `terms`, one for each unit.
 
-    Under least squares, the difference in `means` is `implied` times the outcomes. `balancing`
-    is what least squares would imply, and leaves only the imbalance that no model can correct.
-    Pairs of values are for the controls, then the treated.
+    For a ratio, `estimate` is its logarithm. Under least squares, the difference in `means` is the
+    weights `implied` times the outcomes. `balancing` holds the weights that least squares would
+    imply, which leave only the imbalance that no model can correct. Pairs of values are for the
+    controls, then the treated.
     """
 
     def __init__(
@@ -103,7 +104,7 @@ def _sign(arm: int) -> int:
 
 
 def _linked(means: Floats, scale: str) -> tuple[float, Floats]:
-    """The treated against the control mean, and how fast each moves that."""
+    """Return the contrast of two means on `scale`, and the size of its derivative in each."""
     if scale == "difference":
         return float(means[1] - means[0]), np.ones(2)
     if means.min() <= 1e-12 or (scale == "odds_ratio" and means.max() >= 1 - 1e-12):

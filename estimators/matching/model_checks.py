@@ -10,18 +10,19 @@ from matchwright.estimators.results import shown
 from matchwright.solvers.errors import DataError
 
 _DESIGN_REMEDY = "balance squares and products in the design, or match more closely"
-# In standard errors: how far the flexible model must have moved the estimate, in all and with the
-# last three quarters of its data, to suggest that it has not finished.
-_FAR, _STILL_MOVING = 2.0, 0.4
+# The flexible model may not have converged if it moved the estimate by this many standard errors
+# in all, and by this many with the last three quarters of its data.
+_FAR = 2.0
+_STILL_MOVING = 0.4
 
 
 def error_of_difference(correction: Correction) -> float:
-    """The estimate's standard error, in the outcome's own units even for a ratio."""
+    """Return the estimate's standard error, in the outcome's own units even for a ratio."""
     return math.sqrt(correction.variance.value) / correction.form.slope
 
 
 def notes_on_model(correction: Correction, with_auto: Callable[[], Correction]) -> list[str]:
-    """`with_auto` repeats the correction with `outcome_model="auto"`."""
+    """Return the notes on a fitted model. `with_auto` refits it with `outcome_model="auto"`."""
     options = correction.options
     if options.model is None or correction.refusals:
         return []
@@ -72,7 +73,7 @@ def _misfit(correction: Correction, with_auto: Callable[[], Correction]) -> list
 
 
 def _auto_disagrees(own: Correction, auto: Correction) -> list[str]:
-    """A note if "auto" predicts better and gives another answer, which is quoted as it is."""
+    """Return a note, quoting its estimate, if "auto" predicts better and gives another answer."""
     own_error, auto_error = (
         sum(correction.held_out_error(fit) for fit, _ in correction.form.fits)
         for correction in (own, auto)

@@ -5,12 +5,12 @@ from typing import Any
 
 
 @dataclass(frozen=True, eq=False)
-class Options:
+class EffectOptions:
     outcome: str
     model: Any
     """The argument `outcome_model`."""
     covariates: tuple[str, ...]
-    """Those that the user named; none stands for the design's."""
+    """The covariates that the user named. If there are none, the design's are used."""
     scale: str
     """The argument `contrast`."""
     variance: str
@@ -28,5 +28,5 @@ class Options:
 
     @property
     def regresses(self) -> bool:
-        """The bootstrap resamples residuals, so it needs a regression even with no correction."""
+        """Whether a regression is fitted. The bootstrap needs residuals even with no correction."""
         return self.model is not None or self.variance in ("cluster", "unit")

@@ -18,10 +18,29 @@ from matchwright.solvers.errors import SpecError, listing
 
 
 def pool(estimates: Iterable[Estimate], level: float | None = None) -> Estimate:
-    """One estimate from those of several imputed data sets, each matched and analysed alone.
+    """Combine the estimates from several imputed data sets, by Rubin's rules.
 
-    Ratios are pooled as logarithms. The degrees of freedom are Barnard and Rubin's (1999). Results
-    with subgroups are pooled for each subgroup, and so is their test of equal effects.
+    Match and analyse each imputed data set on its own, and then pool the results. Ratios are pooled
+    as logarithms. Results with subgroups are pooled for each subgroup, and so is their test of
+    equal effects.
+
+    Parameters
+    ----------
+    estimates : iterable of Estimate
+        Two or more estimates of the same estimand, with standard errors.
+    level : float, optional
+        The confidence level. By default it is that of the first estimate.
+
+    Returns
+    -------
+    Estimate
+        Its `details` have the number of `imputations`, the `share_of_variance_between` them, and
+        the `degrees_of_freedom`.
+
+    References
+    ----------
+    Barnard and Rubin (1999), for the degrees of freedom. Li, Raghunathan and Rubin (1991), for the
+    test of equal effects.
     """
     found = list(estimates) if isinstance(estimates, Iterable) else []
     subgroups = [own for own in found if isinstance(own, Subgroups)]
@@ -81,7 +100,7 @@ def _pooled(found: Sequence[Estimate], level: float) -> Estimate:
 
 
 def _barnard_rubin(found: Sequence[Estimate], missing: float) -> float:
-    """The degrees of freedom, given the share of the variance that lies between imputations."""
+    """Return the degrees of freedom, given the share of the variance between imputations."""
     complete = np.mean(
         [e.details.get("degrees_of_freedom", e.details.get("pairs", np.inf) - 1) for e in found]
     )
@@ -106,7 +125,7 @@ def _pooled_subgroups(found: Sequence[Subgroups], level: float) -> Subgroups:
 
 
 def _pooled_test(found: Sequence[Subgroups], labels: list[Any]) -> float | None:
-    """The pooled Wald test of equal effects: D1, of Li, Raghunathan and Rubin (1991)."""
+    """Return the p-value of the pooled Wald test D1, of Li, Raghunathan and Rubin (1991)."""
     tables = [own.covariance for own in found if own.covariance is not None]
     if len(labels) < 2 or len(tables) < len(found):
         return None
@@ -122,7 +141,7 @@ def _pooled_test(found: Sequence[Subgroups], labels: list[Any]) -> float | None:
 
 
 def _li_freedom(increase: float, tested: int, imputations: int) -> float:
-    """`increase` is the average relative increase in variance that the imputation causes."""
+    """Return D1's degrees of freedom, given the mean relative `increase` in variance."""
     if increase < 1e-12:
         return np.inf
     t = tested * (imputations - 1)

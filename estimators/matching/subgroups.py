@@ -18,12 +18,16 @@ _MOST = 100
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Subgroups(Estimate):
-    """Its `p_value` is for "all are equal". `result[label]` is one subgroup's `Estimate`."""
+    """The result of `matching_effect(..., by=)`: an effect for each subgroup.
+
+    `result[label]` is one subgroup's `Estimate`. The `p_value` is for the hypothesis that all the
+    subgroups have the same effect.
+    """
 
     by: str
     groups: Mapping[Any, Estimate] = field(default_factory=dict)
     covariance: pd.DataFrame | None = field(default=None, compare=False)
-    """Of the subgroups that have an estimate, by label; for ratios, of their logarithms."""
+    """The covariance of the subgroups' estimates, by label; for ratios, of their logarithms."""
     test_freedom: float = np.inf
     """The denominator's degrees of freedom in the F test of equal effects."""
 
@@ -31,7 +35,14 @@ class Subgroups(Estimate):
         return self.groups[label]
 
     def tidy(self) -> pd.DataFrame:
-        """A row for each subgroup, with the test of equal effects as `p_heterogeneity`."""
+        """Return a table with a row for each subgroup.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `Estimate.tidy`, with `subgroup` and with `p_heterogeneity`, the p-value
+            for equal effects.
+        """
         table = pd.concat([own.tidy() for own in self.groups.values()], ignore_index=True)
         table.insert(0, "subgroup", list(self.groups))
         return table.assign(p_heterogeneity=self.p_value).set_axis(
@@ -57,7 +68,10 @@ def without_estimate(by: str, label: Any, reason: str) -> Estimate:
 
 
 def by_subgroup(analysis: Analysis, by: str, codes: Ints, labels: pd.Index) -> Subgroups:
-    """Subgroups may share sets or clusters, so the test allows for their correlation."""
+    """Estimate each subgroup's effect, and test that they are equal.
+
+    Subgroups may share sets or clusters, so the test allows for their correlation.
+    """
     if len(labels) > _MOST:
         raise DataError(f"by={by!r} has {len(labels):,} values. Group them, as in '{by} > 40'.")
     everyone = analysis.everyone
@@ -84,7 +98,7 @@ def by_subgroup(analysis: Analysis, by: str, codes: Ints, labels: pd.Index) -> S
     ]
     effect = found[0].estimand.split(" for those with ")[0]
     return Subgroups(
-        estimand=f"{effect} by {by!r}, among {everyone.estimand[1]}",
+        estimand=f"{effect} by {by!r}, among {everyone.estimand.population}",
         method="; ".join(dict.fromkeys(own.method for own in found)),
         p_value=equal_effects_test(values, covariance, freedom),
         level=found[0].level,
@@ -97,14 +111,14 @@ def by_subgroup(analysis: Analysis, by: str, codes: Ints, labels: pd.Index) -> S
 
 
 def _covariance(block_sums: Floats, errors: Floats) -> Floats:
-    """The correlation of the subgroups' sums over blocks, scaled by their own standard errors."""
+    """Return the correlations of the subgroups' block sums, scaled by their standard errors."""
     lengths = np.linalg.norm(block_sums, axis=1)
     scaled = block_sums * (errors / np.where(lengths > 0, lengths, np.inf))[:, None]
     return scaled @ scaled.T
 
 
 def _test_freedom(found: list[Estimate], errors: Floats, blocks: int) -> float:
-    """Satterthwaite's degrees of freedom, and at most those of all subgroups' shared blocks."""
+    """Return Satterthwaite's degrees of freedom, capped by the number of independent blocks."""
     freedoms = np.array([own.details["degrees_of_freedom"] for own in found])
     if not (scant := (errors**4 / freedoms).sum()):
         return np.inf
@@ -112,12 +126,12 @@ def _test_freedom(found: list[Estimate], errors: Floats, blocks: int) -> float:
 
 
 def differences(count: int) -> Floats:
-    """The matrix that takes `count` effects to the differences of the others from the first."""
+    """Return the matrix that subtracts the first of `count` effects from each of the others."""
     return np.c_[-np.ones(count - 1), np.eye(count - 1)]
 
 
 def equal_effects_test(values: Floats, covariance: Floats, freedom: float) -> float | None:
-    """The p-value of Wald's test; None if there is nothing to compare."""
+    """Return the p-value of Wald's test, or None if there is nothing to compare."""
     from scipy.stats import chi2, f
 
     if (count := len(values) - 1) == 0 or not covariance.diagonal().all():

@@ -6,7 +6,7 @@ from matchwright.solvers.arrays import Floats
 
 
 def tilted(start: Floats, x: Floats, means: Floats) -> Floats:
-    """`start` adds up to 1, and so does the result."""
+    """Return weights near `start` that give `x` these `means`. Like `start`, they add up to 1."""
     centre = start @ x
     spread = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
     standard = (x - centre) / spread

@@ -10,7 +10,7 @@ from matchwright.engine.match.match import Match
 from matchwright.estimators.matching import variances
 from matchwright.estimators.matching.contrast import Contrast
 from matchwright.estimators.matching.linear_form import LinearForm
-from matchwright.estimators.matching.options import Options
+from matchwright.estimators.matching.options import EffectOptions
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import DataError, SpecError
 
@@ -31,7 +31,7 @@ class Variance:
 
 
 def variance_kind(match: Match, variance: str) -> str:
-    """The argument `variance`, checked, with "auto" resolved."""
+    """Validate the argument `variance`, and return the method that it means for this match."""
     clustered = bool(match.study.cluster)
     if choice("variance", variance, ("auto", *_METHODS)) == "cluster" and not clustered:
         raise SpecError("variance='cluster' needs clusters. Pass cluster= to Study.")
@@ -46,7 +46,7 @@ def variance_kind(match: Match, variance: str) -> str:
 
 
 def independent_blocks(match: Match, contrast: Contrast, variance: str) -> Ints:
-    """The coarsest groups of units that are taken to be independent."""
+    """Return each unit's block: the unit, set, cluster or person taken to be independent."""
     blocks, noun = np.arange(len(contrast.units)), "units"
     matches_clusters = len(anatomy(match).layers) > 1
     if contrast.people is not None:
@@ -63,7 +63,9 @@ def independent_blocks(match: Match, contrast: Contrast, variance: str) -> Ints:
     return blocks
 
 
-def variance_of(form: LinearForm, blocks: Ints, options: Options, corrected: bool) -> Variance:
+def variance_of(
+    form: LinearForm, blocks: Ints, options: EffectOptions, corrected: bool
+) -> Variance:
     contrast, kind = form.contrast, options.variance
     if kind == "sets":
         return _without_replacement(form, blocks, corrected)
@@ -93,7 +95,7 @@ def _without_replacement(form: LinearForm, blocks: Ints, corrected: bool) -> Var
 
 
 def _by_unit(form: LinearForm) -> Variance:
-    """For a few large sets, which would leave a variance by set few degrees of freedom.
+    """Return a variance by unit, for sets too few and large to leave many degrees of freedom.
 
     The correction has removed what the members of a set share, so their residuals can be counted
     one by one. A unit of great weight costs no degrees of freedom here: its whole error is in its

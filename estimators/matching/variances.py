@@ -1,16 +1,24 @@
-"""Variances of a sum of terms that are independent between blocks."""
+"""Variance estimators for a sum of terms, one for each unit.
+
+Units are grouped in *blocks* (sets, clusters or people). Terms may be correlated in any way within
+a block, and blocks are independent, so the variance is estimated from the blocks' sums.
+"""
 
 import numpy as np
 
 from matchwright.engine.match.matched import Shared
 from matchwright.solvers.arrays import Floats, Ints
 
-_MOST_BLOCKS, _CELLS = 20_000, 2**20
+_MOST_BLOCKS = 20_000
+"""More blocks than this are merged at random before a bootstrap, to bound its time."""
+_CELLS = 2**20
+"""Replicates are drawn in batches of about this many numbers."""
 
 
 def bootstrap(terms: Floats, blocks: Ints, replicates: int, seed: int) -> float:
-    """One multinomial weight for each block's sum. Very many blocks are first pooled at random."""
-    rng, sums = np.random.default_rng(seed), np.bincount(blocks, terms)
+    """Return the weighted bootstrap variance, which resamples the blocks' sums, not the match."""
+    rng = np.random.default_rng(seed)
+    sums = np.bincount(blocks, terms)
     if len(sums) > _MOST_BLOCKS:
         sums = np.bincount(rng.permutation(len(sums)) % _MOST_BLOCKS, sums)
     batch = _CELLS // len(sums)
@@ -22,22 +30,26 @@ def bootstrap(terms: Floats, blocks: Ints, replicates: int, seed: int) -> float:
 
 
 def sandwich(terms: Floats, blocks: Ints) -> float:
+    """Return the cluster-robust variance, with the blocks as clusters."""
     sums = np.bincount(blocks, terms)
     return float(len(sums) * sums.var(ddof=1))
 
 
 def two_way(terms: Floats, first: Ints, second: Ints) -> float:
-    """For blocks that cross (Cameron, Gelbach and Miller), kept from falling below both."""
+    """Return the two-way cluster-robust variance of Cameron, Gelbach and Miller.
+
+    It can be negative, so it is kept at least as large as the smaller one-way variance.
+    """
     both = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
     a, b = sandwich(terms, first), sandwich(terms, second)
     return max(a + b - sandwich(terms, both), min(a, b))
 
 
 def effective_freedom(weights: Floats, blocks: Ints, dependent: bool) -> float:
-    """Satterthwaite's degrees of freedom, from the share of the variance in each block.
+    """Return Satterthwaite's degrees of freedom, from each block's share of the variance.
 
-    If the units of a block may be `dependent`, it takes the less favourable of no dependence and
-    perfect dependence.
+    If the units of a block may be `dependent`, the result is the smaller of those under no
+    dependence and under perfect dependence.
     """
     shares = [np.bincount(blocks, weights**2)]
     if dependent:
@@ -46,28 +58,35 @@ def effective_freedom(weights: Floats, blocks: Ints, dependent: bool) -> float:
 
 
 def observed_freedom(terms: Floats, blocks: Ints) -> float:
-    """Satterthwaite's, from the fourth moments of the blocks' sums, as if those were normal."""
+    """Return Satterthwaite's degrees of freedom, from the fourth moments of the blocks' sums."""
     sums = np.bincount(blocks, terms)
     squares = (sums / (np.abs(sums).max() or 1.0)) ** 2
     return float(np.clip(3 * squares.sum() ** 2 / (squares @ squares or 1.0) - 2, 1, len(sums) - 1))
 
 
 def abadie_imbens(shared: Shared, weights: Floats, sides: list[Floats], estimate: float) -> float:
-    """Homoskedastic, for the effect in the population.
+    """Return Abadie and Imbens's homoskedastic variance, for the effect in the population.
 
-    `sides` are the outcomes as they are compared in finding matches for controls, then for treated.
+    It is the variance of the units' own estimated effects, plus the covariance that comes from
+    sharing neighbours. `sides` has the outcomes to compare where a control was given neighbours,
+    and then where a treated unit was. Identical units ("twins") are handled through their mean and
+    variance, without listing their pairs.
     """
-    twins, flows, t, c = shared.twins, shared.flows(), shared.treated, shared.control
-    counts, by_pair, by_unit = np.maximum(shared.sizes, 1), 0.0, 0.0
+    twins = shared.twins
+    pair_weights = shared.flows()
+    counts = np.maximum(shared.sizes, 1)
+    # Sums of squares about the estimate: of the pairs' differences, and of the units' effects.
+    by_pair = by_unit = 0.0
     for side, values in enumerate(sides):
-        own = flows * (shared.for_treated == side)
+        own = np.where(shared.for_treated == side, pair_weights, 0.0)
         means = np.bincount(twins, values) / counts
         spread = np.bincount(twins, (values - means[twins]) ** 2) / counts
-        gaps = means[t] - means[c] - estimate
-        by_pair += own @ (gaps**2 + spread[t] + spread[c])
+        gaps = means[shared.treated] - means[shared.control] - estimate
+        by_pair += float(own @ (gaps**2 + spread[shared.treated] + spread[shared.control]))
         by_unit += (np.bincount(shared.seekers, own * gaps, len(counts)) ** 2 / counts).sum()
         by_unit += own @ spread[shared.seekers]
-    n = flows.sum()
-    # What the units' own effects leave out: the covariance between those that share a neighbour.
-    overlap = n**2 * (weights @ weights) - n - flows @ (1 / shared.neighbours()[shared.seekers])
-    return float((by_unit + by_pair / (2 * n) * overlap) / n**2)
+    n = pair_weights.sum()
+    residual_variance = by_pair / (2 * n)
+    neighbours = shared.neighbours()[shared.seekers]
+    sharing = n**2 * (weights @ weights) - n - pair_weights @ (1 / neighbours)
+    return float((by_unit + residual_variance * sharing) / n**2)

@@ -1,20 +1,28 @@
-"""Finding where a condition on a number stops holding."""
+"""Inverting a test: finding the value at which a condition stops holding.
+
+The search doubles its step until it brackets the change, and then bisects. It needs no continuity,
+which matters because the p-value of a rank test is a step function.
+"""
 
 import math
 from collections.abc import Callable
 
-_DOUBLINGS, _HALVINGS = 24, 28
+_DOUBLINGS = 24
+HALVINGS = 28
 
 
-def boundary(holds: Callable[[float], bool], start: float, step: float) -> float:
-    """The point that has `holds` behind it, and not ahead of it, in the direction of `step`.
+def boundary(
+    holds: Callable[[float], bool], start: float, step: float, halvings: int = HALVINGS
+) -> float:
+    """Return the point at which `holds` turns from true to false, in the direction of `step`.
 
-    It is infinite if the condition holds far ahead, or fails far behind.
+    The point may lie on either side of `start`. It is infinite if the condition never changes.
     """
     if holds(start + step * 2.0**_DOUBLINGS):
         return math.copysign(math.inf, step)
     inside = holds(start)
-    near, stride = start, step if inside else -step
+    near = start
+    stride = step if inside else -step
     for doubling in range(_DOUBLINGS + 1):
         far = start + stride * 2.0**doubling
         if holds(far) != inside:
@@ -22,14 +30,14 @@ def boundary(holds: Callable[[float], bool], start: float, step: float) -> float
         near = far
     else:
         return math.copysign(math.inf, stride)
-    for _ in range(_HALVINGS):
+    for _ in range(halvings):
         middle = (near + far) / 2
         near, far = (middle, far) if holds(middle) == inside else (near, middle)
     return _shortest(near, far)
 
 
 def _shortest(a: float, b: float) -> float:
-    """The shortest decimal near the bracket, so that a jump at 2.5 is not given as 2.4999999."""
+    """Return the shortest decimal near a bracket, so that a jump at 2.5 is not 2.4999999."""
     middle = (a + b) / 2
     candidates = (float(f"{middle:.{digits}g}") for digits in range(1, 18))
     return next(value for value in (0.0, *candidates) if abs(value - middle) <= abs(b - a))

@@ -1,4 +1,4 @@
-"""Signs in the data that an estimate may be off. Each gives a note only where it would matter."""
+"""Diagnostics that suggest an estimate is biased. Each gives a note only where it would matter."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from matchwright.estimators.regression.covariates import Covariate
-from matchwright.estimators.results import shown
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import listing
 
@@ -18,7 +17,10 @@ _FEW_EVENTS = 5
 
 
 def orthonormal(x: Floats, rows: Bools) -> Floats:
-    """A constant and the span of `x`, on all units, orthonormal over `rows`."""
+    """Return a basis for a constant and the columns of `x`, orthonormal over `rows`.
+
+    The basis is evaluated on all units, so that a fit on `rows` can predict the others.
+    """
     centred = x - x[rows].mean(axis=0)
     spread = centred[rows].std(axis=0)
     centred /= np.where(spread > 1e-12 * np.abs(x).max(axis=0, initial=0.0), spread, np.inf)
@@ -29,22 +31,24 @@ def orthonormal(x: Floats, rows: Bools) -> Floats:
 
 
 def score_test(scores: Floats, blocks: Ints) -> float:
-    """The p-value of "each column's mean is 0", with any dependence within blocks."""
+    """Return the p-value of a cluster-robust test that every column of `scores` has mean 0."""
     from scipy import sparse, special
 
     sums = sparse.coo_array((np.ones(len(blocks)), (blocks, np.arange(len(blocks))))) @ scores
-    total, (inverse, rank) = sums.sum(axis=0), _inverse(sums.T @ sums)
+    total = sums.sum(axis=0)
+    inverse, rank = _inverse(sums.T @ sums)
     return float(special.chdtrc(rank, total @ inverse @ total)) if rank else 1.0
 
 
 def _inverse(matrix: Floats) -> tuple[Floats, int]:
+    """Return the pseudo-inverse of a symmetric matrix, and its rank."""
     values, axes = np.linalg.eigh(matrix)
     keep = values > 1e-10 * values.max(initial=0.0)
     return (axes[:, keep] / values[keep]) @ axes[:, keep].T, int(keep.sum())
 
 
 def effects_vary(x: Floats, y: Floats, treated: Bools, blocks: Ints) -> bool:
-    """Whether the outcome's slopes on `x` clearly differ between the groups."""
+    """Return whether a score test finds an interaction between the treatment and `x`."""
     everyone = np.ones(len(y), dtype=bool)
     common = orthonormal(np.c_[x, treated], everyone)
     products = orthonormal(x, everyone)[:, 1:] * treated[:, None]
@@ -57,7 +61,11 @@ def effects_vary(x: Floats, y: Floats, treated: Bools, blocks: Ints) -> bool:
 def uncorrected(
     covariates: Sequence[Covariate], weights: Floats, error: float, y: Floats
 ) -> Iterator[str]:
-    """Imbalance that remains under the final `weights`, were it to move the outcome by one SD."""
+    """Yield a note on covariates that are still imbalanced under the final `weights`.
+
+    An imbalance counts if it is beyond chance, and would matter beside the standard `error` if one
+    SD of the covariate moved the outcome by one SD.
+    """
     limit = max(MATTERS * error / (y.std() or 1.0), np.linalg.norm(weights) / 2)
     if names := dict.fromkeys(c.name for c in covariates if c.imbalance(weights) > limit):
         yield (
@@ -79,15 +87,16 @@ class Subgroup:
 def less_balanced(
     covariates: Sequence[Covariate], overall: Floats, subgroup: Subgroup
 ) -> list[str]:
-    """The covariates whose imbalance in a subgroup is beyond chance, and moves its estimate.
+    """Return the covariates whose imbalance in a subgroup is beyond chance and moves its estimate.
 
-    The imbalance must also differ from that under the `overall` contrast, or else a second outcome
-    among the columns of a match made elsewhere would pass for an unbalanced covariate.
+    The imbalance must also differ from that under the `overall` contrast. Otherwise a second
+    outcome among the columns of a match made elsewhere would pass for an unbalanced covariate.
     """
     from scipy.special import ndtri
 
     threshold = -ndtri(CHANCE / max(sum(map(len, covariates)), 1))
-    treated, names = subgroup.weights > 0, []
+    treated = subgroup.weights > 0
+    names = []
 
     def within_groups(values: Floats) -> Floats:
         return values - np.where(treated, values[treated].mean(), values[~treated].mean())
@@ -106,18 +115,21 @@ def less_balanced(
 
 
 def extrapolation(plain: Floats, final: Floats, blocks: Ints) -> Iterator[str]:
-    """Whether the correction leans on the model far more than on the match."""
+    """Yield a note if the correction's `final` weights are far more extreme than the match's."""
     before, after = (np.linalg.norm(np.bincount(blocks, np.abs(w))) for w in (plain, final))
     if after > 2 * before:
         yield (
             "The groups overlap so little that the correction extrapolates: it makes the weights "
-            f"{after / before:.1f} times as large, and is right only if its model is. Prefer a "
-            "design that leaves out the units with no close match."
+            f"{after / before:.1f} times as large, so the estimate is only as good as the outcome "
+            "model. Prefer a design that leaves out the units with no close match."
         )
 
 
 def few_events(y: Floats, treated: Bools, weights: Floats) -> Iterator[str]:
-    """Whether an outcome that is mostly one value takes others too seldom for a normal interval."""
+    """Yield a note if a group has too few events for a normal approximation.
+
+    An event is any outcome other than the value that most units have.
+    """
     other = y != np.median(y)
     if other.mean() >= 0.5 or not other.any():
         return
@@ -128,10 +140,6 @@ def few_events(y: Floats, treated: Bools, weights: Floats) -> Iterator[str]:
             yield (
                 f"Only {other[treated].sum():,} treated and {other[~treated].sum():,} control "
                 f"units have an outcome other than {np.median(y):g}, too few for this interval to "
-                "be reliable. randomization_test is exact."
+                "be reliable. For an exact p-value, use randomization_test."
             )
             return
-
-
-def moved(shift: float, error: float) -> str:
-    return f"about {shown(float(f'{shift:.2g}'))}, or {abs(shift) / error:.1f} standard errors"

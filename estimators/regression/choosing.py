@@ -7,6 +7,7 @@ import numpy as np
 
 from matchwright.engine.arguments import Columns, column_names, flag, whole
 from matchwright.engine.data.columns import column
+from matchwright.engine.data.level import Level
 from matchwright.engine.data.study import Study
 from matchwright.solvers.errors import DataError, SpecError
 from matchwright.solvers.memory import require
@@ -17,10 +18,32 @@ _FOLDS = 5
 def choose_covariates(
     study: Study, outcome: str, candidates: Columns, *, second_order: bool = False, seed: int = 0
 ) -> list[str]:
-    """The candidates that predict the outcome within the groups, by a cross-validated lasso.
+    """Choose the covariates that predict the outcome, by a cross-validated lasso.
 
-    It reads the outcome, so a design on them is not blind, and it warns of that. `second_order`
-    also offers squares and products, as terms. Clusters stay whole in the five folds.
+    The lasso is fitted within the treatment groups, and clusters stay whole in its five folds. It
+    reads the outcome, so a design on its choice is not blind, and a warning says so.
+
+    Parameters
+    ----------
+    study : Study
+        The study, before any matching.
+    outcome : str
+        The outcome's column.
+    candidates : str or list of str
+        The pre-treatment columns or terms to choose from.
+    second_order : bool
+        Whether to offer their squares and pairwise products too.
+    seed : int
+        The seed of the folds.
+
+    Returns
+    -------
+    list of str
+        The chosen columns and terms, which a distance or a constraint takes as they are.
+
+    References
+    ----------
+    Cui et al. (2022), section 7.
     """
     from sklearn.linear_model import LassoCV
 
@@ -31,14 +54,7 @@ def choose_covariates(
         raise SpecError("The candidates include the outcome or the treatment. Leave those out.")
     column(level.frame, outcome)
     if flag("second_order", second_order):
-        plain = [n if n.isidentifier() or not level.has_column(n) else f"`{n}`" for n in names]
-        graded = [
-            p
-            for n, p in zip(names, plain, strict=True)
-            if level.is_number(n) and len(np.unique(level.numbers(n))) > 2
-        ]
-        names += [f"{p}^2" if p.isidentifier() else f"({p})^2" for p in graded]
-        names += [f"{a}:{b}" for a, b in itertools.combinations(plain, 2)]
+        names += _second_order_terms(level, names)
     require(32 * len(names) * len(level), f"A lasso on {len(names):,} terms", "Offer fewer.")
     table = np.c_[level.matrix(names), level.numbers(outcome)]
     for arm in np.unique(level.arms):
@@ -62,3 +78,14 @@ def choose_covariates(
         stacklevel=2,
     )
     return list(dict.fromkeys(sources[kept].tolist()))
+
+
+def _second_order_terms(level: Level, names: list[str]) -> list[str]:
+    """Return the squares of the numbers that have over two values, and all pairwise products."""
+    quoted = [n if n.isidentifier() or not level.has_column(n) else f"`{n}`" for n in names]
+    squares = [
+        f"{term}^2" if term.isidentifier() else f"({term})^2"
+        for name, term in zip(names, quoted, strict=True)
+        if level.is_number(name) and len(np.unique(level.numbers(name))) > 2
+    ]
+    return squares + [f"{a}:{b}" for a, b in itertools.combinations(quoted, 2)]

@@ -12,11 +12,13 @@ from matchwright.engine.match.match import Match
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import listing
 
-# A regression takes this many independent units, or clusters, for each variable, and some to spare.
-_PER_VARIABLE, _SPARE = 2, 3
-# A column of categories is left out if the model would grow beyond these.
-_MOST_VARIABLES, _MOST_CELLS = 250, 50_000_000
-# A variable with less than this share of its variance within clusters is the clusters' own.
+# A regression needs this many independent units, or clusters, for each variable, and some to spare.
+_PER_VARIABLE = 2
+_SPARE = 3
+# A categorical column is left out if the model would grow beyond either of these.
+_MOST_VARIABLES = 250
+_MOST_CELLS = 50_000_000
+# A variable with less than this share of its variance within clusters counts as cluster-level.
 _WITHIN = 0.05
 # Cluster sizes are corrected for if the groups differ in them by this many SDs.
 _UNEQUAL = 0.2
@@ -26,18 +28,23 @@ _FEW_CATEGORIES = 20
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """A column or term on the analysed units: its variables, a row each, or its category codes."""
+    """A column or term on the analysed units. Its length is its number of variables.
+
+    It has either `values`, with a row for each variable, or the `codes` of its categories. The
+    first category is the reference, and gets no variable.
+    """
 
     name: str
     values: Floats | None = None
     codes: Ints | None = None
     optional: bool = False
-    """Whether it is the first to go where the clusters are too few."""
+    """Whether it is dropped first, and without a note, if there are too few clusters."""
 
     @staticmethod
     def of(table: Level, name: str) -> "Covariate":
         labels, values = table.variables(name)
-        return Covariate(name, values[1:] if table.is_text(name) and labels[1:] else values)
+        has_reference = table.is_text(name) and len(labels) > 1
+        return Covariate(name, values[1:] if has_reference else values)
 
     def __len__(self) -> int:
         return int(self.codes.max()) if self.codes is not None else len(self.matrix)
@@ -49,13 +56,13 @@ class Covariate:
         return np.asarray(self.codes == np.arange(1, len(self) + 1)[:, None], dtype=np.float64)
 
     def rows(self, units: Ints) -> Floats:
-        """Its variables on some of the units, a row for each unit."""
+        """Return its variables on some of the units, with a row for each unit."""
         if self.codes is None:
             return self.matrix[:, units].T
         return np.asarray(self.codes[units, None] == np.arange(1, len(self) + 1), dtype=np.float64)
 
     def imbalance(self, weights: Floats) -> float:
-        """The weighted contrast in it: in SDs or, for a 0/1 variable or categories, as a share."""
+        """Return the groups' weighted difference: in SDs or, for categories, as a proportion."""
         if self.codes is not None:
             return float(np.linalg.norm(np.bincount(self.codes, weights))) / 2
         rows = self.matrix
@@ -64,12 +71,19 @@ class Covariate:
 
 
 def design_covariates(match: Match, outcome: str, units: Ints) -> list[Covariate]:
-    """Those of every level, a cluster's as the design saw them. A match made elsewhere has none."""
-    study, found = match.study, dict[tuple[str, int], Covariate]()
+    """Return the covariates that the design used, at every level. A match made elsewhere has none.
+
+    A numeric covariate of clusters has the cluster-level values that the design saw.
+    """
+    if match.solver is None:
+        return []
+    study = match.study
+    frame = study.level().frame
+    found: dict[tuple[str, int], Covariate] = {}
     for level, names in zip(study.level().chain(), anatomy(match).record.covariates, strict=False):
-        for name in names if match.solver is not None else ():
-            sources = set(source_columns(study.level().frame, [name]))
-            if sources & {study.treatment, *source_columns(study.level().frame, [outcome])}:
+        for name in names:
+            sources = set(source_columns(frame, [name]))
+            if sources & {study.treatment, *source_columns(frame, [outcome])}:
                 continue
             if level.is_text(name):
                 codes = np.unique(study.level().categories(name)[0][units], return_inverse=True)[1]
@@ -81,7 +95,7 @@ def design_covariates(match: Match, outcome: str, units: Ints) -> list[Covariate
 
 
 def _unequal_sizes(match: Match, units: Ints) -> Iterator[Covariate]:
-    """The logarithm of the matched clusters' sizes, at each level where the match made it differ.
+    """Yield the log cluster size as a covariate, at each level where the match unbalanced it.
 
     A design that maximizes the number of matched units prefers large clusters, so it can create a
     difference in size, and with it in the outcome, where the study had none. A difference that
@@ -90,7 +104,7 @@ def _unequal_sizes(match: Match, units: Ints) -> Iterator[Covariate]:
     inside = anatomy(match)
     matched = inside.layers[0].items
     treated = match.study.level().treated[matched]
-    for level in inside.levels()[1:] if match.solver is not None else ():
+    for level in inside.levels()[1:]:
         logs = np.log(level.sizes)
         own = logs[level.owner[matched]]
         unequal = abs(own[treated].mean() - own[~treated].mean()) > _UNEQUAL * own.std() > 1e-9
@@ -100,16 +114,17 @@ def _unequal_sizes(match: Match, units: Ints) -> Iterator[Covariate]:
 
 
 def _alike(first: Floats, second: Floats) -> bool:
-    """Whether two samples' means are within three standard errors of each other."""
+    """Return whether two samples' means are within three standard errors of each other."""
     error = np.sqrt(first.var() / len(first) + second.var() / len(second))
     return bool(abs(first.mean() - second.mean()) < 3 * error)
 
 
 def candidate_covariates(match: Match, outcome: str, units: Ints) -> list[Covariate]:
-    """The design's covariates or, for a match made elsewhere, every column that could be one."""
+    """Return the design's covariates or, for a match made elsewhere, every possible one."""
     if match.solver is not None:
         return design_covariates(match, outcome, units)
-    level, found = match.study.level(), []
+    level = match.study.level()
+    found = []
     outcomes = source_columns(level.frame, [outcome])
     for name in anatomy(match).covariates(level):
         values = level.frame[name].iloc[level.rows[units]]
@@ -127,14 +142,14 @@ def candidate_covariates(match: Match, outcome: str, units: Ints) -> list[Covari
 
 
 def matrix_of(covariates: Sequence[Covariate], n: int) -> Floats:
-    """The variables, a row for each of the `n` units."""
+    """Return the covariates' variables, with a row for each of the `n` units."""
     return np.vstack([np.zeros((0, n)), *(covariate.matrix for covariate in covariates)]).T
 
 
 def supported(
     covariates: Sequence[Covariate], groups: Sequence[Bools], clusters: Ints | None
 ) -> tuple[list[Covariate], list[str]]:
-    """The covariates that a regression in each of `groups` can take, and a note on the rest.
+    """Return the covariates that a regression in each of `groups` can take, and notes on the rest.
 
     Columns of many categories are left out without a note, since designs mostly balance them
     exactly.
@@ -151,22 +166,37 @@ def supported(
     if clusters is None:
         return kept, []
     fewest = min(len(np.unique(clusters[rows])) for rows in groups)
-    theirs = [c for c in kept if _of_clusters(c, clusters)]
-    while theirs and sum(map(len, theirs)) > (fewest - _SPARE) // _PER_VARIABLE:
-        widest = max(theirs, key=lambda c: (c.optional, len(c)))
+    return _supported_by_clusters(kept, clusters, fewest)
+
+
+def _supported_by_clusters(
+    covariates: list[Covariate], clusters: Ints, fewest: int
+) -> tuple[list[Covariate], list[str]]:
+    """Drop cluster-level covariates until the `fewest` clusters of any group can support them.
+
+    Optional and wide categorical ones go first. If that is not enough, all go, with a note.
+    """
+    kept = list(covariates)
+    cluster_level = [c for c in kept if _is_cluster_level(c, clusters)]
+    while cluster_level and sum(map(len, cluster_level)) > (fewest - _SPARE) // _PER_VARIABLE:
+        widest = max(cluster_level, key=lambda c: (c.optional, len(c)))
         if not widest.optional and (widest.codes is None or len(widest) < 2):
-            return [c for c in kept if c not in theirs], [_refusal(theirs, f"{fewest:,} clusters")]
-        theirs.remove(widest)
+            return [c for c in kept if c not in cluster_level], [
+                _refusal(cluster_level, f"{fewest:,} clusters")
+            ]
+        cluster_level.remove(widest)
         kept.remove(widest)
     return kept, []
 
 
 def cluster_variables(covariates: Sequence[Covariate], clusters: Ints | None) -> int:
-    """How many of the variables belong to the clusters."""
-    return 0 if clusters is None else sum(len(c) for c in covariates if _of_clusters(c, clusters))
+    """Return the number of cluster-level variables."""
+    return (
+        0 if clusters is None else sum(len(c) for c in covariates if _is_cluster_level(c, clusters))
+    )
 
 
-def _of_clusters(covariate: Covariate, clusters: Ints) -> bool:
+def _is_cluster_level(covariate: Covariate, clusters: Ints) -> bool:
     row = covariate.matrix[0] if covariate.codes is None else covariate.codes
     means = np.bincount(clusters, row) / np.maximum(np.bincount(clusters), 1)
     return bool(np.mean((row - means[clusters]) ** 2) < _WITHIN * row.var())

@@ -11,7 +11,7 @@ _RIDGE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class FittingGroup:
     """The units that a regression is fitted on, among all those for which it predicts."""
 
     rows: Bools
@@ -25,7 +25,7 @@ class Group:
 class Fit:
     """Predictions for all units and, for those fitted, the same without their own fold."""
 
-    group: Group
+    group: FittingGroup
     predicted: Floats
     held_out: Floats
     basis: Floats | None = None
@@ -43,8 +43,8 @@ class Fit:
         return self.group.weights * self.slopes[self.group.rows]
 
 
-def orthonormal_basis(terms: Floats, group: Group) -> Floats:
-    """A constant and the span of `terms`, orthonormal over the group under its weights."""
+def orthonormal_basis(terms: Floats, group: FittingGroup) -> Floats:
+    """Return a basis for a constant and `terms`, orthonormal under the group's weights."""
     count = len(group.weights)
     centred = terms - group.weights @ terms[group.rows] / count
     weighted = centred[group.rows] * np.sqrt(group.weights)[:, None]
@@ -59,7 +59,7 @@ def orthonormal_basis(terms: Floats, group: Group) -> Floats:
     return np.c_[constant, centred @ (axes[:, keep] / np.sqrt(values[keep]))]
 
 
-def least_squares(basis: Floats, y: Floats, group: Group) -> Fit:
+def least_squares(basis: Floats, y: Floats, group: FittingGroup) -> Fit:
     own, origin = basis[group.rows], y[group.rows][0]
     predicted = origin + basis @ (own.T @ (group.weights * (y[group.rows] - origin)))
     held_out = predicted[group.rows]
@@ -92,7 +92,7 @@ def logistic_coefficients(terms: Floats, y: Floats, weights: Floats) -> tuple[Fl
     return beta, information
 
 
-def logistic(basis: Floats, y: Floats, group: Group) -> Fit:
+def logistic(basis: Floats, y: Floats, group: FittingGroup) -> Fit:
     from scipy.special import expit
 
     rows, weights = group.rows, group.weights
@@ -108,7 +108,7 @@ def logistic(basis: Floats, y: Floats, group: Group) -> Fit:
 
 
 def dealt_folds(blocks: Ints, rows: Bools, most: int, seed: int) -> Ints:
-    """Each unit's fold. Blocks stay whole, and every fold has some of the blocks of `rows`."""
+    """Return each unit's fold. Blocks stay whole, and every fold has some blocks of `rows`."""
     own = np.zeros(blocks.max() + 1, dtype=bool)
     own[blocks[rows]] = True
     order = np.argsort(np.random.default_rng(seed).random(len(own)) - own)

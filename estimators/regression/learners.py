@@ -1,6 +1,6 @@
 """The regressions that the flexible outcome model combines.
 
-Each learner estimates E[y | x] from a `Training` sample and returns a `Path`: a function that
+Each learner estimates E[y | x] from a `LearnerSample` sample and returns a `Path`: a function that
 predicts under several amounts of regularization, a column for each. The caller chooses among the
 columns on held-out data.
 """
@@ -16,7 +16,8 @@ from matchwright.estimators.regression.fits import logistic_coefficients
 from matchwright.solvers.arrays import Bools, Floats, Ints
 
 # The nonlinear parts take only the variables that seem most relevant, to bound their cost.
-_SMOOTH_VARIABLES, _TREE_VARIABLES = 14, 24
+_SMOOTH_VARIABLES = 14
+_TREE_VARIABLES = 24
 _KERNEL_CENTRES = 200
 _BINS = 8
 _PENALTIES = np.logspace(-7, 1, 9, dtype=np.float64)
@@ -96,7 +97,7 @@ def _least_skewed(values: Floats, least: float) -> Transform:
 
 
 @dataclass(frozen=True, eq=False)
-class Training:
+class LearnerSample:
     """The units that one fold's learners may see. `weights` average about 1."""
 
     inputs: Inputs
@@ -144,20 +145,20 @@ class Training:
 
 
 Path = Callable[[Inputs], Floats]
-Learner = Callable[[Training], Path]
+Learner = Callable[[LearnerSample], Path]
 
 
 def _with_constant(*terms: Floats) -> Floats:
     return np.column_stack([np.full(len(terms[0]), _UNPENALIZED), *terms])
 
 
-def linear(training: Training) -> Path:
+def linear(training: LearnerSample) -> Path:
     coefficients = training.linear_coefficients
     return lambda inputs: _with_constant(inputs.plain) @ coefficients
 
 
-def logistic(training: Training) -> Path:
-    """For a 0/1 outcome."""
+def logistic(training: LearnerSample) -> Path:
+    """Logistic regression, for a 0/1 outcome."""
     from scipy.special import expit
 
     def terms(inputs: Inputs) -> Floats:
@@ -169,7 +170,7 @@ def logistic(training: Training) -> Path:
     return lambda inputs: expit(terms(inputs) @ coefficients)[:, None]
 
 
-def _ridge_path(training: Training, curves: Callable[[Inputs], Floats]) -> Path:
+def _ridge_path(training: LearnerSample, curves: Callable[[Inputs], Floats]) -> Path:
     """Least squares on the covariates, with a ridge penalty on the nonlinear terms `curves`."""
 
     def terms(inputs: Inputs) -> Floats:
@@ -179,7 +180,7 @@ def _ridge_path(training: Training, curves: Callable[[Inputs], Floats]) -> Path:
     return lambda inputs: terms(inputs) @ coefficients
 
 
-def quadratic(training: Training) -> Path:
+def quadratic(training: LearnerSample) -> Path:
     """Ridge regression on squares and products."""
     chosen = training.most_relevant(_SMOOTH_VARIABLES)
     first, second = chosen[np.array(np.triu_indices(len(chosen)))]
@@ -190,7 +191,7 @@ def quadratic(training: Training) -> Path:
     return _ridge_path(training, curves)
 
 
-def kernel(training: Training) -> Path:
+def kernel(training: LearnerSample) -> Path:
     """Kernel ridge regression with a Matérn kernel, in Nyström's approximation."""
     from scipy.spatial.distance import cdist
 
@@ -212,7 +213,7 @@ def kernel(training: Training) -> Path:
     return _ridge_path(training, curves)
 
 
-def boosting(training: Training) -> Path:
+def boosting(training: LearnerSample) -> Path:
     """Gradient-boosted trees on the residuals of a linear fit to the symmetric covariates."""
     from sklearn.ensemble import HistGradientBoostingRegressor
 

@@ -12,15 +12,21 @@ import numpy as np
 
 from matchwright.estimators.randomization.scores import ranks
 from matchwright.estimators.regression.cautions import CHANCE, MATTERS, orthonormal, score_test
-from matchwright.estimators.regression.fits import Fit, Group
+from matchwright.estimators.regression.fits import Fit, FittingGroup
 from matchwright.solvers.arrays import Bools, Floats, Ints
 
 CURVED = (
     "The outcome is curved in the covariates in a way that the model misses, and the matched "
     "groups differ in more than their means, so the estimate may be biased."
 )
-_SUSPICIOUS, _SURE = 0.1, 2.5
-_MOST_CURVES, _MOST_CELLS, _UNITS_PER_CURVE = 80, 20_000_000, 6
+_SUSPICIOUS = 0.1
+"""Below this p-value, it is worth trying a more flexible model."""
+_SURE = 2.5
+"""A shift of this many of its own standard errors is beyond chance."""
+# Limits on the number of added terms: in all, by memory, and by the size of the group.
+_MOST_CURVES = 80
+_MOST_CELLS = 20_000_000
+_UNITS_PER_CURVE = 6
 
 
 @dataclass(frozen=True)
@@ -49,12 +55,16 @@ def linear_fit(x: Floats, y: Floats, rows: Bools) -> Fit:
     """Ordinary least squares on `rows`, for a caller that has no fit of its own to test."""
     basis, count = orthonormal(x, rows), int(rows.sum())
     predicted = y[0] + basis @ (basis[rows].T @ (y[rows] - y[0]))
-    return Fit(Group(rows, np.ones(count), np.arange(count)), predicted, predicted[rows], basis)
+    return Fit(
+        FittingGroup(rows, np.ones(count), np.arange(count)), predicted, predicted[rows], basis
+    )
 
 
 def find_misfit(x: Floats, y: Floats, fits: Sequence[tuple[Fit, Floats]], blocks: Ints) -> Misfit:
     """Test the `fits`, each given with the weights by which its predictions enter the estimate."""
-    shift, terms, p_value = 0.0, np.zeros(len(y)), 1.0
+    shift = 0.0
+    terms = np.zeros(len(y))
+    p_value = 1.0
     for fit, imbalance in fits:
         rows = fit.group.rows
         errors = (y - fit.predicted)[rows]

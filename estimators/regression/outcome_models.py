@@ -11,12 +11,15 @@ from matchwright.engine.arguments import choice
 from matchwright.engine.model.features import Feature, selected
 from matchwright.engine.model.sklearn_models import Training, cross_fitted
 from matchwright.estimators.regression import fits as regression
-from matchwright.estimators.regression.fits import Fit, Group, dealt_folds
+from matchwright.estimators.regression.fits import Fit, FittingGroup, dealt_folds
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError, SpecError
 
 _NAMES = ("auto", "linear", "sieve", "spline", "forest")
-_FOLDS, _LEAVE_OUT_FOLDS, _MOST_CELLS = 5, 50, 300_000_000
+_FOLDS = 5
+_LEAVE_OUT_FOLDS = 50
+"""Least squares can hold out many folds, since that needs no refit."""
+_MOST_CELLS = 300_000_000
 
 
 def checked_model(model: Any) -> Any:
@@ -67,7 +70,7 @@ class OutcomeModel:
         """Fit the model to `rows`. `score` is one more term, which the lasso cannot drop."""
         data = self.data
         weights = data.sampling[rows] / data.sampling[rows].mean()
-        group = Group(rows, weights, self._folds(rows, _LEAVE_OUT_FOLDS)[rows])
+        group = FittingGroup(rows, weights, self._folds(rows, _LEAVE_OUT_FOLDS)[rows])
         learner = self._learner()
         terms = _terms(data.x, self.kind, rows) if learner is None else data.x
         features = data.features
@@ -99,7 +102,7 @@ class OutcomeModel:
         return RandomForestRegressor(40, min_samples_leaf=leaf, max_features=0.5)
 
     def _cross_fitted(
-        self, learner: Any, terms: Floats, features: Sequence[Feature], group: Group
+        self, learner: Any, terms: Floats, features: Sequence[Feature], group: FittingGroup
     ) -> Fit:
         sampling = self.data.sampling
         training = Training(
@@ -115,7 +118,7 @@ class OutcomeModel:
             raise DataError("The outcome_model predicts missing or infinite values. Use another.")
         return Fit(group, predicted, predicted[group.rows])
 
-    def _selected(self, terms: Floats, group: Group) -> Bools:
+    def _selected(self, terms: Floats, group: FittingGroup) -> Bools:
         from sklearn.linear_model import LassoCV
 
         folds = self._folds(group.rows, _FOLDS)[group.rows]
@@ -132,7 +135,10 @@ class OutcomeModel:
 
 
 def _leaf_size(x: Floats, blocks: Ints) -> int:
-    """Five units; or two blocks' worth, lest a leaf copy one block, if `x` is fixed within each."""
+    """Return a forest's smallest leaf: five units, or more if `x` is constant within blocks.
+
+    A leaf then holds two blocks' worth of units, so that it cannot simply copy one block's mean.
+    """
     _, first, block = np.unique(blocks, return_index=True, return_inverse=True)
     return max(5, 2 * len(x) // len(first)) if (x == x[first[block]]).all() else 5
 

@@ -12,18 +12,22 @@ import numpy as np
 
 from matchwright.engine.match.anatomy import anatomy
 from matchwright.engine.match.match import Match
+from matchwright.estimators.columns import absent, columns_of, unimputed
 from matchwright.estimators.regression.covariates import Covariate, design_covariates
 from matchwright.estimators.regression.fits import dealt_folds
 from matchwright.estimators.regression.stacking import FOLDS, Examples, Stack, fit_stack
-from matchwright.estimators.sample import absent, columns_of, unimputed
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.errors import DataError
 
 # With fewer units or clusters of the group than these, the model stays linear.
-_LEAST_UNITS, _LEAST_CLUSTERS = 200, 40
-_LEAST_MATCHED_UNITS, _LEAST_MATCHED_CLUSTERS = 50, 20
+_LEAST_UNITS = 200
+_LEAST_CLUSTERS = 40
+_LEAST_MATCHED_UNITS = 50
+_LEAST_MATCHED_CLUSTERS = 20
 # Beyond these sizes the score is learned on a random sample, and without the widest categories.
-_MOST_UNITS, _MOST_CELLS, _MOST_CATEGORIES = 60_000, 4_000_000, 100
+_MOST_UNITS = 60_000
+_MOST_CELLS = 4_000_000
+_MOST_CATEGORIES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +145,7 @@ def _sampled(rows: Ints, most: int, seed: int) -> Ints:
 
 
 def _remembered_stack(task: PrognosisTask, examples: Examples) -> Stack | None:
-    """The fit does not depend on the match, so other matches and contrasts of a study reuse it."""
+    """Return the fitted stack, cached on the study, since it does not depend on the match."""
     digest = hashlib.blake2b()
     for array in vars(examples).values():
         digest.update(array.tobytes())

@@ -12,7 +12,13 @@ import numpy as np
 
 from matchwright.estimators.regression import learners
 from matchwright.estimators.regression.fits import improvement
-from matchwright.estimators.regression.learners import Inputs, Learner, Path, Preparation, Training
+from matchwright.estimators.regression.learners import (
+    Inputs,
+    Learner,
+    LearnerSample,
+    Path,
+    Preparation,
+)
 from matchwright.solvers.arrays import Floats, Ints
 
 FOLDS = 5
@@ -20,7 +26,8 @@ CLEARLY = 2.5
 """The z-score at which one model predicts clearly better than another."""
 # Boosting is slow, so it is tried only at one of these z-scores: for the smooth learners' gain
 # over the linear fit, or for the clearest single sign of a nonlinear term.
-_HINT_OF_GAIN, _HINT_OF_CURVE = 1.0, 4.5
+_HINT_OF_GAIN = 1.0
+_HINT_OF_CURVE = 4.5
 _CHUNK = 20_000
 
 Splits = Sequence[tuple[Sequence[int], Sequence[int]]]
@@ -77,7 +84,7 @@ class _CrossFitting:
         self._examples, self._inputs, self._splits = examples, inputs, splits
         rows = [np.isin(examples.folds, trained) for trained, _ in splits]
         self.trainings = [
-            Training(inputs[own], examples.y[own], examples.weights[own], seed) for own in rows
+            LearnerSample(inputs[own], examples.y[own], examples.weights[own], seed) for own in rows
         ]
         self._members: dict[Learner, _Member] = {}
         self.held_out: dict[Learner, Floats] = {}
@@ -158,7 +165,7 @@ def fit_stack(examples: Examples, seed: int) -> Stack | None:
 
 
 def _on_one_thread(fitting: _CrossFitting, chosen: list[Learner]) -> None:
-    """OpenMP's threads gain little here, spin on a busy machine, and hang a forked process."""
+    """Fit learners without OpenMP, whose threads gain little here and hang a forked process."""
     import sklearn.ensemble  # noqa: F401  (the limit reaches only libraries that are loaded)
     from threadpoolctl import threadpool_limits
 
