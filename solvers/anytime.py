@@ -1,4 +1,4 @@
-"""What every search has in common."""
+"""The interface of an anytime search, which can be stopped with a match and a bound in hand."""
 
 import itertools
 from abc import ABC, abstractmethod
@@ -10,8 +10,9 @@ import numpy as np
 from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.run import Run
 
+# Objective values this close are equal.
 EPSILON = 1e-5
-# Steps of effort past the default budget that are spent rather than give up with no match.
+# A search that has no match yet gets this many steps of effort beyond its budget.
 EXTRA_EFFORT = 2
 
 
@@ -22,7 +23,7 @@ class Choice:
     items: Ints
     edges: Ints | None = None
     payload: Any = None
-    """Whatever else its maker needs in order to decode it."""
+    """Anything else that the search needs in order to turn the choice into a match."""
 
 
 State = tuple[float, float, Choice | None]
@@ -44,9 +45,10 @@ class Search(ABC):
 
     @abstractmethod
     def improve(self, effort: int, run: Run) -> None:
-        """Work on it. Effort 0 only bounds; each step up does about four times the work.
+        """Tighten `lower` and `upper`. Effort 0 only computes a bound.
 
-        The work is counted, not timed, and enough effort always ends in a proof.
+        Each further step of effort does about four times the work of the last. Work is counted and
+        not timed, so results are reproducible. Enough effort always ends in a proof.
         """
 
     @property
@@ -55,23 +57,26 @@ class Search(ABC):
         return self.upper <= self.lower + EPSILON
 
     def done(self, run: Run) -> bool:
-        """Whether the search is settled, is within the requested gap, or has to stop."""
+        """Return whether the search is settled, is within the requested gap, or has to stop."""
         near = run.gap is not None and self.upper <= self.lower * (1 + run.gap)
         return near or self.settled or run.stopped
 
     def undecided(self, run: Run) -> Ints | None:
-        """The items on which choices as good as the best may differ from it; None for any."""
+        """Return the items on which an equally good choice may differ, or None if any may."""
         return None
 
     def relaxed(self) -> Floats | None:
-        """The fractional choice of its items that gave the bound, if it has one at hand."""
+        """Return the fractional solution that gave the bound, or None if it is not at hand."""
         return None
 
     def rest(self) -> None:  # noqa: B027
-        """Free whatever can be rebuilt."""
+        """Free any memory whose contents can be rebuilt."""
 
     def resume(self, lower: float, upper: float, best: Choice | None) -> bool:
-        """Take up a state, if that is all that the search knows at rest; say if it is."""
+        """Restore a saved state, and return whether that was possible.
+
+        Only a search that keeps nothing but its `State` between efforts can be restored.
+        """
         return False
 
     def adopt(self, other: "Search") -> None:
@@ -81,7 +86,10 @@ class Search(ABC):
 
 
 def drive(search: Search, budget: int, run: Run) -> None:
-    """Raise the effort until the search is done or, by default, until effort `budget`."""
+    """Raise the effort until the search is done, or has used up the effort `budget`.
+
+    If the run has a time limit or a gap, the budget does not apply.
+    """
     for effort in itertools.count():
         limit = budget if search.best is not None else budget + EXTRA_EFFORT
         if search.done(run) or (effort > limit and not run.open_ended):
@@ -92,24 +100,27 @@ def drive(search: Search, budget: int, run: Run) -> None:
 
 
 def work(base: int, effort: int) -> int:
-    """A count of moves or nodes: `base` at effort 1, four times as many at each step up."""
+    """Return a number of moves or nodes: `base` at effort 1, and four times more at each step."""
     return min(base * 4 ** max(effort - 1, 0), 2**40)
 
 
 class Together(Search):
-    """Searches on separate items, each of which must choose some."""
+    """The sum of searches on disjoint items, each of which must find a non-empty choice."""
 
     def __init__(self, parts: list[Search]) -> None:
-        self._parts, self.upper = parts, sum(part.upper for part in parts)
+        self._parts = parts
+        self.upper = sum(part.upper for part in parts)
 
     def rest(self) -> None:
         for part in self._parts:
             part.rest()
 
     def improve(self, effort: int, run: Run) -> None:
-        for part in self._parts if not self.done(run) else ():
-            part.improve(effort, replace(run.helper(), gap=run.gap))
-        uppers, found = [part.upper for part in self._parts], [part.best for part in self._parts]
+        if not self.done(run):
+            for part in self._parts:
+                part.improve(effort, replace(run.helper(), gap=run.gap))
+        uppers = [part.upper for part in self._parts]
+        found = [part.best for part in self._parts]
         self.upper = sum(uppers) if min(uppers) > 0 else 0
         if None not in found:
             self.lower = sum(part.lower for part in self._parts)
