@@ -1,7 +1,12 @@
-"""Pairs of items whose owners may each be used once, in either role.
+"""Optimal pairs when items have owners, and each owner may be used once, in either role.
 
-If every case can be kept, that is a flow. Otherwise it is a matching of the owners: a flow on two
-copies of them gives the bound and prices the pairs, and the blossom algorithm gives the match.
+    minimize    sum of distance[i, j] over the most pairs, or over a fixed number of them
+    subject to  at most one matched item for each owner, and any side constraints.
+
+An owner is, for instance, a person with several records. If every treated item can be kept, the
+roles are fixed and this is a flow. Otherwise it is a non-bipartite matching of the owners. Its
+fractional relaxation, which is a flow between two copies of the owners, gives the bound and prices
+the pairs. The blossom algorithm gives the match.
 """
 
 import itertools
@@ -11,27 +16,33 @@ import numpy as np
 
 from matchwright.solvers.arrays import Floats, Ints, dot, smallest
 from matchwright.solvers.blossom.matching import sparse_matching
-from matchwright.solvers.flows.pricing import Pricer
+from matchwright.solvers.flows.pricing import Pricer, PricingRound
 from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution
 from matchwright.solvers.flows.reach import with_partners
 from matchwright.solvers.lagrangian.search import Found, closest_under
+from matchwright.solvers.outcome import Outcome, declined, solved, unknown
 from matchwright.solvers.problems.metrics import Fined, Same
 from matchwright.solvers.problems.network import FlowNetwork
 from matchwright.solvers.problems.rows import Rows
 from matchwright.solvers.run import Run
 
-_ADDED, _MARGIN = 4, 0.05 / RESOLUTION
-# The blossom algorithm first sees so many edges for each owner: those of least reduced cost.
+# A round of pricing adds up to this many pairs for each treated item, and the first twice as many.
+_ADDED = 4
+# Pairs whose reduced cost is under 5% of a typical distance are added too, which saves rounds.
+_MARGIN = 0.05 / RESOLUTION
+# The blossom algorithm first sees this many edges for each owner: those of least reduced cost.
 _NEAR = 2
-# Pricing ends at the first gap. Under rows, the roles are settled anew until the second.
-_PRICED, _CLOSE, _ROUNDS = 5e-4, 3e-3, 3
-# What a pair earns while the most are sought, in typical distances, and by what that then rises.
+# Pricing ends once the missing pairs could gain at most this share of the cost.
+_PRICING_GAP = 5e-4
+# Under side constraints, the roles are chosen anew up to so many times, or until this gap.
+_ROUNDS, _ROLES_GAP = 3, 3e-3
+# To find the most pairs, each earns a reward of so many typical distances, raised by this factor.
 _REWARD, _RAISE = 10, 16
 
 
 @dataclass(frozen=True)
 class Tangent:
-    """A line that lies under the least cost at every number of pairs."""
+    """A line that lies below the least cost, as a function of the number of pairs."""
 
     size: float
     cost: float
@@ -41,49 +52,63 @@ class Tangent:
         return self.cost + self.slope * (count - self.size)
 
 
-class Owners:
-    """The pairs found so far, as edges between owners. Costs are in whole units."""
+class OwnerGraph:
+    """The pairs priced in so far, as edges between owners. Costs are whole multiples of `unit`."""
 
     def __init__(self, problem: PairProblem, owners: Ints, run: Run) -> None:
-        self._run, self.unit = run, problem.unit()
+        self._run = run
+        self.unit = problem.unit()
         self.problem = problem = replace(problem, metric=problem.metric.snapped(self.unit))
-        self._of = np.unique(owners[problem.items], return_inverse=True)[1]
-        self.count = int(self._of.max()) + 1
-        labels = problem.labels()
-        self._pricer, self._ends = Pricer(problem, labels, False), (labels[:0], labels[:0])
-        self._costs, self.node_costs = np.zeros(0), np.zeros(len(labels))
-        self._duals, self._size = np.zeros(self.count), 0.0
-        self._relaxed = self._matched = labels[:0]
+        self._owner = np.unique(owners[problem.items], return_inverse=True)[1]
+        self.count = int(self._owner.max()) + 1
+        """The number of owners."""
+        self.node_costs = np.zeros(len(problem.items))
+        self._pricer = Pricer(problem, problem.labels(), flip=False)
+        none = np.zeros(0, np.int64)
+        self._ends = none, none
+        self._costs = np.zeros(0)
+        self._duals = np.zeros(self.count)
+        self._size = 0.0
+        """The number of pairs in the last relaxation."""
+        self._relaxed = self._matched = none
+        """The edges that the last relaxation used, and those of the last match."""
         self._price(None)
 
     def _price(self, duals: Floats | None) -> float:
-        problem, t = self.problem, len(self.problem.treated)
+        """Add pairs under these duals of the owners. Return a bound on what all could gain."""
+        problem = self.problem
         if duals is not None:
-            duals = np.ceil(duals[self._of] - self.node_costs)
-            duals[t:] *= -1
-        tails, heads, reduced = self._pricer.best(
-            1 / self.unit, 0.0, duals, _ADDED * (1 + (duals is None)), self._ends,
-            self._run.seed_for(len(self._costs)), _MARGIN, self._run,
-        )  # fmt: skip
+            duals = np.ceil(duals[self._owner] - self.node_costs)
+            duals[len(problem.treated) :] *= -1
+        wanted = PricingRound(
+            scale=1 / self.unit,
+            count=2 * _ADDED if duals is None else _ADDED,
+            duals=duals,
+            active=self._ends,
+            margin=_MARGIN,
+            seed=self._run.seed_for(len(self._costs)),
+        )
+        tails, heads, reduced = self._pricer.search(wanted, self._run)
         self._ends = np.r_[self._ends[0], tails], np.r_[self._ends[1], heads]
         costs = problem.metric.paired(problem.items[tails], problem.items[heads])
         self._costs = np.r_[self._costs, np.rint(costs / self.unit)]
-        worst = np.zeros(self.count)
-        np.minimum.at(worst, self._of[tails], reduced)
-        return -float(worst.sum())
+        return float(_largest(self._owner[tails], -reduced, self.count).sum())
 
     def _edges(self) -> tuple[Ints, Ints, Floats]:
+        """Return the two owners of each edge, and its cost including the node costs."""
         tails, heads = self._ends
         return (
-            self._of[tails],
-            self._of[heads],
+            self._owner[tails],
+            self._owner[heads],
             self._costs + self.node_costs[tails] + self.node_costs[heads],
         )
 
     def relax(self, reward: float) -> Tangent:
-        """The best fractional match, if each pair earns `reward`."""
-        m, x, duals = self.count, None, None
-        own, supply = np.arange(m), np.repeat([1, -1], m)
+        """Solve the fractional matching in which each pair earns `reward`, and return its bound."""
+        m = self.count
+        own = np.arange(m)
+        supply = np.repeat([1, -1], m)
+        x, duals = None, None
         while True:
             i, j, costs = self._edges()
             tails, heads = np.r_[own, np.c_[i, j].ravel()], m + np.r_[own, np.c_[j, i].ravel()]
@@ -101,18 +126,19 @@ class Owners:
             gain = self._price(self._duals)
             self._run.report()
             value, size = dot(network.cost[m:], x[m:]) / 2, x[m:].sum() / 2
-            self._size, self._relaxed = size, np.flatnonzero(x[m:] > 0) // 2
-            if (
-                gain <= _PRICED * dot(self._costs[: len(i)].repeat(2), x[m:]) / 2 + m
-                or self._run.stopped
-            ):
+            self._size = size
+            self._relaxed = np.flatnonzero(x[m:] > 0) // 2
+            distance = dot(self._costs[: len(i)].repeat(2), x[m:]) / 2
+            if gain <= _PRICING_GAP * distance + m or self._run.stopped:
                 return Tangent(size, value - gain, reward)
 
     def match(self, most: int) -> tuple[PairSolution, float]:
-        """The cheapest of up to so many pairs among those found, and what the last one cost."""
+        """Return the cheapest match of up to `most` pairs, and the marginal cost of its last."""
         i, j, costs = self._edges()
-        lift, reduced = costs.min(initial=0.0), costs - self._duals[i] - self._duals[j]
-        # These edges fit together: so ties cost no search, and no match is smaller than the last.
+        lift = costs.min(initial=0.0)
+        reduced = costs - self._duals[i] - self._duals[j]
+        # Always offer the edges of the relaxation and of the last match. They fit together, so
+        # ties cost no search, and no match is smaller than the last.
         reduced[self._relaxed] = reduced[self._matched] = -np.inf
         for doubling in itertools.count():
             near = smallest(reduced, _NEAR * self.count << doubling)
@@ -125,82 +151,134 @@ class Owners:
         used = used[np.argsort(costs[used], kind="stable")]
         self._matched = used = used[np.unique(np.minimum(i, j)[used], return_index=True)[1]]
         items = self.problem.items
-        return PairSolution(
-            items[self._ends[0][used]], items[self._ends[1][used]]
-        ), duals.max() + lift
+        pairs = PairSolution(items[self._ends[0][used]], items[self._ends[1][used]])
+        return pairs, duals.max() + lift
 
 
 def _largest(codes: Ints, values: Floats, count: int) -> Floats:
+    """Return, for each code, the largest of its values and 0."""
     largest = np.zeros(count)
     np.maximum.at(largest, codes, values)
     return largest
 
 
-def closest_owned(problem: PairProblem, owners: Ints, rows: Rows, run: Run) -> PairSolution | None:
-    """`problem` asks for the most pairs, or for a fixed number. None leaves it to another route."""
+def closest_owned(
+    problem: PairProblem, owners: Ints, rows: Rows, run: Run
+) -> Outcome[PairSolution]:
+    """Find the closest pairs that use each owner at most once and satisfy `rows`.
+
+    `problem` must ask for the most pairs or for a fixed number. This never proves infeasibility.
+    """
     metric = Fined(problem.metric, Same(owners), 0.5, np.inf)
     problem = replace(problem.shuffled(run.seed), metric=metric)
     able = replace(problem, treated=with_partners(problem, problem.ratio, 0, run).treated)
     wanted = len(able.treated) if problem.fixed_size is None else problem.fixed_size
     if not 0 < wanted <= len(able.treated) or not problem.allows(wanted):
-        return None
-    if wanted == len(able.treated) and (
-        pairs := _keeping(able, able.treated, owners, rows, run).pairs
-    ):
-        return pairs
-    return _by_roles(able, owners, rows, wanted, run) if problem.ratio == 1 else None
+        return declined("the treated items that have a partner do not give an allowed size")
+    if wanted == len(able.treated):
+        pairs = _keeping(able, able.treated, owners, rows, run).pairs
+        if pairs is not None:
+            return solved(pairs)
+    if problem.ratio != 1:
+        return declined("the blossom algorithm needs a ratio of 1")
+    return _RoleSearch(able, owners, rows, run).solve(wanted)
 
 
-def _keeping(problem: PairProblem, cases: Ints, owners: Ints, rows: Rows, run: Run) -> Found:
-    controls = problem.controls[~np.isin(owners[problem.controls], owners[cases])]
-    room = len(np.unique(owners[controls])) >= len(cases) * problem.ratio
-    if not room or len(np.unique(owners[cases])) < len(cases):
+def _keeping(problem: PairProblem, treated: Ints, owners: Ints, rows: Rows, run: Run) -> Found:
+    """Match exactly these treated items. With the roles fixed, the rule on owners is a flow."""
+    controls = problem.controls[~np.isin(owners[problem.controls], owners[treated])]
+    enough = len(np.unique(owners[controls])) >= len(treated) * problem.ratio
+    if not enough or len(np.unique(owners[treated])) < len(treated):
         return Found(None, np.inf)
-    fixed = replace(problem, treated=cases, controls=controls, penalty=None, least=0, most=None)
+    fixed = replace(problem, treated=treated, controls=controls, penalty=None, least=0, most=None)
     return closest_under(replace(fixed, owners=owners), rows, run, lambda: None)
 
 
-def _by_roles(
-    problem: PairProblem, owners: Ints, rows: Rows, wanted: int, run: Run
-) -> PairSolution | None:
-    graph = Owners(problem, owners, replace(run.helper(), backend=None))
-    wanted = limit = min(wanted, graph.count // 2) if problem.fixed_size is None else wanted
-    tangent = graph.relax(_REWARD / RESOLUTION)
-    ceiling = np.rint(len(problem.treated) * problem.metric.ceiling / graph.unit) + 1
-    vast = min(4 * ceiling, 2.0**56)
-    smaller = -1.0
-    while tangent.size < limit and tangent.slope < vast:
-        reward = min(tangent.slope * _RAISE, vast) if tangent.size > smaller else vast
-        smaller, tangent = tangent.size, graph.relax(reward)
-        # No match costs more than the ceiling, so a steep tangent limits the size.
-        most = tangent.size + (ceiling - tangent.cost) / tangent.slope
-        limit = min(limit, int(most + 1e-6))
-    pairs, price = graph.match(wanted)
-    if (
-        not (count := len(pairs.treated))
-        or not problem.allows(count)
-        or count < (problem.fixed_size or 0)
-    ):
-        return None
-    best, cost, bound, constant = None, np.inf, tangent.at(count) * graph.unit, 0.0
-    for turn in range(_ROUNDS):
-        if turn or count != tangent.size:
-            bound = max(bound, graph.relax(price).at(count) * graph.unit - constant)
-            if best is not None and cost - bound <= _CLOSE * cost:
+class _RoleSearch:
+    """Lets the blossom algorithm decide which owners are treated and which are controls."""
+
+    def __init__(self, problem: PairProblem, owners: Ints, rows: Rows, run: Run) -> None:
+        self._problem = problem
+        self._owners = owners
+        self._rows = rows
+        self._run = run
+        self._graph = OwnerGraph(problem, owners, replace(run.helper(), backend=None))
+
+    def solve(self, wanted: int) -> Outcome[PairSolution]:
+        """Find the closest match of `wanted` pairs or, unless the size is fixed, of the most."""
+        problem = self._problem
+        if problem.fixed_size is None:
+            wanted = min(wanted, self._graph.count // 2)
+        tangent, limit = self._bound_size(wanted)
+        pairs, marginal_cost = self._graph.match(wanted)
+        count = len(pairs.treated)
+        if not count or not problem.allows(count) or count < (problem.fixed_size or 0):
+            return unknown()
+        outcome = self._improve(pairs, marginal_cost, tangent)
+        if count == limit:
+            return outcome
+        # A larger match has not been ruled out, so the bound on the cost proves nothing.
+        return outcome.map(lambda best: replace(best, slack=None))
+
+    def _bound_size(self, limit: int) -> tuple[Tangent, int]:
+        """Raise the reward for a pair until the relaxation has `limit` pairs, or cannot have.
+
+        Return the last tangent, and an upper bound on the number of pairs.
+        """
+        problem, graph = self._problem, self._graph
+        tangent = graph.relax(_REWARD / RESOLUTION)
+        ceiling = np.rint(len(problem.treated) * problem.metric.ceiling / graph.unit) + 1
+        top_reward = min(4 * ceiling, 2.0**56)
+        last_size = -1.0
+        while tangent.size < limit and tangent.slope < top_reward:
+            grew = tangent.size > last_size
+            last_size = tangent.size
+            tangent = graph.relax(min(tangent.slope * _RAISE, top_reward) if grew else top_reward)
+            # No match costs more than the ceiling, so a steep tangent limits the size.
+            most = tangent.size + (ceiling - tangent.cost) / tangent.slope
+            limit = min(limit, int(most + 1e-6))
+        return tangent, limit
+
+    def _improve(
+        self, pairs: PairSolution, marginal_cost: float, tangent: Tangent
+    ) -> Outcome[PairSolution]:
+        """At the size of `pairs`, alternate between choosing roles and meeting side constraints.
+
+        The multipliers of each constrained match become node costs for the next choice of roles.
+        """
+        problem, graph, run = self._problem, self._graph, self._run
+        count = len(pairs.treated)
+        best: PairSolution | None = None
+        cost = np.inf
+        bound = tangent.at(count) * graph.unit
+        constant = 0.0
+        for turn in range(_ROUNDS):
+            if turn or count != tangent.size:
+                bound = max(bound, graph.relax(marginal_cost).at(count) * graph.unit - constant)
+                if best is not None and cost - bound <= _ROLES_GAP * cost:
+                    break
+                pairs = graph.match(count)[0]
+            found = self._meeting_rows(pairs)
+            if found.pairs is None:
                 break
-            pairs = graph.match(count)[0]
-        chosen = np.bincount(np.r_[pairs.treated, pairs.control], minlength=len(owners)) > 0
-        found = Found(pairs, 0.0)
-        if not rows.hold(chosen, count):
-            found = _keeping(problem, pairs.treated, owners, rows, run.helper())
-        if found.pairs is None:
-            break
-        if (own := problem.metric.paired(found.pairs.treated, found.pairs.control).sum()) < cost:
-            best, cost = found.pairs, float(own)
-            run.report(cost, min(bound, cost))
-        if found.multipliers is None or cost - bound <= _CLOSE * cost or run.stopped:
-            break
-        graph.node_costs = np.rint((found.multipliers[0] @ rows.matrix)[problem.items] / graph.unit)
-        constant, price = found.multipliers[1], graph.match(count)[1]
-    slack = 0.0 if cost - bound <= 1e-7 * cost else cost - bound
-    return best and replace(best, slack=slack if count == limit else None)
+            distance = float(problem.metric.paired(found.pairs.treated, found.pairs.control).sum())
+            if distance < cost:
+                best, cost = found.pairs, distance
+                run.report(cost, min(bound, cost))
+            if found.multipliers is None or cost - bound <= _ROLES_GAP * cost or run.stopped:
+                break
+            multipliers, constant = found.multipliers
+            graph.node_costs = np.rint(
+                (multipliers @ self._rows.matrix)[problem.items] / graph.unit
+            )
+            marginal_cost = graph.match(count)[1]
+        if best is None:
+            return unknown()
+        return solved(replace(best, slack=0.0 if cost - bound <= 1e-7 * cost else cost - bound))
+
+    def _meeting_rows(self, pairs: PairSolution) -> Found:
+        """Keep `pairs` if they satisfy the side constraints, or else choose new controls."""
+        chosen = np.bincount(np.r_[pairs.treated, pairs.control], minlength=len(self._owners)) > 0
+        if self._rows.hold(chosen, len(pairs.treated)):
+            return Found(pairs, 0.0)
+        return _keeping(self._problem, pairs.treated, self._owners, self._rows, self._run.helper())

@@ -198,8 +198,8 @@ def _by_owners(task: Task, run: Run) -> Outcome[Result]:
     run.require(Kind.INTEGER)
     owners, others = task.owners
     rows = stack(others, len(task.plan.level))
-    pairs = closest_owned(task.problem, owners, rows, task.plan.seen(task.items, run))
-    return unknown() if pairs is None else task.result_unless_unproven(pairs, run)
+    outcome = closest_owned(task.problem, owners, rows, task.plan.seen(task.items, run))
+    return outcome.then(lambda pairs: task.result_unless_unproven(pairs, run))
 
 
 def _by_columns(task: Task, run: Run) -> Outcome[Result]:
@@ -287,7 +287,7 @@ def _closest_of_size(task: Task, sized: _Sized, run: Run) -> Outcome[Result]:
     if not is_proven:
         return task.result_unless_unproven(replace(pairs, slack=None), run)
     cost = problem.metric.paired(pairs.treated, pairs.control).sum()
-    cost += problem.fine(len(problem.treated) - len(pairs.treated))
+    cost += problem.total_penalty(len(problem.treated) - len(pairs.treated))
     slack = 0.0 if cost <= bound * (1 + 1e-8) else cost - bound
     return task.result(solved(replace(pairs, slack=slack)))
 
