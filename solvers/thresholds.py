@@ -48,3 +48,23 @@ GENERAL_PROGRAM_CELLS = 100_000
 
 LISTED_PAIRS = 2_000
 """Where a caliper allows more pairs than this, choosing units first and pairing them is faster."""
+
+FALLBACK_PAIRS = 100_000
+"""When a sample cannot be paired, up to this many allowed pairs are listed, for a tighter bound."""
+
+# Multilevel matching, several groups and risk sets
+
+LISTED_CLUSTER_MATCHES = 3_000
+"""Under overall balance, up to this many matches of the clusters are each tried, for a proof."""
+
+GROUP_SETS = 1_000
+"""More sets of several groups than this are formed within blocks of nearby units, which is faster.
+
+The sample stays the same, but its sets may be less close.
+"""
+
+SHORTLIST_CELLS = 2_000
+"""A risk set of no more cells than this is balanced quickly without a shortlist of controls."""
+
+SHORTLIST_STARTERS = 60
+"""A risk set in which more subjects start goes to flows that price arcs, and needs no shortlist."""

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import matchwright as mw
-from matchwright.formulations.lowering.routes import multilevel_overall as overall
+from matchwright.solvers import thresholds
 from support import SEEDS
 from support.problems import solved
 
@@ -45,7 +45,7 @@ def test_balance_over_the_whole_multilevel_match(seed, monkeypatch):
     if not match:
         assert "MeanBalance(x)" in repr(mw.explain(design, study))
         return
-    monkeypatch.setattr(overall, "_LISTED", 0)
+    monkeypatch.setattr(thresholds, "LISTED_CLUSTER_MATCHES", 0)
     try:
         rough = mw.solve(design, study)
     except mw.SolverError:
