@@ -16,9 +16,12 @@ def test_a_first_run_says_that_it_compiles_and_does_not_count_it(tmp_path):
         "m = mw.solve(d, s, time_limit=2); print(m.status, m.seconds < 2)"
     )
     done = subprocess.run(
-        [sys.executable, "-c", script], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
-        capture_output=True, text=True, check=True,
-    )  # fmt: skip
+        [sys.executable, "-c", script],
+        env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     assert done.stdout.split() == ["optimal", "True"] and done.stderr.count("compiling") == 1
 
 

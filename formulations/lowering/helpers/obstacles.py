@@ -1,4 +1,4 @@
-"""Why a design has no match, in the user's terms."""
+"""Messages that say why a design has no match, and what the user can relax."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,68 +16,103 @@ _SUBSET = "use OptimalSubset, which may leave treated out"
 
 
 def pair_obstacle(problem: PairProblem, level: Level, exact: Sequence[str], run: Run) -> str:
-    def named(items: Ints) -> str:
-        return listing(level.ids[items].tolist(), 20)
-
-    run, noun, ratio = replace(run.unstoppable(), backend=None), level.noun, problem.ratio
-    bare = PairProblem(problem.treated, problem.controls, problem.strata, problem.metric, ratio)
+    """Return a message that says why a match by distance is infeasible, and what to relax."""
     if problem.degrees is not None:
-        reached = np.concatenate(
-            reachable(problem.metric, problem.strata, problem.treated, problem.controls)
-        )
-        if len(alone := np.setdiff1d(problem.items, reached)):
-            return (
-                f"FullMatch must place everyone, but these {noun} have no allowed partner: "
-                f"{named(alone)}. Widen the caliper, match exactly on less, or set drop=True."
-            )
-        return (
-            f"The {len(problem.treated):,} treated and {len(problem.controls):,} control {noun} "
-            "fit no sets within min_controls and max_controls. Widen those or the other "
-            "constraints, or set drop=True."
-        )
-    if problem.penalty is None:
-        short = [(t, c) for t, c in problem.blocks() if ratio * len(t) > len(c)]
-        remedy = f"{'Lower the ratio, or ' if ratio > 1 else 'Instead, '}{_SUBSET}"
-        if short and ratio * len(problem.treated) > len(problem.controls):
-            return (
-                f"{len(problem.treated):,} treated {noun} need {ratio * len(problem.treated):,} "
-                f"controls, and there are only {len(problem.controls):,}. {remedy}."
-            )
-        if short:
-            strata = (
-                f"{level.describe(problem.treated[t[0]], exact)} "
-                f"({len(t):,} treated, {len(c):,} controls)"
-                for t, c in short
-            )
-            return (
-                f"These exact strata cannot give each treated one {ratio} control(s): "
-                f"{listing(strata, 10)}. {remedy}; or use NearExact."
-            )
-        cases, controls = (
-            bottleneck(bare, run) if problem.metric.forbids else (bare.treated[:0],) * 2
-        )
-        if len(cases):
-            linked = reachable(problem.metric, problem.strata, cases, controls)[0]
-            causes = []
-            if len(alone := np.setdiff1d(cases, linked)):
-                causes.append(f"These treated {noun} have no allowed control: {named(alone)}.")
-            if len(linked):
-                causes.append(
-                    f"These {len(linked):,} treated {noun} need {ratio * len(linked):,} controls "
-                    f"but can reach only {len(controls):,}: {named(linked)}."
-                )
-            return f"{' '.join(causes)} Widen the caliper or give it a penalty, or {_SUBSET}."
-        return (
+        return _full_match_obstacle(problem, level)
+    run = replace(run.unstoppable(), backend=None)
+    if problem.penalty is not None:
+        return _subset_obstacle(problem, level.noun, run)
+    return (
+        _too_few_controls(problem, level, exact)
+        or _too_few_allowed_controls(problem, level, run)
+        or (
             "No choice of controls satisfies the balance constraints with all "
-            f"{len(problem.treated):,} treated {noun} kept. Loosen a tolerance or a slack, or "
-            f"{_SUBSET}, or Cardinality. explain(design, study) says which constraints conflict."
+            f"{len(problem.treated):,} treated {level.noun} kept. Loosen a tolerance or a slack, "
+            f"or {_SUBSET}, or Cardinality. explain(design, study) says which constraints conflict."
         )
-    most = len(most_pairs(bare, run).treated)
-    if most == 0:
-        return f"No pair of {noun} is allowed. Widen the caliper, or match exactly on less."
-    if most // ratio < problem.least:
+    )
+
+
+def _named(level: Level, items: Ints) -> str:
+    return listing(level.ids[items].tolist(), 20)
+
+
+def _unconstrained(problem: PairProblem) -> PairProblem:
+    """Return the problem with only its strata, its forbidden pairs and its ratio."""
+    return PairProblem(
+        problem.treated, problem.controls, problem.strata, problem.metric, problem.ratio
+    )
+
+
+def _full_match_obstacle(problem: PairProblem, level: Level) -> str:
+    reached = reachable(problem.metric, problem.strata, problem.treated, problem.controls)
+    alone = np.setdiff1d(problem.items, np.concatenate(reached))
+    if len(alone):
         return (
-            f"{problem.least:,} pairs of {noun} are asked for, but at most {most // ratio:,} can "
+            f"FullMatch must place everyone, but these {level.noun} have no allowed partner: "
+            f"{_named(level, alone)}. Widen the caliper, match exactly on less, or set drop=True."
+        )
+    return (
+        f"The {len(problem.treated):,} treated and {len(problem.controls):,} control {level.noun} "
+        "fit no sets within min_controls and max_controls. Widen those or the other "
+        "constraints, or set drop=True."
+    )
+
+
+def _too_few_controls(problem: PairProblem, level: Level, exact: Sequence[str]) -> str | None:
+    """Return a message if the study, or an exact stratum, lacks controls for all its treated."""
+    ratio = problem.ratio
+    short = [(t, c) for t, c in problem.blocks() if ratio * len(t) > len(c)]
+    if not short:
+        return None
+    remedy = f"Lower the ratio, or {_SUBSET}" if ratio > 1 else f"Instead, {_SUBSET}"
+    needed = ratio * len(problem.treated)
+    if needed > len(problem.controls):
+        return (
+            f"{len(problem.treated):,} treated {level.noun} need {needed:,} "
+            f"controls, and there are only {len(problem.controls):,}. {remedy}."
+        )
+    strata = (
+        f"{level.describe(problem.treated[t[0]], exact)} ({len(t):,} treated, {len(c):,} controls)"
+        for t, c in short
+    )
+    return (
+        f"These exact strata cannot give each treated one {ratio} control(s): "
+        f"{listing(strata, 10)}. {remedy}; or use NearExact."
+    )
+
+
+def _too_few_allowed_controls(problem: PairProblem, level: Level, run: Run) -> str | None:
+    """Return a message if forbidden pairs leave some treated items too few controls among them."""
+    if not problem.metric.forbids:
+        return None
+    treated, controls = bottleneck(_unconstrained(problem), run)
+    if not len(treated):
+        return None
+    linked = reachable(problem.metric, problem.strata, treated, controls)[0]
+    alone = np.setdiff1d(treated, linked)
+    causes = []
+    if len(alone):
+        causes.append(
+            f"These treated {level.noun} have no allowed control: {_named(level, alone)}."
+        )
+    if len(linked):
+        causes.append(
+            f"These {len(linked):,} treated {level.noun} need {problem.ratio * len(linked):,} "
+            f"controls but can reach only {len(controls):,}: {_named(level, linked)}."
+        )
+    return f"{' '.join(causes)} Widen the caliper or give it a penalty, or {_SUBSET}."
+
+
+def _subset_obstacle(problem: PairProblem, noun: str, run: Run) -> str:
+    """Return the message for a match that is free to leave treated items out."""
+    pairs = len(most_pairs(_unconstrained(problem), run).treated)
+    if pairs == 0:
+        return f"No pair of {noun} is allowed. Widen the caliper, or match exactly on less."
+    most_sets = pairs // problem.ratio
+    if most_sets < problem.least:
+        return (
+            f"{problem.least:,} pairs of {noun} are asked for, but at most {most_sets:,} can "
             "be formed. Lower n_pairs or min_pairs, or allow more pairs."
         )
     balance = "satisfies the balance constraints. Loosen a tolerance or a slack"
@@ -92,10 +127,10 @@ def pair_obstacle(problem: PairProblem, level: Level, exact: Sequence[str], run:
 
 
 def count_obstacle(level: Level, exact: Sequence[str], ratio: int) -> str | None:
-    """Where the counts alone allow no set."""
+    """Return a message if no exact stratum has a treated item and `ratio` controls."""
     strata = level.strata(exact)
-    cases, controls = (np.bincount(strata, side) for side in (level.treated, ~level.treated))
-    if ((cases > 0) & (controls >= ratio)).any():
+    treated, controls = (np.bincount(strata, side) for side in (level.treated, ~level.treated))
+    if ((treated > 0) & (controls >= ratio)).any():
         return None
     where = f"No stratum of {', '.join(exact)} has" if exact else "There are not"
     return (

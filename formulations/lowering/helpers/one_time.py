@@ -1,5 +1,8 @@
 """One risk set as a matching problem of its own: the most sets, then the least distance.
 
+A risk set holds the subjects who start treatment at one time, the *starters*, and those who are
+still untreated then.
+
 Its rows are copied to a small level, in the order of their subjects. Solvers settle ties by
 position, so nothing outside the risk set, such as a later row, can change which match they return.
 """
@@ -18,22 +21,23 @@ from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.formulations.constraints.exact import Exact
 from matchwright.formulations.formulation import Formulation
+from matchwright.solvers import thresholds
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.problems.metrics import Metric
 from matchwright.solvers.problems.rows import Rows
 from matchwright.solvers.run import Run
 
-# Shortlists hold so many controls for each place in a set. They pay only for a few starters, since
-# many are matched by priced flows, and only if the whole problem has some thousands of pairs.
-_SHORTLISTS, _FEW_STARTERS, _FEW_PAIRS = (6, 40), 60, 2000
+# The sizes of the successive shortlists, in nearest controls for each control that is needed.
+_SHORTLISTS = (6, 40)
 
 
 @dataclass(frozen=True, eq=False)
 class Sets:
-    """Matched sets, and by how much their cost may exceed the least (None: unknown)."""
+    """Some matched sets, and how far from optimal they may be."""
 
     matched: Matched
     slack: float | None = 0.0
+    """The most by which their cost can exceed the least possible; None if that is unknown."""
 
     @staticmethod
     def none(slack: float | None = 0.0) -> "Sets":
@@ -51,25 +55,24 @@ class Sets:
 
 @dataclass(frozen=True, eq=False)
 class PairRules:
-    """What a model says about pairs.
-
-    `metric` includes the calipers, and `agree` holds the codes of the near-exact columns.
-    """
+    """The costs of pairs and the rules on them, which are the same at every time."""
 
     model: Model
     metric: Metric
+    """The distance, with the calipers applied."""
     strata: Ints
     agree: Sequence[Ints]
+    """The codes of each near-exact column."""
 
     def cost(self, matched: Matched) -> float:
         return float(self.metric.paired(matched.treated, matched.control).sum())
 
     def shortlists(self, items: Ints) -> Iterator[Ints]:
         """Yield growing parts of a risk set: the starters, and the controls nearest to each."""
-        treated = self.model.level.treated[items]
-        starters, controls = items[treated], items[~treated]
-        is_small = len(starters) * len(controls) <= _FEW_PAIRS
-        if is_small or len(starters) > _FEW_STARTERS or self.agree:
+        is_starter = self.model.level.treated[items]
+        starters, controls = items[is_starter], items[~is_starter]
+        is_small = len(starters) * len(controls) <= thresholds.SHORTLIST_CELLS
+        if is_small or len(starters) > thresholds.SHORTLIST_STARTERS or self.agree:
             return
         costs = self.metric.between(starters, controls)
         costs = np.where(self.strata[starters, None] == self.strata[controls], costs, np.inf)
@@ -80,8 +83,8 @@ class PairRules:
                 yield np.r_[starters, controls[nearest]]
 
 
-class _Bound(Distance):
-    """A distance that is already bound to its items."""
+class _GivenMetric(Distance):
+    """A distance whose metric has already been computed for the items of the risk set."""
 
     def __init__(self, metric: Metric) -> None:
         self._metric = metric
@@ -91,7 +94,10 @@ class _Bound(Distance):
 
 
 class Subproblem(Formulation):
-    """The match among `items`, under `rows` with a column for each: `size` sets, or the most."""
+    """The design for one risk set: the closest `size` sets among `items`, or the most possible.
+
+    `rows` are side constraints, with a column for each of `items`.
+    """
 
     def __init__(
         self, rules: PairRules, items: Ints, rows: Sequence[Rows] = (), size: int | None = None
@@ -103,8 +109,9 @@ class Subproblem(Formulation):
         self._agree = {f"agree {k}": codes[items] for k, codes in enumerate(rules.agree)}
 
     def build(self, model: Model) -> None:
-        whole, items = self._rules.model, self._items
-        pairs = model.pairs(_Bound(whole.own_metric.among(items)), ratio=whole.ratio or 1)
+        whole = self._rules.model
+        items = self._items
+        pairs = model.pairs(_GivenMetric(whole.own_metric.among(items)), ratio=whole.ratio or 1)
         model.add(Exact("stratum"), *self._rows)
         for rule in whole.rules:
             penalty = rule.fine if rule.fine < np.inf else None
@@ -118,23 +125,24 @@ class Subproblem(Formulation):
         model.minimize(pairs.distance)
 
     def best(self, run: Run) -> Sets:
-        """Return the best sets, as positions in the whole level; none if no match exists."""
+        """Return the best sets, as positions in the whole level. They are empty if none exist."""
         outcome = self._plan(run).attempt(np.arange(len(self._items)), run)
         if outcome.is_infeasible:
             return Sets.none()
         result = outcome.solution
         slack = None if result.bound is None else result.objective - result.bound
-        return Sets(self._placed(result.layers[0]), slack)
+        return Sets(self._in_whole_level(result.layers[0]), slack)
 
     def written_out(self, run: Run) -> Compiled:
         compiled = self._plan(run).written_out(run)
-        return Compiled(compiled.problem, lambda x: self._placed(compiled.decode(x)))
+        return Compiled(compiled.problem, lambda x: self._in_whole_level(compiled.decode(x)))
 
     def _plan(self, run: Run) -> Plan:
+        """Return the plan for a level that holds the rows of this risk set alone."""
         frame = pd.DataFrame({"stratum": self._rules.strata[self._items], **self._agree})
         treated = self._rules.model.level.treated[self._items]
         return self._routed(Level(frame, np.arange(len(frame)), frame.index, None, treated), run)
 
-    def _placed(self, local: Matched) -> Matched:
+    def _in_whole_level(self, local: Matched) -> Matched:
         items = self._items
         return Matched.of_pairs(items[local.treated], items[local.control], local.distance)

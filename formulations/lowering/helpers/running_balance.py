@@ -10,7 +10,7 @@ no part. A handful of sets cannot balance several means, so until there are `all
 counts as that number.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from matchwright.solvers.problems.rows import MeanGaps, Requirement, Rows
 
 
 class RunningBalance:
-    """The requirements `needs`, given the sets that have been added so far."""
+    """Keeps the side constraints `needs` true of all the sets that have been added so far."""
 
     def __init__(self, needs: Sequence[Requirement], treated: Bools, allowance: int = 0) -> None:
         self._rows = [need for need in needs if isinstance(need, Rows)]
@@ -32,15 +32,20 @@ class RunningBalance:
 
     @property
     def is_linear(self) -> bool:
-        """Whether `rows` rule out only what the requirements do, so that bounds stay true."""
+        """Whether `rows` are exact. Weighted means are approximated, which voids any bound."""
         return not self._gaps
 
     def add(self, matched: Matched) -> None:
         self._earlier = np.r_[self._earlier, matched.items]
 
     def admits(self, matched: Matched) -> bool:
-        """Return whether these sets may be added. Lazy rows that they break are kept for `rows`."""
-        cuts = (separate(np.sort(self._with(matched.items))) for separate in self._separators)
+        """Return whether the constraints still hold if these sets are added.
+
+        Any lazy constraint that the sets violate is written out, and `rows` then includes it.
+        """
+        cuts = (
+            separate(np.sort(self._after_earlier(matched.items))) for separate in self._separators
+        )
         self._rows += [cut for cut in cuts if cut and not self._keeps([cut], matched)]
         return self._keeps(self._rows, matched) and all(
             self._holds(self._linearized(gaps, matched.items, matched), matched)
@@ -48,62 +53,71 @@ class RunningBalance:
         )
 
     def rows(self, items: Ints, near: Matched, caution: float) -> list[Rows]:
-        """Return rows on `items` for sets to add, which are expected to resemble `near`.
+        """Return the side constraints on a choice among `items`, given the earlier sets.
 
-        Weighted means are linearized there, with their tolerance cut by the share `caution`.
+        Weighted means are linearized around the sets `near`, which the choice should resemble.
+        Their tolerance is cut by the share `caution`, to allow for the error of that.
         """
-        blocks = [rows.take(self._with(items)) for rows in self._rows]
+        blocks = [rows.take(self._after_earlier(items)) for rows in self._rows]
         blocks += [self._linearized(gaps, items, near, caution) for gaps in self._gaps]
-        return [self._shifted(rows, self._count(near.items)) for rows in blocks if len(rows)]
+        return [
+            self._shifted(rows, self._treated_count(near.items)) for rows in blocks if len(rows)
+        ]
 
-    def _with(self, items: Ints) -> Ints:
+    def _after_earlier(self, items: Ints) -> Ints:
         return np.r_[self._earlier, items]
 
-    def _count(self, items: Ints) -> int:
+    def _treated_count(self, items: Ints) -> int:
         return int(self._treated[items].sum())
 
     def _keeps(self, blocks: Sequence[Rows], matched: Matched) -> bool:
-        return all(self._holds(rows.take(self._with(matched.items)), matched) for rows in blocks)
+        return all(
+            self._holds(rows.take(self._after_earlier(matched.items)), matched) for rows in blocks
+        )
 
     def _holds(self, rows: Rows, matched: Matched) -> bool:
-        size = self._count(matched.items)
+        size = self._treated_count(matched.items)
         return self._shifted(rows, size).hold(np.ones(len(matched.items), bool), size)
 
     def _shifted(self, rows: Rows, expected: int) -> Rows:
-        """Turn rows on the earlier items and some more into rows on the latter alone."""
-        count, size = len(self._earlier), self._count(self._earlier)
+        """Fix the earlier items, which are the first columns of `rows`, and return what remains.
+
+        `expected` is the number of sets that are likely to be added.
+        """
+        count = len(self._earlier)
+        size = self._treated_count(self._earlier)
         spent = rows.matrix[:, :count] @ np.ones(count)
         early = size + expected <= self._allowance
         room = rows.margin * (self._allowance if early else size)
-        # A least total, such as ten women, is reached only in the end, and is checked then.
+        # A minimum total, such as at least ten women, is checked only on the finished match.
         lower = np.where(rows.lower > 0, -np.inf, rows.lower - room - spent)
         upper = np.where(rows.upper < 0, np.inf, rows.upper + room - spent)
         return Rows(rows.matrix[:, count:], lower, upper, 0.0 if early else rows.margin, rows.step)
 
     def _linearized(self, gaps: MeanGaps, items: Ints, near: Matched, caution: float = 0) -> Rows:
         """Return rows on the earlier items and `items` that are exact if `near` is chosen."""
-        chosen, scope = self._with(near.items), self._with(items)
-        cases, controls = chosen[self._treated[chosen]], chosen[~self._treated[chosen]]
-        centre = np.average(gaps.values[:, cases], axis=1, weights=gaps.weights[cases])
+        chosen = self._after_earlier(near.items)
+        scope = self._after_earlier(items)
+        treated, controls = chosen[self._treated[chosen]], chosen[~self._treated[chosen]]
+        centre = np.average(gaps.values[:, treated], axis=1, weights=gaps.weights[treated])
         totals = np.where(
-            self._treated[scope], gaps.weights[cases].sum(), -gaps.weights[controls].sum()
+            self._treated[scope], gaps.weights[treated].sum(), -gaps.weights[controls].sum()
         )
-        shares = len(cases) * gaps.weights[scope] / totals
+        shares = len(treated) * gaps.weights[scope] / totals
         matrix = (gaps.values[:, scope] - centre[:, None]) * shares
         return Rows(matrix, 0, 0, gaps.tolerance * (1 - caution))
 
 
 def is_balanced(needs: Sequence[Requirement], treated: Bools, matched: Matched) -> bool:
-    """Return whether a finished match meets every requirement."""
-    cases, controls = matched.sides(treated)
+    """Return whether a finished match has any sets, and meets every side constraint."""
+    treated_items, controls = matched.sides(treated)
 
-    def verdicts() -> Iterator[bool]:
-        for need in needs:
-            if isinstance(need, Rows):
-                yield need.take(matched.items).hold(np.ones(len(matched.items), bool), len(cases))
-            elif isinstance(need, MeanGaps):
-                yield need.hold(cases, controls)
-            else:
-                yield need(matched.items) is None
+    def holds(need: Requirement) -> bool:
+        if isinstance(need, Rows):
+            everyone = np.ones(len(matched.items), bool)
+            return need.take(matched.items).hold(everyone, len(treated_items))
+        if isinstance(need, MeanGaps):
+            return need.hold(treated_items, controls)
+        return need(matched.items) is None
 
-    return len(cases) > 0 and all(verdicts())
+    return len(treated_items) > 0 and all(map(holds, needs))

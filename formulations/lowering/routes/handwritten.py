@@ -9,13 +9,18 @@ from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError
 from matchwright.solvers.problems.network import Problem
 from matchwright.solvers.run import Run
 
+_FEASIBILITY_TOLERANCE = 1e-5
+
 
 def solve_compiled(design: Design, level: Level, run: Run) -> Result:
-    name, compiled = type(design).__name__, design.compile(level)
-    if not isinstance(compiled, Compiled) or not isinstance(problem := compiled.problem, Problem):
+    """Solve the problem that `design.compile` returns, and decode its solution as a match."""
+    name = type(design).__name__
+    compiled = design.compile(level)
+    if not isinstance(compiled, Compiled) or not isinstance(compiled.problem, Problem):
         raise SpecError(
             f"{name}.compile must return Compiled(LinearProgram or FlowNetwork, decode)."
         )
+    problem = compiled.problem
     run.require(Kind.of(problem))
     run.start_clock()
     solution = run.solve_problem(problem)
@@ -23,9 +28,10 @@ def solve_compiled(design: Design, level: Level, run: Run) -> Result:
         raise InfeasibleError(f"No match satisfies {name}. Loosen its constraints.")
     if solution.x is None:
         raise SolverError(f"{name} gave no match: its status is {solution.status!r}.")
-    if problem.violation(solution.x) > 1e-5:
+    if problem.violation(solution.x) > _FEASIBILITY_TOLERANCE:
         raise SolverError(f"The backend's solution breaks the rows of {name}. Try another solver.")
-    if not isinstance(matched := compiled.decode(solution.x), Matched):
+    matched = compiled.decode(solution.x)
+    if not isinstance(matched, Matched):
         raise SpecError(
             f"{name}: decode must return Matched.of_pairs(...) or Matched.unpaired(...)."
         )

@@ -1,4 +1,4 @@
-"""The route for risk sets: sequential matching.
+"""Risk-set matching, solved sequentially.
 
 For each time t in order, the subjects who start then are matched to those who are untreated and
 free at t: as many sets as possible, then the least distance. One optimization over all times would
@@ -29,16 +29,19 @@ from matchwright.solvers.memory import TooLargeError
 from matchwright.solvers.problems.rows import Requirement
 from matchwright.solvers.run import Run
 
-# A time is solved at most so often for lazy rows and weighted means, each time more cautiously.
-_ROUNDS, _CAUTION = 12, 0.02
-# The early times may use the tolerance of this share of the sets that the last pass formed. If a
-# pass ends with fewer, and out of balance, the next share is tried.
+# Lazy constraints and weighted means may need a risk set to be solved again, up to this often.
+_ROUNDS = 12
+# Each such round cuts the tolerance of the linearized weighted means by a further share.
+_CAUTION = 0.02
+# In a pass over all times, the first sets may use the tolerance of a larger match: its size is this
+# share of the sets that the previous pass formed. A pass that ends out of balance is repeated with
+# the next share.
 _ALLOWANCES = (0.9, 0.8, 0.5, 0.0)
 
 
 @dataclass(frozen=True)
 class Eligibility:
-    """Who may be matched, as in `RiskSetMatch`."""
+    """Who may be matched: the arguments of `RiskSetMatch` that have these names."""
 
     reuse: bool
     washout: int
@@ -50,7 +53,7 @@ class SequentialMatcher:
     def __init__(self, model: Model, eligibility: Eligibility) -> None:
         level = model.level
         assert level.panel is not None
-        agree, self._needs = _read(model)
+        agree, self._needs = _read_model(model)
         self._rules = PairRules(model, ruled(model), level.strata(model.exact), agree)
         self._treated = level.treated
         self._subjects = level.panel.subjects
@@ -77,7 +80,7 @@ class SequentialMatcher:
         return Result((sets.matched,), cost, bound, "risk sets, matched time by time")
 
     def written_out(self, n_sets: int | None, run: Run) -> Compiled:
-        """Return the problem of pairing the rows that `solve` chooses, all of which are held."""
+        """Return the problem of pairing the rows that `solve` chooses, with none left out."""
         items = self.solve(n_sets, run).layers[0].items
         return Subproblem(self._rules, items, size=int(self._treated[items].sum())).written_out(run)
 
@@ -85,9 +88,13 @@ class SequentialMatcher:
         return is_balanced(self._needs, self._treated, sets.matched)
 
     def _all_sets(self, run: Run) -> Sets:
-        """Match without the balance constraints first, since they may hold anyway."""
+        """Return as many sets as can be formed time by time under the balance constraints.
+
+        The first pass ignores those constraints, since they may hold anyway.
+        """
         parts = list(self._in_turn(None, run))
-        allowance = len(sets := Sets.union(parts))
+        sets = Sets.union(parts)
+        allowance = len(sets)
         if not allowance and not run.stopped:
             raise InfeasibleError(
                 "At no time does a subject who starts treatment have enough allowed controls. "
@@ -113,7 +120,8 @@ class SequentialMatcher:
     def _cut_short(self, parts: list[Sets]) -> Sets:
         """Return the sets up to the last time at which they were balanced."""
         for count in range(len(parts), 0, -1):
-            if self._is_balanced(sets := Sets.union(parts[:count])):
+            sets = Sets.union(parts[:count])
+            if self._is_balanced(sets):
                 return replace(sets, slack=None)
         raise SolverError(NOT_FOUND)
 
@@ -125,10 +133,10 @@ class SequentialMatcher:
                 return
             if not self._eligibility.reuse:
                 items = items[~used[self._subjects[items]]]
-            # A time limit must not let the first time search until it is spent.
-            own = replace(run.helper(), seed=run.seed_for(time), gap=run.gap)
+            # Each time gets the default effort, and the first cannot spend a time limit.
+            this_time = replace(run.helper(), seed=run.seed_for(time), gap=run.gap)
             try:
-                sets = self._at_one_time(items, balance, own)
+                sets = self._at_one_time(items, balance, this_time)
             except SolverError:
                 if run.stopped:
                     return
@@ -138,6 +146,7 @@ class SequentialMatcher:
             yield sets
 
     def _at_one_time(self, items: Ints, balance: RunningBalance | None, run: Run) -> Sets:
+        """Return the best sets of one risk set, and add them to `balance`."""
         starters = int(self._treated[items].sum())
         if not starters or len(items) - starters < (self._rules.model.ratio or 1):
             return Sets.none()
@@ -184,7 +193,10 @@ class SequentialMatcher:
         return Sets.none(slack=None)
 
     def _closest(self, formed: Sets, n_sets: int, run: Run) -> Sets:
-        """Return the closest `n_sets` sets. Roles are settled, so no later row has a say."""
+        """Return the closest `n_sets` sets among the rows of those that were formed.
+
+        Each row's role is already settled, so this choice does not look ahead.
+        """
         if len(formed) < n_sets:
             if run.stopped:
                 raise SolverError(NOT_FOUND)
@@ -210,17 +222,17 @@ class SequentialMatcher:
 
     def _trimmed(self, pool: Matched, n_sets: int, seed: int) -> Matched:
         """Return the sets with the fewest near-exact mismatches, then the least cost."""
-        labels = np.unique(pool.treated, return_inverse=True)[1]
+        set_of_pair = np.unique(pool.treated, return_inverse=True)[1]
         goals = [codes[pool.treated] != codes[pool.control] for codes in self._rules.agree]
         goals.append(self._rules.metric.paired(pool.treated, pool.control))
-        totals = [np.bincount(labels, goal) for goal in reversed(goals)]
-        lots = np.random.default_rng(seed).random(len(totals[0]))
-        kept = np.isin(labels, np.lexsort([lots, *totals])[:n_sets])
+        totals = [np.bincount(set_of_pair, goal) for goal in reversed(goals)]
+        tie_breaks = np.random.default_rng(seed).random(len(totals[0]))
+        kept = np.isin(set_of_pair, np.lexsort([tie_breaks, *totals])[:n_sets])
         return Matched.of_pairs(pool.treated[kept], pool.control[kept], pool.distance[kept])
 
 
-def _read(model: Model) -> tuple[list[Ints], list[Requirement]]:
-    """Return the codes of the near-exact columns, and the requirements on the matched rows."""
+def _read_model(model: Model) -> tuple[list[Ints], list[Requirement]]:
+    """Return the codes of the near-exact columns, and the side constraints on the matched rows."""
     if model.distance is None:
         raise SpecError(f"{model.name} needs a distance, such as Mahalanobis([...]).")
     found = closest(model)

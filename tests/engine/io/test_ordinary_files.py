@@ -42,11 +42,21 @@ def days(moments):
 @pytest.mark.parametrize(
     "form",
     [
-        "%d%b%Y", "%d-%b-%y", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%Y/%m/%d", "%B %d, %Y",
-        "%A, %d %B %Y", "%d%b%Y:%H:%M:%S", "%m/%d/%Y %I:%M %p", "%Y-%m-%dT%H:%M:%SZ",
-        "%Y-%m-%d %H:%M:%S.%f UTC", "%d %m %Y",
+        "%d%b%Y",
+        "%d-%b-%y",
+        "%d/%m/%Y",
+        "%m/%d/%y",
+        "%d.%m.%Y",
+        "%Y/%m/%d",
+        "%B %d, %Y",
+        "%A, %d %B %Y",
+        "%d%b%Y:%H:%M:%S",
+        "%m/%d/%Y %I:%M %p",
+        "%Y-%m-%dT%H:%M:%SZ",
+        "%Y-%m-%d %H:%M:%S.%f UTC",
+        "%d %m %Y",
     ],
-)  # fmt: skip
+)
 def test_dates_in_files_and_frames(form, saved):
     moments = DAYS + pd.to_timedelta(np.arange(16) * 95 * ("%M" in form), "min")
     text = moments.strftime(form)

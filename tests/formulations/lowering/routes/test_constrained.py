@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import matchwright as mw
-from matchwright.formulations.lowering.helpers import unlisted as unlisted_route
 from matchwright.formulations.lowering.routes import constrained as priced
 from matchwright.solvers import run, thresholds
 from matchwright.solvers.flows import hubs, staged
@@ -49,7 +48,7 @@ def unlisted(monkeypatch):
     def switch(explicit):
         monkeypatch.setattr(thresholds, "GENERAL_PROGRAM_CELLS", 0)
         monkeypatch.setattr(thresholds, "LISTED_PAIRS", 0)
-        monkeypatch.setattr(unlisted_route, "FEW", 0)
+        monkeypatch.setattr(thresholds, "FALLBACK_PAIRS", 0)
         monkeypatch.setattr(thresholds, "ALL_ARCS_CELLS", explicit)
 
     return switch
