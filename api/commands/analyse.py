@@ -86,6 +86,7 @@ def add_commands(commands: Any) -> None:
 
 
 def _on_a_match(commands: Any, name: str, action: Any, summary: str) -> Any:
+    """Add a command that reads a match, and return its `add_argument`."""
     add = new_command(commands, name, action, summary)
     add("source", type=Path, help="a match from solve --save, or a data file with --sets")
     add("--join", type=Path, metavar="FILE", help="add this table's columns by the study's id")
@@ -96,6 +97,7 @@ def _on_a_match(commands: Any, name: str, action: Any, summary: str) -> Any:
 
 
 def _match(arguments: argparse.Namespace, **outputs: Path | None) -> Match:
+    """Check the paths of the `outputs`, then return the match that the arguments name."""
     check_outputs(
         {f"--{k}": path for k, path in outputs.items()},
         filter(None, [arguments.source, arguments.join]),
@@ -143,30 +145,19 @@ def _balance(arguments: argparse.Namespace) -> None:
 
 
 def _results(match: Match, arguments: argparse.Namespace, adjust: bool = False) -> list[Any]:
-    """With `adjust`, the rank methods take the design's covariates unless others are named."""
-    given = {k: v for k in _OPTIONS if (v := getattr(arguments, k)) is not None}
+    """Run each --method on the outcome, and return the results.
+
+    With `adjust`, the rank methods adjust for the design's covariates unless others are named.
+    """
+    given = _given_options(arguments)
     if arguments.outcome is None:
         if given or arguments.method or arguments.drop_missing:
             raise SpecError("The options of an estimate need an outcome. Add --outcome.")
         return []
-    given |= {"outcome_model": None} if given.get("outcome_model") == "none" else {}
-    given |= {"adjust": True} if given.get("adjust") == [] else {}
-    defaults, calls = {"adjust": True} if adjust else {}, []
-    for name in arguments.method or ["matching"]:
-        known = set(inspect.signature(_METHODS[name]).parameters)
-        known |= set(RandomizationKeywords.__annotations__) if "options" in known else set()
-        if name == "equivalence" and "margin" not in given:
-            raise SpecError("The method equivalence needs --margin.")
-        calls.append((_METHODS[name], {k: v for k, v in (defaults | given).items() if k in known}))
-    if unused := [k for k in given if not any(k in options for _, options in calls)]:
-        raise SpecError(
-            f"--{unused[0].replace('_', '-')} does not apply to this --method. Leave it out, or "
-            "choose another."
-        )
     missing = "drop" if arguments.drop_missing else "error"
     runs = [
         partial(method, match, arguments.outcome, **options, missing=missing)
-        for method, options in calls
+        for method, options in _calls(arguments.method or ["matching"], given, adjust)
     ]
     results = [run() for run in runs]
     if {"alternative", "margin", "effect"} & set(given) or (side := _side(results)) is None:
@@ -180,8 +171,39 @@ def _results(match: Match, arguments: argparse.Namespace, adjust: bool = False) 
     ]
 
 
+def _given_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the estimators' options that were given, with the values that Python calls take."""
+    given = {k: v for k in _OPTIONS if (v := getattr(arguments, k)) is not None}
+    if given.get("outcome_model") == "none":
+        given["outcome_model"] = None
+    if given.get("adjust") == []:
+        given["adjust"] = True
+    return given
+
+
+def _calls(
+    methods: list[str], given: dict[str, Any], adjust: bool
+) -> list[tuple[Callable[..., Any], dict[str, Any]]]:
+    """Return each method's function and its options. An option that none takes is an error."""
+    if "equivalence" in methods and "margin" not in given:
+        raise SpecError("The method equivalence needs --margin.")
+    offered = {"adjust": True} | given if adjust else given
+    calls = []
+    for name in methods:
+        known = set(inspect.signature(_METHODS[name]).parameters)
+        if "options" in known:
+            known |= set(RandomizationKeywords.__annotations__)
+        calls.append((_METHODS[name], {k: v for k, v in offered.items() if k in known}))
+    if unused := [k for k in given if not any(k in options for _, options in calls)]:
+        raise SpecError(
+            f"--{unused[0].replace('_', '-')} does not apply to this --method. Leave it out, or "
+            "choose another."
+        )
+    return calls
+
+
 def _side(results: list[Any]) -> str | None:
-    """The one-sided alternative that the first estimate points to, if there is one."""
+    """Return the one-sided alternative that the first estimate points to, if there is one."""
     for result in results:
         if isinstance(result, Estimate) and result.estimate is not None:
             no_effect = 1 if "contrast" in result.details else 0

@@ -16,7 +16,11 @@ def _layers(arrays: list[np.ndarray]) -> Layers:
 
 
 def state_arrays(states: list[State]) -> list[np.ndarray]:
-    """For each state: its values and how many arrays follow; the items; any layers."""
+    """Return a search's states as one list of arrays.
+
+    Each state begins with an array of its lower value, its upper value and the number of arrays
+    that follow. Those are the chosen items, and then four for each layer of an inner match.
+    """
     arrays = []
     for lower, upper, best in states:
         own = [] if best is None else [best.items, *_layer_arrays(best.payload or ())]
@@ -25,6 +29,7 @@ def state_arrays(states: list[State]) -> list[np.ndarray]:
 
 
 def read_states(arrays: list[np.ndarray]) -> list[State]:
+    """Return the states that `state_arrays` wrote."""
     states: list[State] = []
     while arrays:
         lower, upper, count = arrays[0].tolist()
@@ -36,7 +41,7 @@ def read_states(arrays: list[np.ndarray]) -> list[State]:
 
 
 def attempt_arrays(outcome: Outcome[Result]) -> list[np.ndarray]:
-    """Only a decided outcome is saved. No arrays stand for a proof that there is no match."""
+    """Return a decided outcome as arrays. An empty list stands for proven infeasibility."""
     if outcome.is_infeasible:
         return []
     result = outcome.solution
@@ -45,6 +50,7 @@ def attempt_arrays(outcome: Outcome[Result]) -> list[np.ndarray]:
 
 
 def read_attempt(arrays: list[np.ndarray]) -> Outcome[Result]:
+    """Return the outcome that `attempt_arrays` wrote."""
     if not arrays:
         return infeasible()
     objective, bound = arrays[0].tolist()

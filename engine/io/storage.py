@@ -31,6 +31,7 @@ def save(
     record: Record,
     formulation: Design | None,
 ) -> None:
+    """Write the parts of a match to `path`. A failed write leaves any old file whole."""
     encoder = Encoder()
     try:
         design = to_data(formulation, encoder.matrix)
@@ -64,6 +65,7 @@ def save(
 
 
 def load(path: str | os.PathLike[str]) -> tuple[Study, Layers, Record, Design | None]:
+    """Return the parts of a saved match, in the order of the arguments of `Match`."""
     try:
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
@@ -93,10 +95,30 @@ def _restore(
     decoder = Decoder(
         lambda number: np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
     )
+    study = _restore_study(document, decoder)
+    layers = _restore_layers(document, decoder, study)
+    record = Record(**document["record"])
+    record.notes.extend(old_risk_set_notes(record.design, record.notes))
+    design = document["design"]
+    if design is None:
+        return study, layers, record, None
+    if document["version"] > 1:
+        return study, layers, record, from_data(design, "design", decoder.matrix)
+    # Version 1 had other calipers, and did not record the target.
+    formulation = from_data(_raw_calipers(design), "design", decoder.matrix)
+    if formulation.two_groups and not formulation.depth:
+        record = dataclasses.replace(record, target=target_of(Model(formulation, study.level())))
+    return study, layers, record, formulation
+
+
+def _restore_study(document: dict[str, Any], decoder: Decoder) -> Study:
     roles = document["study"] | {"treated": decoder.scalar(document["study"]["treated"])}
     if roles.get("groups"):
         roles["groups"] = [decoder.scalar(group) for group in roles["groups"]]
-    study, design = Study(decoder.frame(document["data"]), **roles), document["design"]
+    return Study(decoder.frame(document["data"]), **roles)
+
+
+def _restore_layers(document: dict[str, Any], decoder: Decoder, study: Study) -> Layers:
     layers = tuple(
         (Shared if "twins" in layer else Matched)(**{k: decoder.array(v) for k, v in layer.items()})
         for layer in document["layers"]
@@ -105,18 +127,14 @@ def _restore(
         ends = np.r_[layer.items, layer.treated, layer.control]
         if ends.dtype.kind != "i" or ends.min() < 0 or ends.max() >= len(level):
             raise ValueError("its match names rows that its table lacks")
-    record, old = Record(**document["record"]), document["version"] == 1
-    record.notes.extend(old_risk_set_notes(record.design, record.notes))
-    if design is None:
-        return study, layers, record, None
-    formulation = from_data(_raw_calipers(design) if old else design, "design", decoder.matrix)
-    if old and formulation.two_groups and not formulation.depth:
-        record = dataclasses.replace(record, target=target_of(Model(formulation, study.level())))
-    return study, layers, record, formulation
+    return layers
 
 
 def _raw_calipers(data: Any) -> Any:
-    """In version 1, a caliper on a distance other than a propensity score ignored its scale."""
+    """Return a design of version 1 with scale="raw" on the calipers that acted so.
+
+    In that version, a caliper on a distance other than a propensity score ignored its scale.
+    """
     if isinstance(data, list):
         return [_raw_calipers(item) for item in data]
     if not isinstance(data, dict):

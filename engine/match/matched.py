@@ -11,9 +11,26 @@ from matchwright.solvers.arrays import Bools, Floats, Ints, distinct, ranks_with
 
 @dataclass(frozen=True, eq=False)
 class Matched:
-    """The matched `items` of one level, sorted, and the pairs `(treated[k], control[k])`.
+    """The match of one level, as positions in its `Level`.
 
-    A set with several controls is several pairs. A match without pairing has no pairs.
+    A constraint's `check` is handed one, and the `decode` of a `Compiled` problem returns one.
+    Build it with `of_pairs` or `unpaired`. A set with several controls is several pairs.
+
+    Attributes
+    ----------
+    items : ndarray of int
+        All matched items, sorted.
+    treated, control : ndarray of int
+        The two ends of each pair. Both are empty in a match without pairs.
+    distance : ndarray of float
+        Each pair's distance, or NaN where it is unknown.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> matched = mw.Matched.of_pairs([0, 0, 1], [4, 2, 3])
+    >>> matched.items.tolist(), matched.sets().tolist()
+    ([0, 1, 2, 3, 4], [0, 1, 0, 1, 0])
     """
 
     items: Ints
@@ -23,6 +40,15 @@ class Matched:
 
     @staticmethod
     def of_pairs(treated: Ints, control: Ints, distance: Floats | None = None) -> "Matched":
+        """Return the match that consists of some pairs.
+
+        Parameters
+        ----------
+        treated, control : array of int
+            The positions of the two ends of each pair, in any order of the pairs.
+        distance : array of float, optional
+            Each pair's distance.
+        """
         treated, control = (np.asarray(side, dtype=np.int64) for side in (treated, control))
         distance = np.full(len(treated), np.nan) if distance is None else np.asarray(distance)
         order = np.lexsort((control, treated))
@@ -32,11 +58,25 @@ class Matched:
 
     @staticmethod
     def unpaired(items: Ints) -> "Matched":
+        """Return a matched sample that has no pairs.
+
+        Parameters
+        ----------
+        items : array of int
+            The positions of the chosen items, of both groups.
+        """
         none = np.zeros(0, dtype=np.int64)
         return Matched(np.sort(np.asarray(items, dtype=np.int64)), none, none, np.zeros(0))
 
     @staticmethod
     def union(parts: Sequence["Matched"]) -> "Matched":
+        """Combine several matches of one level into one.
+
+        Parameters
+        ----------
+        parts : sequence of Matched
+            Matches that have no item in common.
+        """
         items, treated, control, distance = (
             np.concatenate([getattr(part, name) for part in parts])
             for name in ("items", "treated", "control", "distance")
@@ -45,22 +85,37 @@ class Matched:
         return Matched(np.sort(items), treated[order], control[order], distance[order])
 
     def where(self, items: Bools | Ints, pairs: Bools | Ints) -> "Matched":
+        """Return a part of the match.
+
+        Parameters
+        ----------
+        items : array of bool or int
+            Which entries of `self.items` to keep.
+        pairs : array of bool or int
+            Which pairs to keep.
+        """
         return Matched(
             self.items[items], self.treated[pairs], self.control[pairs], self.distance[pairs]
         )
 
     def swapped(self) -> "Matched":
-        """With the ends of each pair the other way round."""
+        """Return the match with the two ends of each pair exchanged."""
         turned = Matched.of_pairs(self.control, self.treated, self.distance)
         return Matched(self.items, turned.treated, turned.control, turned.distance)
 
     def sides(self, treated: Bools) -> tuple[Ints, Ints]:
-        """The matched treated items and the matched control items."""
+        """Return the matched treated items and the matched controls, as two arrays.
+
+        Parameters
+        ----------
+        treated : array of bool
+            Whether each item of the level is treated, as in `Level.treated`.
+        """
         is_treated = treated[self.items]
         return self.items[is_treated], self.items[~is_treated]
 
     def sets(self) -> Ints:
-        """For each item its matched set, from 0 in the order of the pairs; -1 if it has none."""
+        """Return the set of each of `items`, numbered from 0 in the pairs' order; -1 for none."""
         from scipy.sparse import coo_array, csgraph
 
         n = len(self.items)
@@ -89,34 +144,36 @@ class Shared(Matched):
 
     @property
     def seekers(self) -> Ints:
+        """For each pair, the item whose neighbours were sought."""
         return np.where(self.for_treated, self.treated, self.control)
 
     @property
     def donors(self) -> Ints:
+        """For each pair, the item that serves as a neighbour."""
         return np.where(self.for_treated, self.control, self.treated)
 
     @cached_property
     def sizes(self) -> Ints:
-        """By first twin, the number of twins."""
+        """The number of twins that each first twin stands for, indexed by its position."""
         return np.bincount(self.twins)
 
     def neighbours(self) -> Floats:
-        """By first twin, the number of neighbours that each twin has."""
+        """Return how many neighbours each item has, indexed by the position of its first twin."""
         return np.asarray(np.bincount(self.seekers, self.sizes[self.donors], len(self.sizes)))
 
     def flows(self) -> Floats:
-        """The weight on each pair, when each item spreads 1 over its neighbours."""
+        """Return the weight on each pair, if each item spreads 1 evenly over its neighbours."""
         seekers = self.seekers
         return self.sizes[seekers] * self.sizes[self.donors] / self.neighbours()[seekers]
 
     def roles(self) -> tuple[Floats, Floats]:
-        """For each of `items`, 1 if it has neighbours, and its weight as a neighbour of others."""
+        """Return, for each of `items`, 1 if it has neighbours, and its weight as a neighbour."""
         uses = np.bincount(self.donors, self.flows(), len(self.sizes))
         seeks = self.neighbours()[self.twins] > 0
         return seeks.astype(np.float64), uses[self.twins] / self.sizes[self.twins]
 
     def among(self, keep: Bools) -> "Shared":
-        """The match on some of `items`, less those that then have no partner."""
+        """Return the match on the `items` that `keep` marks, less those left without a partner."""
         if keep.all():
             return self
         pairs = np.isin(self.treated, self.twins[keep]) & np.isin(self.control, self.twins[keep])
@@ -130,7 +187,7 @@ class Shared(Matched):
         return self.sizes[self.treated] * self.sizes[self.control]
 
     def expanded(self) -> tuple[Ints, Ints, Ints]:
-        """Every pair of items, with the pair that stands for it."""
+        """Return both ends of every pair of items, and the stored pair that stands for each."""
         members = self.items[np.argsort(self.twins, kind="stable")]
         starts = np.cumsum(self.sizes) - self.sizes
         source = np.repeat(np.arange(len(self.treated)), self.multiples)

@@ -16,12 +16,13 @@ from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import listing
 from matchwright.solvers.run import Run
 
+# If this share of the pairs lie within one cluster, and that is beyond chance, there is a note.
 _MANY_WITHIN = 0.1
 
 
 @dataclass(frozen=True)
 class Record:
-    """Plain data, so that it can be saved as JSON."""
+    """The certificate, notes and settings of a match, as plain data that can be saved as JSON."""
 
     design: str
     objective: float | None = None
@@ -42,7 +43,7 @@ class Record:
     estimand: str = "ATT"
     """Whom the sets are weighted to represent."""
     target: dict[str, Any] | None = None
-    """`whose` means the units were matched to, and those `means` by column."""
+    """The population that the units were matched to (`whose`), and its `means` by column."""
     route: str | None = None
 
     @property
@@ -53,10 +54,12 @@ class Record:
 
     @property
     def unused_weights(self) -> list[str]:
-        """A note on weights that were balanced, but cannot be the weights of the matched units."""
+        """A note on weights that were balanced, but cannot be those of the matched units."""
         names = {name for own in self.weights[1:] for name in own.values()} - {"size"}
-        names |= set(self.weights[0].values()) if self.weights else set()
-        if not (names := names - {self.unit_weights}):
+        if self.weights:
+            names |= set(self.weights[0].values())
+        names -= {self.unit_weights}
+        if not names:
             return []
         return [
             f"The design balanced means under the weights {listing(sorted(names))}, which "
@@ -66,50 +69,79 @@ class Record:
 
     @staticmethod
     def of(model: Model, result: Result, run: Run, seconds: float) -> "Record":
-        design, level, top = model.design, model.level, result.layers[-1]
-        stages, strata, notes = list(model.stages())[::-1], list[dict[str, Any]](), list[str]()
-        for stage in stages:
-            own, matched = stage.level.real, result.layers[stage.level.depth]
-            if own.depth and own.has_column("size") and "size" in _weights(stage).values():
-                notes.append(
-                    "weights='size' is each cluster's number of units, not the column 'size'. "
-                    "To weight by that column, give it another name."
-                )
-            notes += _remarks(stage, matched)
-            if empty := _unmatched_strata(own, stage.exact, matched):
-                strata += empty
-                notes.append(
-                    f"No {own.noun} are matched in {len(empty):,} exact strata: "
-                    f"{listing(row['stratum'] for row in empty)}. See unmatched_strata."
-                )
-        notes += [*design.remarks(level.real, top), *_pairs_within_clusters(model, top)]
-        if run.stopped and result.objective != result.bound:
-            notes.append(_stop_note(run, design.sequential))
-        notes += look_ahead_notes(model)
-        unmatched, imbalance = stages[0].level.depth, design.imbalance(level, top)
+        """Return the record of a result that has passed its checks."""
+        design = model.design
+        stages = list(model.stages())[::-1]  # from the innermost level outward
+        notes, strata = _notes_and_strata(stages, result)
+        notes += _design_notes(model, result, run)
+        # A `Pairing` of clusters has no model of the levels beneath them.
+        beneath = range(stages[0].level.depth)
+        imbalance = design.imbalance(model.level, result.layers[-1])
         record = Record(
-            repr(design),
-            _plain(result.objective),
-            None if result.bound is None else _plain(result.bound),
-            run.backend.name if run.backend else "+".join(sorted(run.used)) or "native",
-            seconds,
-            [[]] * unmatched + [list(stage.covariates) for stage in stages],
-            [{}] * unmatched + [_weights(stage, model.overall) for stage in stages],
-            imbalance and [_plain(value) for value in imbalance],
-            strata,
-            notes,
-            unit_column=design.reused(level),
+            design=repr(design),
+            objective=_plain(result.objective),
+            bound=None if result.bound is None else _plain(result.bound),
+            solver=_solver_name(run),
+            seconds=seconds,
+            covariates=[[] for _ in beneath] + [list(stage.covariates) for stage in stages],
+            weights=[{} for _ in beneath] + [_weights(stage, model.overall) for stage in stages],
+            imbalance=None if imbalance is None else [_plain(value) for value in imbalance],
+            unmatched_strata=strata,
+            notes=notes,
+            unit_column=design.reused(model.level),
             estimand=model.estimand,
             target=target_of(model),
             route=result.route,
         )
-        notes += [*record.unused_weights, *_without_sampling(stages, record.unit_weights)]
+        record.notes.extend(record.unused_weights)
+        record.notes.extend(_without_sampling(stages, record.unit_weights))
         return record
 
 
+def _solver_name(run: Run) -> str:
+    if run.backend:
+        return run.backend.name
+    return "+".join(sorted(run.used)) or "native"
+
+
+def _notes_and_strata(
+    stages: list[Model], result: Result
+) -> tuple[list[str], list[dict[str, Any]]]:
+    """Return the notes on each level, and the exact strata in which nothing is matched."""
+    notes = []
+    strata = []
+    for stage in stages:
+        level = stage.level.real
+        matched = result.layers[level.depth]
+        if level.depth and level.has_column("size") and "size" in _weights(stage).values():
+            notes.append(
+                "weights='size' is each cluster's number of units, not the column 'size'. "
+                "To weight by that column, give it another name."
+            )
+        notes += _remarks(stage, matched)
+        if empty := _unmatched_strata(level, stage.exact, matched):
+            strata += empty
+            notes.append(
+                f"No {level.noun} are matched in {len(empty):,} exact strata: "
+                f"{listing(row['stratum'] for row in empty)}. See unmatched_strata."
+            )
+    return notes, strata
+
+
+def _design_notes(model: Model, result: Result, run: Run) -> Iterator[str]:
+    """Yield the notes on the match as a whole, and on its search."""
+    top = result.layers[-1]
+    yield from model.design.remarks(model.level.real, top)
+    yield from _pairs_within_clusters(model, top)
+    if run.stopped and result.objective != result.bound:
+        yield _stop_note(run, model.design.sequential)
+    yield from look_ahead_notes(model)
+
+
 def _remarks(stage: Model, matched: Matched) -> list[str]:
-    """The notes of one level's propensity scores and constraints."""
-    level, rules = stage.level, stage.constraints
+    """Return the notes of one level's propensity scores and constraints."""
+    level = stage.level
+    rules = stage.constraints
     distances = [stage.distance, *(getattr(rule, "on", None) for rule in rules)]
     scores = [own for own in distances if isinstance(own, Propensity) and own.model is None]
     notes = list(dict.fromkeys(note for score in scores for note in score.logits(level).notes))
@@ -119,6 +151,7 @@ def _remarks(stage: Model, matched: Matched) -> list[str]:
 
 
 def _without_sampling(stages: list[Model], used: str | None) -> Iterator[str]:
+    """Yield notes where the design ignores the study's sampling weights, or `used` others."""
     if (name := stages[0].level.sampling) is None:
         return
     rules = [(rule, stage.level) for stage in stages for rule in stage.constraints]
@@ -143,8 +176,12 @@ def _stop_note(run: Run, sequential: bool) -> str:
 
 
 def _pairs_within_clusters(model: Model, matched: Matched) -> Iterator[str]:
-    """In a panel, the nearest row to a firm's is often its own, of another year."""
-    level, clusters = model.level, model.level.above
+    """Yield a note if many more pairs lie within one cluster than chance would give.
+
+    In a panel, for example, the nearest row to a firm's is often its own, from another year.
+    """
+    level = model.level
+    clusters = level.above
     if (
         level.depth
         or level.groups
@@ -155,9 +192,8 @@ def _pairs_within_clusters(model: Model, matched: Matched) -> Iterator[str]:
         return
     share = np.mean(clusters.owner[matched.treated] == clusters.owner[matched.control])
     strata = level.strata(model.exact)
-    by_chance = _sharing(level, combine([strata, clusters.owner], len(level))) / _sharing(
-        level, strata
-    )
+    strata_by_cluster = combine([strata, clusters.owner], len(level))
+    by_chance = _sharing(level, strata_by_cluster) / _sharing(level, strata)
     if share >= max(_MANY_WITHIN, 2 * by_chance):
         yield (
             f"{share:.0%} of the pairs lie within one of the {clusters.noun}. If one must not be "
@@ -166,11 +202,12 @@ def _pairs_within_clusters(model: Model, matched: Matched) -> Iterator[str]:
 
 
 def _sharing(level: Level, codes: Ints) -> float:
-    """How many pairs of a treated item and a control have the same code."""
+    """Return how many possible pairs of a treated item and a control have the same code."""
     return float(np.bincount(codes, level.treated) @ np.bincount(codes, ~level.treated))
 
 
 def target_of(model: Model) -> dict[str, Any] | None:
+    """Return `Record.target` for a model: the means that its units are matched to, if any."""
     rules = () if model.level.depth else model.constraints
     if not (found := [target for rule in rules if (target := rule.target_means(model.level))]):
         return None
@@ -182,6 +219,7 @@ def target_of(model: Model) -> dict[str, Any] | None:
 
 
 def _weights(model: Model, overall: Model | None = None) -> dict[str, str]:
+    """Return the name of the weights for each column that is balanced under weights."""
     more = overall.constraints if overall and overall.level is model.level else []
     return {
         column: name
@@ -192,6 +230,7 @@ def _weights(model: Model, overall: Model | None = None) -> dict[str, str]:
 
 
 def _plain(value: float) -> float:
+    """Return a number as a Python int if it is whole, and otherwise as a Python float."""
     return int(value) if float(value).is_integer() and abs(value) < 2**53 else float(value)
 
 
@@ -202,12 +241,12 @@ def _unmatched_strata(
         return []
     strata = level.strata(exact)
     first = np.unique(strata, return_index=True)[1]
-    cases, controls = (np.bincount(strata, side) for side in (level.arms > 0, level.arms == 0))
+    treated, controls = (np.bincount(strata, side) for side in (level.arms > 0, level.arms == 0))
     return [
         {
             "level": level.name,
             "stratum": level.describe(first[k], exact),
-            "n_treated": int(cases[k]),
+            "n_treated": int(treated[k]),
             "n_control": int(controls[k]),
         }
         for k in np.setdiff1d(strata, strata[matched.items])
