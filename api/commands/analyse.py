@@ -108,7 +108,8 @@ def _match(arguments: argparse.Namespace, **outputs: Path | None) -> Match:
             raise SpecError("--sets needs the treatment's column. Add --treatment.")
         estimand = "ATT"
         if getattr(arguments, "estimand", None) in ESTIMANDS:
-            estimand, arguments.estimand = arguments.estimand, None
+            estimand = arguments.estimand
+            arguments.estimand = None  # It sets the match's weights, so no estimator gets it.
         study = open_study(arguments.source, roles)[0]
         match = Match.from_sets(study, arguments.sets, unit=arguments.unit, estimand=estimand)
     elif arguments.unit:
@@ -130,7 +131,8 @@ def _balance(arguments: argparse.Namespace) -> None:
             kind(path)
     match = _match(arguments, out=arguments.out, plot=arguments.plot)
     options = {name: getattr(arguments, name) for name in ("columns", "level", "weights", "scale")}
-    table, sizes = match.balance(**options, by=arguments.by), match.sizes()
+    table = match.balance(**options, by=arguments.by)
+    sizes = match.sizes()
     if arguments.out:
         write_table(table, arguments.out)
     if arguments.plot:

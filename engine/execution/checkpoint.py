@@ -19,7 +19,8 @@ from matchwright.engine.model.spec import default_values, to_data
 from matchwright.solvers.errors import DataError, SpecError
 from matchwright.solvers.run import Run
 
-FORMAT, VERSION = "matchwright.checkpoint", 2
+FORMAT = "matchwright.checkpoint"
+VERSION = 2
 _FROM_VERSION_1 = (
     "The checkpoint was begun by a version that broke ties within cluster pairs by the order of "
     "the ids. If ids follow time or the outcome, delete it and solve again."

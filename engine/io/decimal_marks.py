@@ -101,12 +101,15 @@ class MarkEvidence:
         """Decide whether a column such as 1,3 holds numbers or lists, and report any doubt."""
         comma_file = not self.shown["."] and (self.shown[","] > 0 or self.separator == ";")
         if self.decimal:
-            numeric, doubtful = True, ticks is _Ticks.EVIDENT
+            numeric = True
+            doubtful = ticks is _Ticks.EVIDENT
         elif comma_file:
-            numeric, doubtful = ticks is not _Ticks.EVIDENT, ticks is not _Ticks.POSSIBLE
+            numeric = ticks is not _Ticks.EVIDENT
+            doubtful = ticks is not _Ticks.POSSIBLE
         else:
             point_file = self.shown["."] > 0 or self.separator == ","
-            numeric, doubtful = ticks is _Ticks.POSSIBLE and not point_file, True
+            numeric = ticks is _Ticks.POSSIBLE and not point_file
+            doubtful = True
         if not numeric:
             self._warn(
                 f"column {name!r} is kept as text, since values such as {column.example()} look "

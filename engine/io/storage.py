@@ -21,7 +21,8 @@ from matchwright.solvers.errors import DataError, MatchError
 from matchwright.solvers.files import replacing
 from matchwright.solvers.memory import require
 
-FORMAT, VERSION = "matchwright.match", 3
+FORMAT = "matchwright.match"
+VERSION = 3
 
 
 def save(

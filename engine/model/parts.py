@@ -103,7 +103,7 @@ class Rule:
 
     gauge: Metric
     width: float
-    fine: float
+    penalty: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,7 +28,7 @@ def ruled(model: Model, metric: Metric | None = None) -> Metric:
     """
     metric = metric or model.own_metric
     for rule in model.rules:
-        metric = Fined(metric, rule.gauge, rule.width, rule.fine)
+        metric = Fined(metric, rule.gauge, rule.width, rule.penalty)
     return metric if model.scores is None else Sum(model.scores.metric, metric)
 
 

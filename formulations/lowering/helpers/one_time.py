@@ -114,7 +114,7 @@ class Subproblem(Formulation):
         pairs = model.pairs(_GivenMetric(whole.own_metric.among(items)), ratio=whole.ratio or 1)
         model.add(Exact("stratum"), *self._rows)
         for rule in whole.rules:
-            penalty = rule.fine if rule.fine < np.inf else None
+            penalty = rule.penalty if rule.penalty < np.inf else None
             model.forbid(rule.gauge.among(items), rule.width, penalty)
         if self._size is None:
             model.maximize(model.treated.count)
