@@ -1,4 +1,9 @@
-"""What balance costs in sample size."""
+"""What balance costs in sample size.
+
+The marginal cost of a constraint is its shadow price in the linear relaxation. By the envelope
+theorem, that is the derivative of the Lagrangian in the tolerance, at the optimal solution and
+multipliers.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -14,7 +19,7 @@ from matchwright.engine.model.eligibility import eligible
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.values import ruled
 from matchwright.engine.solve import described, solve
-from matchwright.formulations.analysis.loosening import Part, parts_of, with_parts
+from matchwright.formulations.analysis.loosening import ConstraintPart, parts_of, with_parts
 from matchwright.formulations.constraints.mean_balance import MeanBalance
 from matchwright.formulations.designs.cardinality import Cardinality
 from matchwright.formulations.formulation import Formulation
@@ -29,24 +34,45 @@ _TOLERANCES = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25)
 
 
 def constraint_costs(design: Formulation, study: Study) -> pd.DataFrame:
-    """For each constraint and column of a largest sample, the pairs that it costs, dearest first.
+    """Estimate how many pairs each constraint of a `Cardinality` design costs.
 
-    `gain_per_step` is the relaxation's slope, from its duals, for loosening `argument` by `step`.
-    `gain_if_dropped` is how far the bound rises without the constraint.
+    Parameters
+    ----------
+    design : Formulation
+        A design that seeks the largest sample, at one level.
+    study : Study
+        The study to match.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each constraint and column, the costliest first. `gain_if_dropped` is how far the
+        upper bound on the sample rises without it. `gain_per_step` is the approximate gain from
+        raising its `argument` from `value` by `step`; it is missing if the design is not linear.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study = mw.instances.load("lalonde")[0]
+    >>> design = mw.Cardinality([mw.MeanBalance(["age", "race"], tol=0.05)])
+    >>> mw.constraint_costs(design, study).index[0]
+    'MeanBalance(race)'
     """
-    model, parts = described(design, study)[1].applied(), parts_of(design)
+    model = described(design, study)[1].applied()
+    parts = parts_of(design)
     if model.within is not None or largest(model) is None:
         raise SpecError("constraint_costs takes a Cardinality. For other designs, use frontier.")
     level = model.level
 
-    def bound(kept: list[Part]) -> float:
+    def bound(kept: list[ConstraintPart]) -> float:
         run = Run(anytime=False)
         plan = with_parts(design, kept).plan(level, run)
         search = plan.start(plan.candidates())
         search.improve(0, run)
         return search.upper
 
-    whole, slopes = bound(parts), _slopes(model, parts)
+    whole = bound(parts)
+    slopes = _slopes(model, parts)
     rows = [
         {
             "constraint": str(part),
@@ -63,57 +89,88 @@ def constraint_costs(design: Formulation, study: Study) -> pd.DataFrame:
     return table.sort_values(order, ascending=False).set_index("constraint")
 
 
-def _slopes(model: Model, parts: list[Part]) -> dict[Part, float]:
-    """Empty where the design is not one linear program on the units."""
+def _slopes(model: Model, parts: list[ConstraintPart]) -> dict[ConstraintPart, float]:
+    """Return how far the relaxation's optimum rises for one step of each part's tolerance.
+
+    The result is empty if the design is not one linear program on the units.
+    """
+    linear = all(isinstance(rows, Rows) for part in parts for rows in _requirements(model, part))
+    if not linear or ruled(model).forbids:
+        return {}
+    # A tolerance of exactly 0 would be written with other rows than one just above it.
+    positive = {part: part.at(max(part.value, 1e-9)) if part.knob else part for part in parts}
+    blocks = {part: _requirements(model, positive[part]) for part in parts}
+    solution = Run().solve_relaxation(_relaxation(model, blocks.values()))
+    if solution.x is None or solution.duals is None:
+        return {}
+    x, multipliers = solution.x, solution.duals
+    binding = np.abs(multipliers) > 1e-9
+
+    def lagrangian(changed: dict[ConstraintPart, list[Any]]) -> float:
+        program = _relaxation(model, (blocks | changed).values())
+        limits = np.where(multipliers > 0, program.row_upper, program.row_lower)
+        return float(multipliers[binding] @ (limits - program.matrix @ x)[binding])
+
+    base = lagrangian({})
+    slopes = {}
+    for part in parts:
+        if part.knob:
+            nudged = part.at(positive[part].value + 1e-3 * part.step)
+            gain = lagrangian({part: _requirements(model, nudged)}) - base
+            slopes[part] = round(max(1e3 * gain, 0.0), 4)
+    return slopes
+
+
+def _requirements(model: Model, part: ConstraintPart) -> list[Any]:
+    """Return the side constraints that one part adds to the model. Linear ones are `Rows`."""
+    alone = model.blank()
+    alone.apply(part.constraint)
+    return [*alone.requirements, *(as_rows(model, own) for own in alone.inequalities)]
+
+
+def _relaxation(model: Model, blocks: Iterable[list[Rows]]) -> LinearProgram:
+    """Return the linear program for the largest sample under these side constraints."""
     from matchwright.solvers.selection.problem import Selection
 
     level = model.level
-
-    def compiled(part: Part) -> list[Any]:
-        (alone := model.blank()).apply(part.constraint)
-        return [*alone.requirements, *(as_rows(model, own) for own in alone.inequalities)]
-
-    def program(blocks: list[Rows]) -> LinearProgram:
-        plain = stack(blocks, len(level))
-        plain.step = 0 * plain.step  # rounded ranges have no slope
-        whole = Selection.of(
-            level.treated, level.strata(model.exact), model.ratio, [plain]
-        ).program()
-        upper = whole.upper.copy()
-        upper[np.flatnonzero(~eligible(model.constraints, level))] = 0
-        return whole.replace(upper=upper)
-
-    blocks = {part: compiled(part) for part in parts}
-    linear = all(isinstance(rows, Rows) for own in blocks.values() for rows in own)
-    if not linear or ruled(model).forbids:
-        return {}
-
-    def lagrangian(nudged: Part | None) -> float:
-        own = [compiled(p.at(p.value + 1e-3 * p.step)) if p is nudged else blocks[p] for p in parts]
-        model = program([rows for part in own for rows in part])
-        limits = np.where(duals > 0, model.row_upper, model.row_lower)
-        return float(duals[binding] @ (limits - model.matrix @ x)[binding])
-
-    # A tolerance of exactly 0 would be written with other rows than one just above it.
-    parts, originals = [p.at(max(p.value, 1e-9)) if p.knob else p for p in parts], parts
-    blocks = {part: compiled(part) for part in parts}
-    solution = Run().solve_relaxation(program([rows for own in blocks.values() for rows in own]))
-    if solution.x is None or solution.duals is None:
-        return {}
-    x, duals = solution.x, solution.duals
-    binding = np.abs(duals) > 1e-9
-    base = lagrangian(None)
-    return {
-        original: round(max(1e3 * (lagrangian(part) - base), 0.0), 4)
-        for original, part in zip(originals, parts, strict=True)
-        if part.knob
-    }
+    rows = stack([own for block in blocks for own in block], len(level))
+    rows.step = np.zeros_like(rows.step)  # limits that are rounded to whole counts have no slope
+    program = Selection.of(level.treated, level.strata(model.exact), model.ratio, [rows]).program()
+    upper = program.upper.copy()
+    upper[np.flatnonzero(~eligible(model.constraints, level))] = 0
+    return program.replace(upper=upper)
 
 
 def frontier(
     design: Formulation, study: Study, tolerances: Iterable[float] = _TOLERANCES, **options: Any
 ) -> pd.DataFrame:
-    """The match with each of `tolerances` in every `MeanBalance`; `options` go to `solve`."""
+    """Trace the trade-off between balance and sample size, by solving at several tolerances.
+
+    Parameters
+    ----------
+    design : Formulation
+        A design with at least one `MeanBalance`, whose tolerance is in SDs.
+    study : Study
+        The study to match.
+    tolerances : iterable of float
+        The standardized differences to try. Each replaces `tol` in every `MeanBalance`.
+    **options
+        Passed to `solve`, such as `time_limit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each tolerance, with `tol`, `status`, `n_treated`, `n_control`, `objective` and
+        `bound`.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study = mw.instances.load("lalonde")[0]
+    >>> table = mw.frontier(mw.Cardinality([mw.MeanBalance("race")]), study, [0.05, 0.2])
+    >>> table["n_treated"].is_monotonic_increasing
+    True
+    """
     parts = parts_of(design)
     means = [part for part in parts if isinstance(part.constraint, MeanBalance)]
     if not means or any(part.constraint.scale == "raw" for part in means):
@@ -141,7 +198,20 @@ def frontier(
 
 
 def plot_frontier(table: pd.DataFrame, ax: Any = None) -> Any:
-    """Draw a `frontier`, and return the matplotlib axes."""
+    """Plot the number of matched treated units against the balance tolerance.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A result of `frontier`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     if not isinstance(table, pd.DataFrame) or not {"tol", "n_treated"} <= set(table.columns):
         raise SpecError("plot_frontier takes the frame from frontier(design, study).")
     ax = axes(ax)
