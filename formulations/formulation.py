@@ -21,28 +21,53 @@ ONE_BY_ONE = "it judges pairs one by one, and cannot balance a sample. Put them 
 
 
 class Formulation(Design):
-    """A matching problem, described without its data.
+    """The base class of all designs. A design describes a matching problem without its data.
 
-    One of your own implements `build` or, to write its own program, `compile`. Its `check` may
-    recompute any condition beyond its constraints. Keep those in a field `constraints`, where
-    `explain` finds them.
+    To write your own, subclass this and implement `build` or, to write the integer program
+    yourself, `compile`. Keep its constraints in a field named `constraints`, where `explain` finds
+    them. Override `check` to verify any further condition on the finished match.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study = mw.instances.load("lalonde")[0]
+    >>> class HundredPairs(mw.Formulation):
+    ...     def build(self, model):
+    ...         pairs = model.pairs(mw.Mahalanobis(["age", "educ"]))
+    ...         model.add(pairs.count == 100)
+    ...         model.minimize(pairs.distance)
+    >>> mw.solve(HundredPairs(), study).n_treated
+    100
     """
 
     objective_words = "the design's own"
 
     @property
     def listed_constraints(self) -> tuple[Constraint, ...]:
-        """The field `constraints`, if there is one."""
+        """The constraints in the field `constraints`, or none if there is no such field."""
         return constraint_list(type(self).__name__, getattr(self, "constraints", ()))
 
     def with_constraints(self, constraints: Sequence[Constraint]) -> "Formulation":
+        """Return a copy of the design with other constraints.
+
+        Parameters
+        ----------
+        constraints : sequence of Constraint
+            They replace all of the design's own.
+
+        Returns
+        -------
+        Formulation
+            The copy.
+        """
         if dataclasses.is_dataclass(self):
             return dataclasses.replace(self, constraints=constraints)
-        (other := copy.copy(self))._set(constraints=constraints)
+        other = copy.copy(self)
+        other._set(constraints=constraints)
         return other
 
     def inner_designs(self) -> dict[str, "Formulation"]:
-        """The designs that it is made of, by field."""
+        """Return the designs that this one is made of, by the name of their field."""
         return {}
 
     @property
@@ -58,17 +83,25 @@ class Formulation(Design):
 
     @property
     def writes_program(self) -> bool:
-        """Whether the nearest class to define `compile` or `build` defines only the first."""
+        """Whether the design writes its own program in `compile`, instead of using `build`.
+
+        The most derived class that defines either method decides. If it defines both, `build` wins.
+        """
         owner = next(c for c in type(self).__mro__ if {"compile", "build"} & set(vars(c)))
         if owner is Formulation:
             raise SpecError(f"{type(self).__name__} needs a method build(self, model).")
         return "build" not in vars(owner)
 
     def build(self, model: Model) -> None:
-        """Describe the design to `model`."""
-        if self.writes_program and (
-            unseen := [rule for rule in self.listed_constraints if rule.is_soft]
-        ):
+        """Describe the design: the shape of the match, its constraints and its objectives.
+
+        Parameters
+        ----------
+        model : Model
+            The empty model to add them to.
+        """
+        unseen = [rule for rule in self.listed_constraints if rule.is_soft]
+        if self.writes_program and unseen:
             raise SpecError(
                 f"{model.name}.compile cannot be seen to honour {type(unseen[0]).__name__}, which "
                 "only changes costs. Give it a build method, and pass the constraint to model.add."
@@ -77,29 +110,41 @@ class Formulation(Design):
         model.add(*self.listed_constraints)
 
     def require_added(self, model: Model) -> None:
-        if left := [
-            rule
-            for rule in self.listed_constraints
-            if all(rule is not c for c in model.constraints)
-        ]:
-            raise SpecError(
-                f"{type(self).__name__}.build leaves out its constraint {type(left[0]).__name__}. "
-                "Call model.add(*self.constraints)."
-            )
+        """Raise a `SpecError` if `build` did not add all of the design's constraints to `model`."""
+        for rule in self.listed_constraints:
+            if not any(rule is added for added in model.constraints):
+                raise SpecError(
+                    f"{type(self).__name__}.build leaves out its constraint {type(rule).__name__}. "
+                    "Call model.add(*self.constraints)."
+                )
 
     def _routed(self, level: Level, run: Run, nested: bool = False) -> Plan:
-        self.require_added(model := Model(self, level, nested))
+        model = Model(self, level, nested)
+        self.require_added(model)
         return route(model.applied(), run)
 
     def plan(self, level: Level, run: Run) -> Plan:
+        """Return the `Plan` that solves the design within pairs of the clusters above `level`."""
         return self._routed(level, run, nested=True)
 
     def compile(self, level: Level) -> Compiled:
-        """The whole problem, for a backend or for export."""
+        """Write the design out as one optimization problem, for a backend or for export.
+
+        Parameters
+        ----------
+        level : Level
+            The units or clusters to match.
+
+        Returns
+        -------
+        Compiled
+            The problem, and the function that turns its solution into a match.
+        """
         run = Run()
         return self._routed(level, run).written_out(run)
 
     def solve(self, level: Level, run: Run) -> Result:
+        """Match the items of `level`. Call `matchwright.solve` instead, which checks the result."""
         if self.writes_program:
             return solve_compiled(self, level, run)
         plan = self._routed(level, run)
@@ -115,5 +160,6 @@ class Formulation(Design):
 
 
 def require_distance(owner: str, distance: object, optional: bool = False) -> None:
+    """Raise a `SpecError` that names `owner` unless `distance` is a `Distance`."""
     if not isinstance(distance, Distance) and not (optional and distance is None):
         raise SpecError(f"{owner}: distance must be such as Mahalanobis([...]), not {distance!r}.")

@@ -1,4 +1,4 @@
-"""One row for each person."""
+"""Using each person at most once, where the data have several rows for each."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,7 +16,13 @@ from matchwright.solvers.problems.rows import Rows, indicators
 
 @dataclass(frozen=True)
 class AtMostOnce(Constraint):
-    """No two matched units share a value of the column: one row for each person or firm."""
+    """Use each person, or firm, at most once, where the data have several rows for each.
+
+    Parameters
+    ----------
+    column : str
+        The column that identifies the person. No two matched units may share a value of it.
+    """
 
     column: str
 

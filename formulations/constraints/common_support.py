@@ -40,7 +40,7 @@ class CommonSupport(Constraint):
     --------
     >>> import matchwright as mw
     >>> study = mw.instances.load("lalonde")[0]
-    >>> score = mw.Propensity(["age", "educ", "race", "re75"])
+    >>> score = mw.Propensity(["age", "educ", "race", "re74"])
     >>> match = mw.solve(mw.OptimalMatch(score, [mw.CommonSupport(score)]), study)
     >>> match.n_treated < 185
     True
@@ -112,7 +112,7 @@ class CommonSupport(Constraint):
                     yield f"{count:,} {level.noun} are outside the {name} group's range of {label}"
 
     def _variables(self, level: Level) -> Iterator[tuple[str, np.ndarray, Bools, float]]:
-        """Each one's name, its values or codes, which are not imputed, and their rounding."""
+        """Yield each variable's name, its values, which are observed, and its rounding error."""
         everyone = np.ones(len(level), dtype=bool)
         if isinstance(self.on, Propensity):
             yield self._subject, self.on.logits(level).values, everyone, _LOGIT_ROUNDING
@@ -137,7 +137,7 @@ class CommonSupport(Constraint):
 
 
 def _column_variables(level: Level, name: str) -> list[tuple[np.ndarray, Bools]]:
-    """A column's values, or its categories' integer codes, each with which are not imputed."""
+    """Return a column's variables, or its category codes, each with which are observed."""
     everyone = np.ones(len(level), dtype=bool)
     if level.is_text(name) and not level.depth:
         return [(level.categories(name)[0].astype(np.int64), everyone)]
@@ -161,7 +161,7 @@ def _outside_column(level: Level, name: str) -> Bools:
 
 
 def _outside(level: Level, values: Floats, rounding: float) -> Bools:
-    """Which values are outside the range that all groups share. NaN is no value."""
+    """Return which values lie outside the range that all groups share. NaN is never outside."""
     groups = [values[side & ~np.isnan(values)] for side in sides(level).values()]
     low = max(own.min(initial=np.inf) for own in groups)
     high = min(own.max(initial=-np.inf) for own in groups)

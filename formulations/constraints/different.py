@@ -15,11 +15,20 @@ from matchwright.solvers.problems.metrics import Same
 
 @dataclass(frozen=True)
 class Different(Constraint):
-    """Paired units differ on each column: in a panel, a firm is not its own control."""
+    """Require the two units of every pair to differ on some columns.
+
+    In panel data, this keeps a firm from being its own control.
+
+    Parameters
+    ----------
+    columns : str or list of str
+        The columns, on each of which paired units must have different values.
+    """
 
     columns: Columns
 
-    needs, covariates = "pairs", ()
+    needs = "pairs"
+    covariates = ()
 
     def __post_init__(self) -> None:
         self._set(columns=column_names("Different: columns", self.columns))

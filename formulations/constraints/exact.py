@@ -16,7 +16,24 @@ from matchwright.solvers.problems.rows import Rows
 
 @dataclass(frozen=True)
 class Exact(Constraint):
-    """Paired units agree on every column. Other constraints still hold over the whole match."""
+    """Require matched units to agree exactly on some columns.
+
+    Other constraints still hold over the whole match, and not within each stratum.
+
+    Parameters
+    ----------
+    columns : str or list of str
+        The columns whose values define the strata.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study = mw.instances.load("lalonde")[0]
+    >>> distance = mw.Mahalanobis(["age", "educ", "re75"])
+    >>> match = mw.solve(mw.OptimalSubset(distance, [mw.Exact("race")]), study)
+    >>> int(match.matched_data().groupby("subclass")["race"].nunique().max())
+    1
+    """
 
     columns: Columns
 
@@ -36,7 +53,7 @@ class Exact(Constraint):
             )
 
     def compile(self, level: Level, ratio: int | None) -> list[Rows]:
-        return []  # it makes strata, by way of `exact`
+        return []  # the routes read `exact` and form strata, so no side constraint is needed
 
     def by_column(self) -> list[Constraint]:
         return [replace(self, columns=column) for column in self.covariates]

@@ -16,10 +16,11 @@ from matchwright.solvers.problems.rows import Rows, indicators
 
 
 class _CountBalance(Constraint):
-    """In each category of each interaction of `order` columns, the counts are within `slack`."""
+    """Limits the groups' difference in counts, in each cell of every `_order` columns crossed."""
 
     slack: float
-    needs, knob = "balance", "slack"
+    needs = "balance"
+    knob = "slack"
 
     @property
     def _order(self) -> int:
@@ -52,9 +53,25 @@ class _CountBalance(Constraint):
 
 @dataclass(frozen=True)
 class FineBalance(_CountBalance):
-    """For each column and category, the matched counts differ by at most `slack`.
+    """Require the matched groups to have the same distribution of categorical columns.
 
-    The controls' count is divided by the ratio.
+    Unlike `Exact`, it does not require the two units of a pair to agree. Each column is balanced on
+    its own.
+
+    Parameters
+    ----------
+    columns : str or list of str
+        The categorical columns.
+    slack : float
+        The most by which the groups' counts may differ in any category (near-fine balance). The
+        controls' count is first divided by the design's ratio.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study = mw.instances.load("lalonde")[0]
+    >>> mw.solve(mw.Cardinality([mw.FineBalance("race")]), study).n_treated
+    116
     """
 
     columns: Columns
@@ -72,7 +89,17 @@ class FineBalance(_CountBalance):
 
 @dataclass(frozen=True)
 class StrengthK(_CountBalance):
-    """Fine balance on every interaction of `k` of the columns."""
+    """Require fine balance on the joint distribution of every `k` of the columns.
+
+    Parameters
+    ----------
+    columns : str or list of str
+        The categorical columns.
+    k : int
+        How many columns are crossed at a time. With 1, this is `FineBalance`.
+    slack : float
+        The most by which the groups' counts may differ in any cell, as in `FineBalance`.
+    """
 
     columns: Columns
     k: int

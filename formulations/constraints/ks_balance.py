@@ -1,4 +1,9 @@
-"""Balance of whole distributions."""
+"""Balance of whole distributions, by a limit on the Kolmogorov-Smirnov distance.
+
+At each point t, |F_treated(t) - F_control(t)| <= tol is a linear side constraint on the chosen
+units. With no grid there are too many to write, so they are added as they are violated (lazy
+constraints).
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -16,23 +21,33 @@ from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.problems.rows import MeanGaps, Rows
 
-# With grid=None: how many points are written out at first, and added in one round.
-_FIRST_POINTS, _ADDED_POINTS = 19, 24
+# With grid=None: how many points are written out at first, and how many one round may add.
+_FIRST_POINTS = 19
+_ADDED_POINTS = 24
 
 
 @dataclass(frozen=True)
 class KSBalance(Constraint):
-    """The groups' distribution functions differ by at most `tol`.
+    """Limit the Kolmogorov-Smirnov distance between the matched groups' distributions.
 
-    They are compared at `grid` equally spaced quantiles of the whole study (9: the deciles) or,
-    with `grid=None`, at every value.
+    Parameters
+    ----------
+    columns : str or list of str
+        The numeric columns.
+    tol : float
+        The largest difference allowed between the two cumulative distribution functions, as a
+        proportion.
+    grid : int or None
+        The number of equally spaced quantiles of the whole study at which they are compared; 9
+        gives the deciles. None compares them at every value.
     """
 
     columns: Columns
     tol: float
     grid: int | None = 9
 
-    needs, knob = "balance", "tol"
+    needs = "balance"
+    knob = "tol"
 
     def __post_init__(self) -> None:
         self._set(
@@ -69,7 +84,7 @@ class KSBalance(Constraint):
         return [replace(self, columns=column) for column in self.covariates]
 
     def _variables(self, level: Level) -> Iterator[tuple[str, Floats, Floats]]:
-        """Each column with its points, and the indicators of any that is imputed."""
+        """Yield each column's name, values and grid, and the same for its missing indicator."""
         for name in self.covariates:
             yield name, level.numbers(name), level.quantiles(name, self.grid or _FIRST_POINTS)
             for label, values in list(zip(*level.variables(name), strict=True))[1:]:
@@ -80,7 +95,7 @@ class KSBalance(Constraint):
         return Rows((values <= points[:, None]) * signs, 0, 0, self.tol, 1 / ratio)
 
     def _separate(self, level: Level, values: Floats, ratio: int, items: Ints) -> Rows | None:
-        """Rows for the worst point in each stretch where the chosen items break the constraint."""
+        """Return the side constraints that `items` violate, at the worst point of each stretch."""
         points = np.unique(values[items])
         gaps = _gaps(values, Matched.unpaired(items).sides(level.treated), points)
         broken = np.flatnonzero(gaps > self.tol + 1e-8)
@@ -99,5 +114,6 @@ class KSBalance(Constraint):
 
 
 def _gaps(values: Floats, sides: tuple[Ints, Ints], points: Floats) -> Floats:
+    """Return the absolute difference of the two sides' distribution functions at `points`."""
     first, second = (np.searchsorted(np.sort(values[s]), points, "right") / len(s) for s in sides)
     return np.abs(first - second)

@@ -1,4 +1,13 @@
-"""Balance of means."""
+"""Balance of means, as side constraints on the chosen units.
+
+With r controls for each of n treated units, |mean_treated - mean_control| <= tol is linear in the
+0/1 choices x:
+
+    | sum over treated of v_i x_i  -  sum over controls of v_i x_i / r |  <=  tol * n.
+
+So is a limit on each group's distance from a fixed target. With free group sizes or weights, and no
+target, the constraint is a difference of two ratios, which the solvers take as `MeanGaps`.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -19,16 +28,48 @@ from matchwright.solvers.memory import require
 from matchwright.solvers.problems.rows import MeanGaps, Means, Rows
 
 
+@dataclass(frozen=True, eq=False)
+class _Limits:
+    """For each balanced variable: its name, its tolerance in its own units, and any target."""
+
+    names: list[str]
+    tolerance: Floats
+    target: Floats | None
+
+
 @dataclass(frozen=True)
 class MeanBalance(Constraint):
-    """The matched means differ by at most `tol` SDs; `tol` may be a dict by column.
+    """Limit the standardized differences in means between the matched groups.
 
-    The SD is that of the whole study before matching: "pooled", "treated", or 1 for "raw". A
-    categorical column counts as an indicator for each category. With `target` ("treated", "all" or
-    a dict of means) each group is within `tol` of the target instead. `weights` is a column or,
-    for clusters, "size", their number of units; it weights the means and the target, not the SD.
-    For units it defaults to the study's sampling weights. Units are not chosen for their weights:
-    in each group, the matched ones must have the weights that are usual for their covariates.
+    SDs are those of the whole study before matching. A categorical column counts as one indicator
+    for each category.
+
+    Parameters
+    ----------
+    columns : str or list of str
+        The columns, or terms such as "age^2", to balance.
+    tol : float or dict
+        The largest difference allowed, in the unit that `scale` names. A dict gives one for each
+        column.
+    scale : {"pooled", "treated", "raw"}
+        The pooled SD, the treated group's SD, or the column's own units.
+    target : {"treated", "all"} or dict, optional
+        If given, each group must be within `tol` of these means instead: those of all treated
+        units, those of the whole study, or your own by column. The two groups may then differ by up
+        to twice `tol`.
+    weights : str, optional
+        A column that weights the means and the target, but not the SDs. For clusters, "size" is
+        their number of units. For units, the default is the study's sampling weights. Units are not
+        chosen for their weights: in each group, the matched ones must have the weights that are
+        usual for their covariates.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study = mw.instances.load("lalonde")[0]
+    >>> balance = mw.MeanBalance(["age", "educ", "re75"], tol=0.05)
+    >>> mw.solve(mw.Cardinality([balance]), study).status
+    'optimal'
     """
 
     columns: Columns
@@ -37,7 +78,8 @@ class MeanBalance(Constraint):
     target: str | Mapping[str, Any] | None = None
     weights: str | None = None
 
-    needs, knob = "balance", "tol"
+    needs = "balance"
+    knob = "tol"
 
     def __post_init__(self) -> None:
         columns = column_names("MeanBalance: columns", self.columns)
@@ -49,37 +91,46 @@ class MeanBalance(Constraint):
     def weighting(self, level: Level) -> str | None:
         return self.weights or (None if level.depth else level.sampling)
 
-    def _limits(self, level: Level) -> tuple[list[str], Floats, Floats | None]:
-        """For each variable: its name, its tolerance in its own units, and its target."""
-        names: list[str] = []
-        allowed = []
-        for column in self.covariates:
-            names += level.variables(column)[0]
-            tol = self.tol[column] if isinstance(self.tol, Mapping) else self.tol
-            allowed.append(tol * level.sd(column, self.scale))
-            if self.scale == "raw" and level.is_number(column) and len(allowed[-1]) > 1:
-                # The indicators of an imputed number get as many SDs as the number does.
-                spread = level.variables(column)[1].std(axis=1)
-                allowed[-1][1:] *= spread[1:] / (spread[0] or 1.0)
-        tolerance = np.concatenate(allowed)
+    def _limits(self, level: Level) -> _Limits:
+        names = [name for column in self.covariates for name in level.variables(column)[0]]
+        tolerance = np.concatenate([self._allowed(level, column) for column in self.covariates])
         if np.isnan(tolerance).any():
             raise DataError(
                 f"MeanBalance needs two or more {level.noun} in a group to take an SD. "
                 "Use scale='raw' with tolerances in the columns' own units."
             )
+        return _Limits(names, tolerance, self._targets(level))
+
+    def _tol_of(self, column: str) -> float:
+        return self.tol[column] if isinstance(self.tol, Mapping) else self.tol
+
+    def _allowed(self, level: Level, column: str) -> Floats:
+        """Return the tolerance of each of a column's variables, in its own units."""
+        allowed = self._tol_of(column) * level.sd(column, self.scale)
+        if self.scale == "raw" and level.is_number(column) and len(allowed) > 1:
+            # The indicators of an imputed number get as many SDs as the number does.
+            spread = level.variables(column)[1].std(axis=1)
+            allowed[1:] *= spread[1:] / (spread[0] or 1.0)
+        return allowed
+
+    def _targets(self, level: Level) -> Floats | None:
+        """Return the target mean of each variable, if there is a target."""
+        if self.target is None:
+            return None
         if not isinstance(self.target, str):
-            return (
-                names,
-                tolerance,
-                None if self.target is None else self._given(level, self.target),
-            )
-        weights = level.weights(self.weighting(level)) * (
-            self.target == "all" or level.real.treated
-        )
+            return self._given(level, self.target)
+        weights = level.weights(self.weighting(level))
+        if self.target == "treated":
+            weights = np.where(level.real.treated, weights, 0.0)
         means = [level.variables(column)[1] @ weights for column in self.covariates]
-        return names, tolerance, np.concatenate(means) / weights.sum()
+        return np.concatenate(means) / weights.sum()
 
     def _given(self, level: Level, target: Mapping[str, Any]) -> Floats:
+        """Return the user's target means in the order of the variables.
+
+        A categorical column's shares may be a dict of their own. The indicator of a missing value
+        needs no target, and defaults to its mean in the study.
+        """
         flat = {k: v for k, v in target.items() if not isinstance(v, Mapping)}
         names = []
         for column in self.covariates:
@@ -106,7 +157,8 @@ class MeanBalance(Constraint):
         else:
             model.add(*self._requirements(level, ratio))
         if not level.depth and (name := self.weighting(level)) is not None:
-            balanced, target = level.matrix(self.covariates), self._limits(level)[2]
+            balanced = level.matrix(self.covariates)
+            target = self._limits(level).target
             model.add(*neutral_rows(model, level.weights(name), balanced, target))
         if model.prefers_balance and (means := self._preference(level)) is not None:
             model.means.append(means)
@@ -121,41 +173,43 @@ class MeanBalance(Constraint):
 
     def by_column(self) -> list[Constraint]:
         def part(column: str) -> Constraint:
-            tol, target = (
-                self.tol[column] if isinstance(self.tol, Mapping) else self.tol,
-                self.target,
-            )
+            target = self.target
             if isinstance(target, Mapping):
                 target = {key: mean for key, mean in target.items() if owner(key) == column}
-            return replace(self, columns=column, tol=tol, target=target)
+            return replace(self, columns=column, tol=self._tol_of(column), target=target)
 
         def owner(key: str) -> str:
-            """A key that is no column is a category's, of the longest name that begins it."""
+            """Return the column of a key such as "race_white": the longest that begins it."""
             return max((c for c in self.covariates if key.startswith(c)), key=len, default=key)
 
         return [part(column) for column in self.covariates]
 
     def _requirements(self, level: Level, ratio: int | None) -> Iterator[Rows | MeanGaps]:
-        _, tolerance, target = self._limits(level)
+        """Yield the side constraints, with each variable centred and scaled to an SD of 1."""
+        limits = self._limits(level)
+        tolerance, target = limits.tolerance, limits.target
         room_for_rows(len(tolerance), level, "MeanBalance")
-        values, treated = level.matrix(self.covariates).T, level.treated
+        values = level.matrix(self.covariates).T
+        treated = level.treated
         weights = level.weights(self.weighting(level))
         weights = weights / weights.mean()
         spread = np.where(np.ptp(values, axis=1) > 0, values.std(axis=1), 1.0)
-        whole = (values == np.round(values)).all(axis=1)
+        is_integer = (values == np.round(values)).all(axis=1)
         if target is not None:
             origin = target
         else:
             # Any origin gives the same difference. The median leaves indicators sparse.
             origin = np.quantile(values[:, :: len(level) // 1000 + 1], 0.5, axis=1, method="lower")
-        values, tolerance = (values - origin[:, None]) / spread[:, None], tolerance / spread
+        values = (values - origin[:, None]) / spread[:, None]
+        tolerance = tolerance / spread
         if ratio is not None and self.weighting(level) is None:
             if target is None:
                 signs = np.where(treated, 1.0, -1.0 / ratio)
-                yield Rows(values * signs, 0, 0, tolerance, whole / (ratio * spread))
+                step = np.where(is_integer, 1 / (ratio * spread), 0.0)
+                yield Rows(values * signs, 0, 0, margin=tolerance, step=step)
             else:
-                for share in (treated * 1.0, ~treated / ratio):
-                    yield Rows(values * share, 0, 0, tolerance)
+                for share in (np.where(treated, 1.0, 0.0), np.where(treated, 0.0, 1 / ratio)):
+                    yield Rows(values * share, 0, 0, margin=tolerance)
         elif target is None:
             yield MeanGaps(values, weights, tolerance)
         else:
@@ -164,7 +218,9 @@ class MeanBalance(Constraint):
                     yield Rows((signed - tolerance[:, None]) * weights * side, upper=0)
 
     def _preference(self, level: Level) -> Means | None:
-        _, tolerance, target = self._limits(level)
+        """Return the means that `prefer="balance"` brings closer: those with a tolerance."""
+        limits = self._limits(level)
+        tolerance, target = limits.tolerance, limits.target
         rows = [row for column in self.covariates for row in level.variables(column)[1]]
         if not len(kept := np.flatnonzero(tolerance > 0)):
             return None
@@ -176,7 +232,7 @@ class MeanBalance(Constraint):
         )
 
     def target_means(self, level: Level) -> tuple[str, dict[str, list[float]]] | None:
-        if self.target is None or (means := self._limits(level)[2]) is None:
+        if self.target is None or (means := self._limits(level).target) is None:
             return None
         ends = np.cumsum([len(level.variables(column)[0]) for column in self.covariates])
         by_column = zip(self.covariates, np.split(means, ends[:-1]), strict=True)
@@ -186,16 +242,17 @@ class MeanBalance(Constraint):
     def remarks(self, level: Level, matched: Matched) -> Iterator[str]:
         if self.target is None:
             return
-        names, tolerance, _ = self._limits(level)
+        limits = self._limits(level)
         apart = np.abs(np.subtract(*self._means(level, matched)))
-        if len(wide := np.flatnonzero(apart > 1.5 * tolerance + 1e-9)):
+        if len(wide := np.flatnonzero(apart > 1.5 * limits.tolerance + 1e-9)):
             yield (
                 "The groups lie on opposite sides of the target on "
-                f"{listing(names[k] for k in wide)}, up to twice the tolerance apart. Lower tol to "
-                "bring them closer; matching_effect corrects both to the target."
+                f"{listing(limits.names[k] for k in wide)}, up to twice the tolerance apart. "
+                "Lower tol to bring them closer; matching_effect corrects both to the target."
             )
 
     def _means(self, level: Level, matched: Matched) -> list[Floats]:
+        """Return the matched treated group's means, and then the controls'."""
         weights = level.weights(self.weighting(level))
         columns = [level.variables(column)[1] for column in self.covariates]
         return [
@@ -205,7 +262,8 @@ class MeanBalance(Constraint):
         ]
 
     def check(self, level: Level, matched: Matched, ratio: int | None) -> Iterator[str]:
-        names, tolerance, target = self._limits(level)
+        limits = self._limits(level)
+        names, tolerance, target = limits.names, limits.tolerance, limits.target
         means = self._means(level, matched)
         misses = [means[0] - means[1]] if target is None else [mean - target for mean in means]
         miss = np.abs(misses).max(axis=0)
@@ -217,12 +275,13 @@ class MeanBalance(Constraint):
 
 
 def room_for_rows(count: int, level: Level, owner: str) -> None:
-    """Refuse dense rows that would not fit, with the copies that a search makes of them."""
+    """Refuse dense side constraints that would not fit in memory, with a search's copies."""
     what = f"{owner}, with {count:,} rows on {len(level):,} {level.noun},"
     require(32 * count * len(level), what, "Balance fewer variables, or sample the controls.")
 
 
 def _tolerances(tol: Any, columns: tuple[str, ...]) -> float | FrozenDict:
+    """Return the validated argument `tol`."""
     if not isinstance(tol, Mapping):
         return number("MeanBalance: the tolerance tol", tol)
     for key in tol:
@@ -238,6 +297,7 @@ def _tolerances(tol: Any, columns: tuple[str, ...]) -> float | FrozenDict:
 
 
 def _target(target: Any) -> str | FrozenDict | None:
+    """Return the validated argument `target`."""
     if target is None:
         return None
     if not hasattr(target, "items"):

@@ -11,14 +11,21 @@ from matchwright.solvers.problems.rows import Rows
 
 @dataclass(frozen=True)
 class NearExact(Constraint):
-    """As few pairs as possible differ on any of the columns. This comes before the distance.
+    """Make as few pairs as possible differ on some columns, where `Exact` would be infeasible.
 
-    It comes after the levels of a `RefinedBalance`, unless that has `near_exact_first`.
+    This takes priority over the distance. It comes after the levels of a `RefinedBalance`, unless
+    that has `near_exact_first`.
+
+    Parameters
+    ----------
+    columns : str or list of str
+        A pair counts as a mismatch if its units differ on any of these.
     """
 
     columns: Columns
 
-    needs, is_soft = "pairs", True
+    needs = "pairs"
+    is_soft = True
 
     def __post_init__(self) -> None:
         self._set(columns=column_names("NearExact: columns", self.columns))
@@ -27,4 +34,4 @@ class NearExact(Constraint):
         model.minimize(model.paired.differing(self.covariates))
 
     def compile(self, level: Level, ratio: int | None) -> list[Rows]:
-        return []  # a goal: it rules out no match
+        return []  # it is an objective, and so rules out no match

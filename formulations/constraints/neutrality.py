@@ -1,8 +1,8 @@
-"""Rows that keep a search from choosing units for their sampling weights.
+"""Side constraints that keep a search from choosing units for their sampling weights.
 
 A weighted mean moves most when a heavy unit comes or goes, so a search under weighted balance
-prefers heavy units on one side of a covariate and light ones on the other. But a weight carries
-news of the outcome, and units chosen by it no longer stand for the population. Choosing by the
+prefers heavy units on one side of a covariate and light ones on the other. But a weight can be
+related to the outcome, so units chosen by it no longer represent the population. Choosing by the
 covariates alone does no such harm.
 
 So in each group, let r be the part of a function of the weight that the covariates do not predict.
@@ -25,14 +25,16 @@ from matchwright.solvers.problems.rows import Rows
 
 # In a smaller group, what the covariates predict cannot be told from the rest.
 _FEWEST_UNITS = 30
-# A row may be off by this share of its standard deviation in a random sample. Within pairs of
-# clusters it is less, because their errors may all lie on one side.
-_SHARE_OF_CHANCE, _SHARE_WITHIN_PAIRS = 1 / 3, 1 / 6
+# A row may be off by this share of its standard deviation in a random sample.
+_SHARE_OF_CHANCE = 1 / 3
+# Within pairs of clusters it is less, because their errors may all lie on one side.
+_SHARE_WITHIN_PAIRS = 1 / 6
 # Rows for single covariates, beside the one for the direction in which the group must move.
 _MOST_COVARIATES = 5
-# What is left of a row may be mere misfit. As shares of its SD before anything was taken out: below
-# the first it is dropped, and its tolerance is never based on less than the second.
-_NEGLIGIBLE, _LEAST_SPREAD = 0.02, 0.3
+# A small residual may be mere misfit, so a row with less than this share of its SD left is dropped.
+_NEGLIGIBLE = 0.02
+# For the same reason, its tolerance is never based on less than this share of its SD.
+_LEAST_SPREAD = 0.3
 # A covariate's categories or bins predict the weights if their F statistic is so many SDs above 1.
 _BEYOND_CHANCE = 3
 
@@ -40,7 +42,10 @@ _BEYOND_CHANCE = 3
 def neutral_rows(
     model: Model, weights: Floats, balanced: Floats, target: Floats | None
 ) -> Iterator[Rows]:
-    """Each group's rows. `balanced` has a row for each unit, and a column for each variable."""
+    """Yield each group's side constraints.
+
+    `balanced` holds the variables whose weighted means are balanced, with a row for each unit.
+    """
     level = model.level
     pools = level.parent if _within_pairs(model) else np.zeros(len(level), dtype=np.int64)
     cells = combine([level.strata(model.exact), pools], len(level))
@@ -68,12 +73,12 @@ def neutral_rows(
 
 
 def _within_pairs(model: Model) -> bool:
-    """Whether the rows hold in each pair of clusters, so that each cluster is a pool of its own."""
+    """Return whether the rows hold in each cluster pair, which makes each cluster its own pool."""
     return model.nested and not model.spans_pairs
 
 
 def _most_chosen(model: Model, pools: Ints, arm: int) -> Floats:
-    """For each unit, about the most that a match can take from its pool in the group `arm`."""
+    """Return, for each unit, about how many of the group `arm` a match can take from its pool."""
     level = model.level
     own = level.arms == arm
     available = np.bincount(pools, own).astype(np.float64)[pools]
@@ -87,7 +92,7 @@ def _most_chosen(model: Model, pools: Ints, arm: int) -> Floats:
 
 
 def _predictors(model: Model) -> tuple[Floats, list[Ints]]:
-    """The design's numeric variables as columns, and the codes of its categorical ones."""
+    """Return the design's numeric variables as columns, and the codes of its categorical ones."""
     level = model.level
     names = [name for name in model.covariates if name not in model.exact]
     numeric = [name for name in names if not level.is_text(name)]
@@ -96,13 +101,13 @@ def _predictors(model: Model) -> tuple[Floats, list[Ints]]:
 
 
 def _functions_of(weights: Floats) -> Floats:
-    """The weight, and two functions that between them describe its light and its heavy end."""
+    """Return the weight w, and log w and w log w, which describe its light and its heavy end."""
     relative = weights / weights.mean()
     return _standardized(np.c_[relative, np.log(relative), relative * np.log(relative)])
 
 
 def _directions(values: Floats, weights: Floats, aim: Floats) -> Floats:
-    """The discriminant that separates the group from `aim`, then the variables furthest from it."""
+    """Return the discriminant between the group and `aim`, then the most imbalanced variables."""
     spread = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), np.inf)
     gaps = (aim - np.average(values, axis=0, weights=weights)) / spread
     values = _standardized(values)
@@ -112,7 +117,7 @@ def _directions(values: Floats, weights: Floats, aim: Floats) -> Floats:
 
 
 def _unpredicted(values: Floats, numbers: Floats, codes: list[Ints], cells: Ints) -> Floats:
-    """The residuals of an additive model, fitted by backfitting.
+    """Return the residuals of an additive model, fitted by backfitting.
 
     It has a mean for each of `cells`, a slope for each of `numbers`, and a mean for each category
     of those `codes` that predict beyond chance.
@@ -134,7 +139,7 @@ def _unpredicted(values: Floats, numbers: Floats, codes: list[Ints], cells: Ints
 
 
 def _predicts(codes: Ints, values: Floats) -> bool:
-    """Whether any column's mean varies between the categories by more than chance."""
+    """Return whether an F test finds that any column's mean varies between the categories."""
     freedom = np.count_nonzero(np.bincount(codes)) - 1
     if not 0 < freedom < len(codes) / 2:
         return False
@@ -145,7 +150,7 @@ def _predicts(codes: Ints, values: Floats) -> bool:
 
 
 def _binned(values: Floats) -> Ints:
-    """A code for each value, if those are few enough to be categories; else for each quantile."""
+    """Return a code for each distinct value if there are few, and otherwise for each quantile."""
     levels, codes = np.unique(values, return_inverse=True)
     if len(levels) <= len(values) / 10:
         return codes
@@ -155,7 +160,7 @@ def _binned(values: Floats) -> Ints:
 
 
 def _centred(values: Floats, codes: Ints) -> Floats:
-    """Each column less its mean in each category."""
+    """Subtract from each column its mean within each category."""
     counts = np.maximum(np.bincount(codes), 1)
     means = np.array([np.bincount(codes, column) / counts for column in values.T])
     return values - means.T[codes]
@@ -167,7 +172,7 @@ def _standardized(values: Floats) -> Floats:
 
 
 def _orthonormal(columns: Floats) -> Floats:
-    """What each column adds to those before it, scaled to an SD of about 1 (Gram-Schmidt)."""
+    """Return what each column adds to the earlier ones, at an SD of about 1 (Gram-Schmidt)."""
     kept: list[Floats] = []
     for column in columns.T:
         left = column - sum(other * (other @ column) / (other @ other) for other in kept)

@@ -19,10 +19,18 @@ from matchwright.solvers.problems.metrics import Points
 
 @dataclass(frozen=True)
 class Window(Constraint):
-    """The control's value less the treated unit's lies from `low` to `high`; None is no limit.
+    """Limit how far a control's value may lie below or above its treated unit's.
 
-    Both are in the column's units: days, or a timedelta, for dates. An imputed value pairs only
-    with another.
+    For example, `Window("admitted", low=-30, high=0)` takes controls admitted in the 30 days up to
+    the treated unit's admission. An imputed value pairs only with another.
+
+    Parameters
+    ----------
+    column : str
+        A column of numbers or dates.
+    low, high : float or timedelta, optional
+        The limits on the control's value minus the treated unit's, in the column's units (days, for
+        dates). None is no limit, but at least one must be given.
     """
 
     column: str
@@ -37,9 +45,8 @@ class Window(Constraint):
         for name in ("low", "high"):
             if isinstance(value := getattr(self, name), dt.timedelta | np.timedelta64):
                 value = pd.Timedelta(value) / pd.Timedelta(days=1)
-            self._set(
-                **{name: value if value is None else number(f"Window: {name}", value, -np.inf)}
-            )
+            if value is not None:
+                self._set(**{name: number(f"Window: {name}", value, -np.inf)})
         if self.low is None and self.high is None:
             raise SpecError("Window: give low, high or both.")
         if None not in (self.low, self.high) and self.low > self.high:
@@ -54,7 +61,7 @@ class Window(Constraint):
         return () if self.high is not None and self.low == -self.high else (self.column,)
 
     def _ends(self, level: Level) -> tuple[float, float, float]:
-        """Finite limits, and the rounding to allow at each."""
+        """Return the two limits as finite numbers, and the rounding error to allow at each."""
         values = level.numbers(self.column)
         reach = float(np.ptp(values)) + 1
         low = -reach if self.low is None else float(np.clip(self.low, -reach, reach))
@@ -67,17 +74,21 @@ class Window(Constraint):
         if not level.has_treatment and low != -high:
             raise SpecError("Window: pairs have no treated unit yet, so low must be -high.")
         # A window is a caliper around a point that is offset from the treated unit.
-        gaps, values = level.imputed(self.column), level.numbers(self.column)
+        imputed = level.imputed(self.column)
+        values = level.numbers(self.column)
         if level.has_treatment:
-            values = values + (low + high) / 2 * (level.real.treated & ~gaps)
-        values = np.where(gaps, values.max() + 2 * (high - low) + 1, values)
+            values = np.where(level.real.treated & ~imputed, values + (low + high) / 2, values)
+        values = np.where(imputed, values.max() + 2 * (high - low) + 1, values)
         model.forbid(Points(values[:, None]), (high - low) / 2 + rounding)
 
     def check(self, level: Level, matched: Matched, ratio: int | None) -> Iterator[str]:
-        (low, high, rounding), values = self._ends(level), level.numbers(self.column)
-        lags, gaps = values[matched.control] - values[matched.treated], level.imputed(self.column)
-        lags = lags if level.real is level else -lags
+        low, high, rounding = self._ends(level)
+        values = level.numbers(self.column)
+        imputed = level.imputed(self.column)
+        lags = values[matched.control] - values[matched.treated]
+        if level.real is not level:  # the groups' roles are swapped, as for the ATC
+            lags = -lags
         inside = (lags >= low - 2 * rounding) & (lags <= high + 2 * rounding)
-        ours, theirs = gaps[matched.treated], gaps[matched.control]
+        ours, theirs = imputed[matched.treated], imputed[matched.control]
         if count := np.count_nonzero(~np.where(ours | theirs, ours & theirs, inside)):
             yield f"{count:,} pairs are outside the window on {self.column!r}"

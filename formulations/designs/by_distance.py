@@ -16,7 +16,16 @@ from matchwright.solvers.errors import SpecError
 
 @dataclass(frozen=True)
 class Quantile(Spec):
-    """A penalty given as the `q` quantile of the treated-to-control distances."""
+    """A `penalty` given as a quantile of the distances between treated units and controls.
+
+    It saves knowing the distance's scale: a treated unit is left out if pairing it would cost more
+    than that quantile.
+
+    Parameters
+    ----------
+    q : float
+        The quantile, from 0 to 1.
+    """
 
     q: float
 
@@ -42,14 +51,14 @@ class ByDistance(Formulation):
 
 
 def with_penalty(model: Model, penalty: float | Quantile) -> Expression:
-    """The total distance, and `penalty` for each treated item left out."""
+    """Return the total distance, plus `penalty` for each treated item that is left out."""
     pairs, treated = model.paired, model.treated
-    price = pairs.quantile(penalty.q) if isinstance(penalty, Quantile) else penalty
-    return pairs.distance + price * (treated.available - treated.count)
+    each = pairs.quantile(penalty.q) if isinstance(penalty, Quantile) else penalty
+    return pairs.distance + each * (treated.available - treated.count)
 
 
-def exclusion(owner: str, penalty: Any, n_pairs: Any) -> dict[str, Any]:
-    """The validated `penalty` and `n_pairs`."""
+def checked_exclusion(owner: str, penalty: Any, n_pairs: Any) -> dict[str, Any]:
+    """Return the validated fields `penalty` and `n_pairs`. Errors name the design `owner`."""
     if penalty is not None and n_pairs is not None:
         raise SpecError(f"{owner}: n_pairs fixes the count, so a penalty has no effect. Give one.")
     if not isinstance(penalty, Quantile | None):
@@ -60,8 +69,8 @@ def exclusion(owner: str, penalty: Any, n_pairs: Any) -> dict[str, Any]:
     }
 
 
-def controls_each(owner: str, ratio: Any, n_controls: Any) -> dict[str, Any]:
-    """The validated `ratio` and `n_controls`."""
+def checked_ratio(owner: str, ratio: Any, n_controls: Any) -> dict[str, Any]:
+    """Return the validated fields `ratio` and `n_controls`. Errors name the design `owner`."""
     checked = ratio_range(f"{owner}: ratio", ratio)
     if n_controls is None:
         return {"ratio": checked}
@@ -72,7 +81,7 @@ def controls_each(owner: str, ratio: Any, n_controls: Any) -> dict[str, Any]:
 
 
 def count_controls(model: Model, ratio: int | tuple[int, int], n_controls: int | None) -> None:
-    """Under a variable ratio, so many controls or as many as possible."""
+    """Require `n_controls` controls in all or, if only the ratio varies, as many as possible."""
     if n_controls is not None:
         model.add(model.controls.count == n_controls)
     elif isinstance(ratio, tuple):

@@ -16,18 +16,36 @@ from matchwright.solvers.errors import SpecError
 
 @dataclass(frozen=True)
 class Cardinality(Formulation):
-    """The largest balanced sample, then the pairing within it of least total `distance`.
+    """Cardinality matching: the largest sample that satisfies the balance constraints.
 
-    Each treated unit gets `ratio` controls, and the objective counts treated units. `ratio=None`
-    frees the group sizes and pairs nothing (profile matching); the objective then counts all
-    units. `distance` defaults to Mahalanobis on the constrained columns. `pair=False` returns
-    the sample without pairing it.
+    The sample is chosen first, and then paired with the least total distance. Treated units may be
+    left out, so the effect is on those who are kept, unless a `MeanBalance` has a `target`. In a
+    study of several groups, equally many units are taken from each.
 
-    In a study with `groups`, it takes equally many from each, and the objective counts one group.
+    Parameters
+    ----------
+    constraints : Constraint or list of Constraint
+        The balance that is required, such as `MeanBalance` or `FineBalance`.
+    distance : Distance, optional
+        The distance for pairing the sample. By default it is Mahalanobis on the constrained
+        columns.
+    ratio : int or None
+        The number of controls for each treated unit. None lets the groups have any sizes and forms
+        no pairs (profile matching). The objective then counts all matched units, and otherwise
+        those of one group, the treated.
+    pair : bool
+        Whether to pair the sample. If False, the sample alone is returned.
+    prefer : {"balance", "distance", None}
+        Which of the equally large samples to look for: the one whose constrained means differ least
+        relative to their tolerances, the one with the least total distance, or any.
 
-    Of the samples of that size, `prefer="balance"` looks for the one whose constrained means differ
-    least, relative to their tolerances. "distance" looks for the least total distance, and None
-    takes the first that is found.
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study = mw.instances.load("lalonde")[0]
+    >>> balance = mw.MeanBalance(["age", "educ", "re75"], tol=0.1)
+    >>> mw.solve(mw.Cardinality([balance]), study).n_treated
+    185
     """
 
     constraints: Constraints
@@ -41,18 +59,23 @@ class Cardinality(Formulation):
         require_distance("Cardinality", self.distance, optional=True)
         if self.prefer is not None:
             choice("Cardinality: prefer", self.prefer, ("balance", "distance"))
-        if self.ratio is None:
-            lacking = dict.fromkeys(("pairs", "strata"), "ratio=None forms no pairs. Set a ratio.")
-        else:
-            self._set(
-                ratio=whole("Cardinality: ratio", ratio_range("Cardinality: ratio", self.ratio))
-            )
-            lacking = {} if self.pair else {"pairs": "pair=False forms no pairs. Leave pair out."}
+        if self.ratio is not None:
+            ratio = ratio_range("Cardinality: ratio", self.ratio)
+            self._set(ratio=whole("Cardinality: ratio", ratio))
+        lacking = self._unmet_needs()
         if lacking and self.distance is not None:
             raise SpecError(f"Cardinality takes no distance here: {lacking['pairs']}")
         if lacking and self.prefer == "distance":
             raise SpecError(f"Cardinality cannot prefer distance here: {lacking['pairs']}")
         self._set(constraints=constraint_list("Cardinality", self.constraints, **lacking))
+
+    def _unmet_needs(self) -> dict[str, str]:
+        """Return what a constraint may need that this design lacks, each with the reason."""
+        if self.ratio is None:
+            return dict.fromkeys(("pairs", "strata"), "ratio=None forms no pairs. Set a ratio.")
+        if not self.pair:
+            return {"pairs": "pair=False forms no pairs. Leave pair out."}
+        return {}
 
     @property
     def objective_words(self) -> str:  # type: ignore[override]
@@ -78,6 +101,9 @@ class Cardinality(Formulation):
         else:
             model.units(self.ratio)
         model.add(*self.listed_constraints)
-        model.maximize(model.treated.count + model.controls.count * (self.ratio is None))
+        if self.ratio is None:
+            model.maximize(model.treated.count + model.controls.count)
+        else:
+            model.maximize(model.treated.count)
         if self.prefer is not None:
             model.prefer(model.paired.distance if self.prefer == "distance" else self.prefer)

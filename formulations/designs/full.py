@@ -20,11 +20,34 @@ from matchwright.solvers.errors import listing
 
 @dataclass(frozen=True)
 class FullMatch(ByDistance):
-    """Every unit is in a set of one treated and some controls, or one control and some treated.
+    """Optimal full matching: divide all units into matched sets, with the least total distance.
 
-    `min_controls` and `max_controls` limit a set's controls for each treated unit; 0.25 means one
-    control for four treated. `estimand` is "ATT", "ATE" or "ATC", which swaps the roles. With
-    `drop`, as few units as are needed for a match to exist are left out, and a note names them.
+    Each set has one treated unit and some controls, or one control and some treated units.
+
+    Parameters
+    ----------
+    distance : Distance or None
+        How unlike two units are, such as `Mahalanobis`. It may be None only if the design is the
+        `clusters` of a `Multilevel`.
+    constraints : Constraint or list of Constraint
+        The conditions that the match must satisfy.
+    min_controls, max_controls : float, optional
+        Limits on a set's number of controls for each treated unit. 0.25 means one control for four
+        treated units.
+    estimand : {"ATT", "ATE", "ATC"}
+        The target population that the weights represent. "ATC" also swaps the groups' roles.
+    drop : bool
+        Whether to leave out the fewest units that allow a match, instead of failing. A note names
+        them.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study = mw.instances.load("lalonde")[0]
+    >>> distance = mw.Mahalanobis(["age", "educ", "re75"])
+    >>> match = mw.solve(mw.FullMatch(distance, estimand="ATE"), study)
+    >>> match.n_treated, match.n_control
+    (185, 429)
     """
 
     distance: Distance | None
@@ -57,9 +80,9 @@ class FullMatch(ByDistance):
         model.minimize(pairs.distance)
 
     def remarks(self, level: Level, matched: Matched) -> Iterator[str]:
-        out = np.bincount(matched.items, minlength=len(level)) == 0
-        out &= eligible(self.listed_constraints, level)
+        left_out = np.bincount(matched.items, minlength=len(level)) == 0
+        left_out &= eligible(self.listed_constraints, level)
         for name, side in (("treated", level.treated), ("control", ~level.treated)):
-            if len(ids := level.ids[out & side]):
+            if len(ids := level.ids[left_out & side]):
                 who = listing(ids.tolist(), 20)
                 yield f"{len(ids):,} {name} {level.noun} fit no set, and are left out: {who}."

@@ -26,18 +26,46 @@ _IN_PAIRS = (
 
 @dataclass(frozen=True)
 class Multilevel(Formulation):
-    """Matches the members of every allowed pair of clusters, then pairs clusters on the results.
+    """Match clusters, and the units within them, for a treatment that is given to whole clusters.
 
-    The constraints of `units` hold within each cluster pair, and those of `clusters` over the whole
-    match. With a `Cardinality` as `clusters`, it maximizes the matched treated units plus
-    `cluster_bonus` for each cluster pair. With a distance formulation, it minimizes the total of
-    `score` (None, "distance" or a function) and that formulation's own distance.
+    The units of every allowed pair of a treated and a control cluster are matched first. The
+    clusters are then paired on the results.
 
-    `pair_units=False` keeps every member of the matched clusters. `strategy="myopic"` pairs the
-    clusters first, for comparison. `units` may itself be a `Multilevel`.
+    Parameters
+    ----------
+    units : Formulation
+        The design for the units of one cluster pair. Its constraints hold within each cluster pair.
+        It must match without replacement, and may itself be a `Multilevel`.
+    clusters : Formulation
+        The design that pairs the clusters. Its constraints hold over the whole match. A
+        `Cardinality` maximizes the number of matched treated units. A design with a distance
+        minimizes the total of `score` and that distance.
+    pair_units : bool
+        If False, every unit of the matched clusters is kept, and units are not paired.
+    cluster_bonus : float
+        With a `Cardinality` of clusters, each cluster pair counts as this many more units.
+    score : "distance" or callable, optional
+        The cost of a cluster pair, if `clusters` minimizes a distance. By default it rewards
+        matched units and penalizes imbalance. "distance" is the cost of the units' match. A
+        function takes a pair with `treated`, `control`, `smd`, `n_pairs` and `distances`, and may
+        return inf to forbid it.
+    strategy : {"dynamic", "myopic"}
+        "myopic" pairs the clusters before looking at their units, for comparison.
+    overall : Constraint or list of Constraint
+        Constraints on the units of the whole match, beside or instead of those within each cluster
+        pair. They need a `Cardinality` at both levels.
 
-    `overall` holds constraints on the units of the whole match, beside or instead of those within
-    each cluster pair. It needs a `Cardinality` at both levels.
+    References
+    ----------
+    Zubizarreta and Keele (2017). Pimentel et al. (2018).
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study = mw.instances.load("tiny_multilevel")[0]
+    >>> students = mw.Cardinality([mw.FineBalance("sex")])
+    >>> mw.solve(mw.Multilevel(units=students, clusters=mw.Cardinality([])), study).n_treated
+    4
     """
 
     units: Formulation
@@ -62,6 +90,13 @@ class Multilevel(Formulation):
             pair_units=flag("Multilevel: pair_units", self.pair_units),
             cluster_bonus=number("Multilevel: cluster_bonus", self.cluster_bonus),
         )
+        self._check_unit_constraints()
+        if self.score is not None and not callable(self.score):
+            choice("Multilevel: score", self.score, ("distance",))
+        self._check_inner_designs()
+
+    def _check_unit_constraints(self) -> None:
+        """Validate `overall`, and refuse constraints on units that whole clusters cannot meet."""
         within = "it is about pairs of units, so give it to units."
         lacking = {"pairs": within, "strata": within, "groups": "give it to units."}
         self._set(overall=constraint_list("Multilevel: overall", self.overall, **lacking))
@@ -75,12 +110,9 @@ class Multilevel(Formulation):
                 self.units.listed_constraints,
                 groups="whole clusters leave no unit out. Give it to clusters.",
             )
-        if self.score is not None and not callable(self.score):
-            choice("Multilevel: score", self.score, ("distance",))
-        self._refuse_early()
 
-    def _refuse_early(self) -> None:
-        """What is plain from the built-in designs alone, before there is a study to model."""
+    def _check_inner_designs(self) -> None:
+        """Refuse built-in designs that cannot be combined, without waiting for a study."""
         units, clusters = self.units, self.clusters
         if isinstance(units, NearestNeighbors):
             raise SpecError("Multilevel: units must be matched without replacement.")
@@ -100,7 +132,9 @@ class Multilevel(Formulation):
     def objective_words(self) -> str:  # type: ignore[override]
         if not self.clusters.objective_words.endswith("matched"):
             return "the total score of the cluster pairs"
-        return "treated units matched" + ", plus the clusters' bonus" * bool(self.cluster_bonus)
+        if self.cluster_bonus:
+            return "treated units matched, plus the clusters' bonus"
+        return "treated units matched"
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -114,7 +148,7 @@ class Multilevel(Formulation):
         return replace(self, overall=constraints)
 
     def require_added(self, model: Model) -> None:
-        """Its `build` sees to that, for each of its parts."""
+        """Do nothing: the inner designs are checked when each of them is built."""
 
     def inner_designs(self) -> dict[str, Formulation]:
         return {"units": self.units, "clusters": self.clusters}

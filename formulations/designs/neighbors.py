@@ -18,9 +18,30 @@ from matchwright.solvers.errors import listing
 
 @dataclass(frozen=True)
 class NearestNeighbors(Formulation):
-    """The `k` nearest units of the other group, with replacement; ties share the weight.
+    """Nearest-neighbour matching with replacement.
 
-    They are found for the treated ("ATT"), the controls ("ATC") or everyone ("ATE").
+    Each unit gets the `k` nearest units of the other group, which may serve many times. Tied
+    neighbours are all kept, and share the weight.
+
+    Parameters
+    ----------
+    distance : Distance
+        How unlike two units are, such as `Mahalanobis` or `Propensity`.
+    k : int
+        The number of neighbours.
+    estimand : {"ATT", "ATC", "ATE"}
+        Whether neighbours are found for the treated, for the controls or for everyone.
+    constraints : Constraint or list of Constraint
+        Conditions on single pairs, such as `Caliper` or `Exact`. A unit with no allowed neighbour
+        is left out, with a note. Balance constraints are refused.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study = mw.instances.load("lalonde")[0]
+    >>> distance = mw.Mahalanobis(["age", "educ", "re75"])
+    >>> mw.solve(mw.NearestNeighbors(distance, k=3), study).n_treated
+    185
     """
 
     distance: Distance

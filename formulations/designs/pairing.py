@@ -15,17 +15,36 @@ from matchwright.solvers.errors import listing
 
 @dataclass(frozen=True)
 class Pairing(Formulation):
-    """The closest pairs of clusters, or of units where there are none, for `randomize`.
+    """Form the closest pairs before any treatment is assigned, for a paired experiment.
 
-    It forms `n_pairs` pairs, by default as many as possible, and chooses who is left out. A
-    treatment in the study is ignored.
+    It pairs the study's outermost clusters or, if there are none, its units (non-bipartite
+    matching). Any treatment in the study is ignored. Pass the match to `randomize`.
+
+    Parameters
+    ----------
+    distance : Distance
+        How unlike two clusters or units are, such as `Mahalanobis`.
+    constraints : Constraint or list of Constraint
+        Conditions on single pairs, such as `Exact`, `NearExact` or `Caliper`.
+    n_pairs : int, optional
+        The number of pairs, by default as many as possible. Who is left out is chosen to minimize
+        the total distance.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study = mw.instances.load("hsb_pairing")[0]
+    >>> pairs = mw.solve(mw.Pairing(mw.Mahalanobis(["size", "acad"])), study)
+    >>> len(pairs.cluster_pairs)
+    80
     """
 
     distance: Distance
     constraints: Constraints = ()
     n_pairs: int | None = None
 
-    two_groups, objective_words = False, "the total distance"
+    two_groups = False
+    objective_words = "the total distance"
 
     def __post_init__(self) -> None:
         require_distance("Pairing", self.distance)

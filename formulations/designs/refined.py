@@ -17,7 +17,7 @@ from matchwright.engine.model.spec import Spec
 from matchwright.formulations.designs.by_distance import (
     ByDistance,
     Quantile,
-    exclusion,
+    checked_exclusion,
     with_penalty,
 )
 from matchwright.solvers.arrays import Ints
@@ -26,11 +26,16 @@ from matchwright.solvers.errors import SpecError
 
 @dataclass(frozen=True)
 class Bins(Spec):
-    """A numeric column as categories, for `RefinedBalance`.
+    """A numeric column cut into categories, for the levels of `RefinedBalance`.
 
-    `bins` is a number of groups of about equal size, or a list of cut points. A value at a cut
-    falls in the lower bin, and an imputed one in a bin of its own. For clusters,
-    the quantiles are taken over clusters.
+    Parameters
+    ----------
+    column : str
+        The numeric column.
+    bins : int or list of float
+        A number of groups of about equal size, or the cut points. A value at a cut falls in the
+        lower bin, and imputed values get a bin of their own. For clusters, the quantiles are taken
+        over clusters.
     """
 
     column: str
@@ -47,6 +52,7 @@ class Bins(Spec):
             raise SpecError("Bins: bins is empty. Give a number of bins, or cut points.")
 
     def codes(self, level: Level) -> Ints:
+        """Return the number of the bin of each item of `level`."""
         cuts = (
             level.quantiles(self.column, self.bins - 1) if isinstance(self.bins, int) else self.bins
         )
@@ -56,13 +62,38 @@ class Bins(Spec):
 
 @dataclass(frozen=True)
 class RefinedBalance(ByDistance):
-    """The least imbalance on level 1, then on level 1 by level 2, and so on; then least distance.
+    """Matching with refined covariate balance: near-fine balance on nested categories.
 
-    Each of `levels` is a column, a `Bins`, or a list of those. Treated units are left out only
-    with `n_pairs`, which fixes the number of pairs, or `penalty`, which is paid for each.
+    It first makes the groups' counts as equal as possible in the categories of the first level.
+    Subject to that, it balances the first level crossed with the second, and so on. Last, it
+    minimizes the total distance.
 
-    `NearExact` constraints count only among the best balanced matches. With `near_exact_first`
-    they come before the levels, as in the R package rcbalance.
+    Parameters
+    ----------
+    distance : Distance or None
+        How unlike two units are, such as `Mahalanobis`. It may be None only if the design is the
+        `clusters` of a `Multilevel`.
+    levels : list
+        The levels, the most important first. Each is a column, a `Bins`, or a list of those.
+    constraints : Constraint or list of Constraint
+        The conditions that the match must satisfy.
+    ratio : int
+        The number of controls for each treated unit. `penalty` and `n_pairs` need it to be 1.
+    penalty : float or Quantile, optional
+        Allows treated units to be left out, and adds this to the distance for each.
+    n_pairs : int, optional
+        Fixes the number of pairs instead. With neither, every treated unit is matched.
+    near_exact_first : bool
+        Whether `NearExact` constraints take priority over the levels, as in the R package
+        rcbalance. By default they only choose among the best balanced matches.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study = mw.instances.load("lalonde")[0]
+    >>> distance = mw.Mahalanobis(["age", "educ", "re75"])
+    >>> mw.solve(mw.RefinedBalance(distance, ["race", mw.Bins("age", 3)]), study).n_treated
+    185
     """
 
     distance: Distance | None
@@ -89,7 +120,7 @@ class RefinedBalance(ByDistance):
             levels=levels,
             ratio=whole("RefinedBalance: ratio", self.ratio),
             near_exact_first=flag("RefinedBalance: near_exact_first", self.near_exact_first),
-            **exclusion("RefinedBalance", self.penalty, self.n_pairs),
+            **checked_exclusion("RefinedBalance", self.penalty, self.n_pairs),
         )
         if self.ratio > 1 and (self.penalty is not None or self.n_pairs is not None):
             raise SpecError(
@@ -102,6 +133,8 @@ class RefinedBalance(ByDistance):
         return tuple(dict.fromkeys([*own, *super().covariates]))
 
     def _nested(self, level: Level) -> tuple[Ints, ...]:
+        """Return the items' categories at each level: its columns crossed with all earlier ones."""
+
         def build() -> tuple[Ints, ...]:
             nested: list[Ints] = []
             for parts in self.levels:
@@ -128,7 +161,7 @@ class RefinedBalance(ByDistance):
         )
 
     def imbalance(self, level: Level, matched: Matched) -> list[float]:
-        """For each level, the sum over categories of |treated - controls / ratio|."""
+        """Return, for each level, the sum over categories of |treated - controls / ratio|."""
         counts = np.where(level.treated[matched.items], self.ratio, -1)
         sums = (np.bincount(codes[matched.items], counts) for codes in self._nested(level))
         return [float(np.abs(excess).sum()) / self.ratio for excess in sums]

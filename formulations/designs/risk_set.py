@@ -13,7 +13,7 @@ from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled, Constraints
 from matchwright.formulations.constraints.exact import Exact
-from matchwright.formulations.designs.by_distance import ByDistance, exclusion
+from matchwright.formulations.designs.by_distance import ByDistance
 from matchwright.solvers.errors import SpecError, listing
 from matchwright.solvers.run import Run
 
@@ -46,6 +46,10 @@ class RiskSetMatch(ByDistance):
         The number of untreated rows that a starter must have before its start. With 1, subjects
         who are already treated in their first row are left out.
 
+    References
+    ----------
+    Li, Propert and Rosenbaum (2001).
+
     Examples
     --------
     >>> import matchwright as mw
@@ -69,7 +73,7 @@ class RiskSetMatch(ByDistance):
         super().__post_init__()
         self._set(
             ratio=whole("RiskSetMatch: ratio", self.ratio),
-            n_pairs=exclusion("RiskSetMatch", None, self.n_pairs)["n_pairs"],
+            n_pairs=None if self.n_pairs is None else whole("RiskSetMatch: n_pairs", self.n_pairs),
             reuse=flag("RiskSetMatch: reuse", self.reuse),
             washout=whole("RiskSetMatch: washout", self.washout, 0),
         )
@@ -90,7 +94,8 @@ class RiskSetMatch(ByDistance):
             SequentialMatcher,
         )
 
-        self.require_added(model := Model(self, level))
+        model = Model(self, level)
+        self.require_added(model)
         return SequentialMatcher(model.applied(), Eligibility(self.reuse, self.washout))
 
     def solve(self, level: Level, run: Run) -> Result:

@@ -9,9 +9,9 @@ from matchwright.engine.model.protocols import Constraints
 from matchwright.formulations.designs.by_distance import (
     ByDistance,
     Quantile,
-    controls_each,
+    checked_exclusion,
+    checked_ratio,
     count_controls,
-    exclusion,
     with_penalty,
 )
 from matchwright.solvers.errors import SpecError
@@ -19,13 +19,38 @@ from matchwright.solvers.errors import SpecError
 
 @dataclass(frozen=True)
 class OptimalSubset(ByDistance):
-    """Pairs with the least total distance, paying `penalty` for each treated unit left out.
+    """Optimal subset matching: close pairs, leaving out the treated units that are hard to match.
 
-    `n_pairs` fixes the number of pairs instead. With neither: as many pairs as possible, then the
-    least distance. `min_pairs` is a count or, as a float up to 1.0, a share of the smaller group.
+    By default it forms as many pairs as possible, and then minimizes their total distance. The
+    effect is on the treated units that are kept.
 
-    Each treated unit kept gets `ratio` controls, and `n_pairs` and `min_pairs` count those units.
-    `ratio=(low, high)` and `n_controls` are as in `OptimalMatch`.
+    Parameters
+    ----------
+    distance : Distance or None
+        How unlike two units are, such as `Mahalanobis`. It may be None only if the design is the
+        `clusters` of a `Multilevel`.
+    constraints : Constraint or list of Constraint
+        The conditions that the match must satisfy.
+    penalty : float or Quantile, optional
+        The cost of leaving a treated unit out. It then minimizes the total distance plus these
+        penalties.
+    min_pairs : int or float
+        The fewest treated units to keep: a count or, as a float up to 1.0, a share of the smaller
+        group.
+    n_pairs : int, optional
+        The exact number of treated units to keep. It excludes `penalty` and `min_pairs`.
+    ratio : int or tuple of int
+        The number of controls for each treated unit that is kept, or a range `(low, high)`.
+    n_controls : int, optional
+        With a range, the total number of controls. By default it is as large as possible.
+
+    Examples
+    --------
+    >>> import matchwright as mw
+    >>> study = mw.instances.load("lalonde")[0]
+    >>> distance = mw.Mahalanobis(["age", "educ", "re75"])
+    >>> mw.solve(mw.OptimalSubset(distance, n_pairs=100), study).n_treated
+    100
     """
 
     distance: Distance | None
@@ -41,8 +66,8 @@ class OptimalSubset(ByDistance):
         least = number("OptimalSubset: min_pairs", self.min_pairs)
         self._set(
             min_pairs=whole("OptimalSubset: min_pairs", least) if least > 1 else least,
-            **exclusion("OptimalSubset", self.penalty, self.n_pairs),
-            **controls_each("OptimalSubset", self.ratio, self.n_controls),
+            **checked_exclusion("OptimalSubset", self.penalty, self.n_pairs),
+            **checked_ratio("OptimalSubset", self.ratio, self.n_controls),
         )
         if self.n_pairs is not None and self.min_pairs:
             raise SpecError("OptimalSubset: n_pairs fixes the count. Leave min_pairs out.")
@@ -59,13 +84,16 @@ class OptimalSubset(ByDistance):
         return hash(self._identity())
 
     def build(self, model: Model) -> None:
-        pairs, kept = model.pairs(self.distance, ratio=self.ratio), model.treated.count
+        pairs = model.pairs(self.distance, ratio=self.ratio)
+        kept = model.treated.count
         model.add(*self.listed_constraints)
         if self.n_pairs is not None:
             model.add(kept == self.n_pairs)
+        elif self.min_pairs and isinstance(self.min_pairs, float):
+            most = pairs.most / (model.shape.ratio or 1)
+            model.add(kept >= most * self.min_pairs)
         elif self.min_pairs:
-            share, most = isinstance(self.min_pairs, float), pairs.most / (model.shape.ratio or 1)
-            model.add(kept >= (most * self.min_pairs if share else self.min_pairs))
+            model.add(kept >= self.min_pairs)
         if self.penalty is None and self.n_pairs is None:
             model.maximize(kept)
         count_controls(model, self.ratio, self.n_controls)
