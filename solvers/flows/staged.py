@@ -25,7 +25,7 @@ from matchwright.solvers.flows.even import covering_start, even_flow
 from matchwright.solvers.flows.hubs import relaxed_start
 from matchwright.solvers.flows.line import Line
 from matchwright.solvers.flows.pricing import Pricer, PricingRound
-from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution, Stage
+from matchwright.solvers.flows.problem import PairProblem, PairSolution, Stage
 from matchwright.solvers.flows.skeleton import Skeleton
 from matchwright.solvers.flows.sweeps import solve_line
 from matchwright.solvers.memory import require
@@ -37,8 +37,6 @@ from matchwright.solvers.run import Run
 _FIRST, _ADDED = 6, 6
 # Costs that are this many units apart are equal but for rounding.
 _TIED = 4
-# Pairs whose reduced cost is under 2% of a typical distance get an arc too, which saves rounds.
-_MARGIN = 0.02 / RESOLUTION
 # The second side is priced only if at least one in this many of the first side found a better pair.
 _MANY = 10
 # On one score, each treated item starts with the controls at these ranks from its relaxed partner.
@@ -167,7 +165,6 @@ class StagedFlow:
             count=count,
             duals=None if duals is None else self._item_duals(goal, duals, allowance),
             active=self._pairs,
-            margin=_MARGIN if goal.distance else 0.0,
             seed=self.run.seed_for(self._rounds),
         )
         t, n = len(self.problem.treated), len(self.problem.items)
