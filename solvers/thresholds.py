@@ -44,7 +44,22 @@ LIBRARY_MATCHING_ITEMS = 150
 GENERAL_PROGRAM_CELLS = 100_000
 """Up to here an integer program with a variable for each pair is quick, and often gives a proof."""
 
+SIFTING_EDGES_PER_VARIABLE = 30
+"""With fewer edges than this for each other variable, a relaxation is solved on all at once."""
+
 # The largest sample
+
+SWAP_ROWS = 1_000
+"""A swap looks at every row, so under more rows than this the backend is the cheaper search."""
+
+BRANCHING_ENTRIES = 30_000
+"""Compiled branching suits a core of this many matrix entries, doubled at each step of effort."""
+
+ONE_CALL_ENTRIES = 100_000
+"""A subproblem's matrix of this size is relaxed in one kernel call, too short to need a stop."""
+
+FEW_WEIGHTED_ITEMS = 30
+"""Among so few items, searching a box of weight ratios costs less than splitting it for a bound."""
 
 LISTED_PAIRS = 2_000
 """Where a caliper allows more pairs than this, choosing units first and pairing them is faster."""

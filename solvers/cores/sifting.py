@@ -1,9 +1,14 @@
-"""Linear relaxations with far more edge variables than rows, solved on a few at a time."""
+"""Linear programs with far more edge variables than rows, solved by sifting.
+
+Sifting is column generation on columns that are all listed. The program is solved on a working set
+of edges, the duals price the others, and those that would improve the solution join the set.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from matchwright.solvers import thresholds
 from matchwright.solvers.arrays import Bools, Floats, Ints, ranks_within, smallest
 from matchwright.solvers.problems.program import LinearProgram
 from matchwright.solvers.run import Run
@@ -11,29 +16,29 @@ from matchwright.solvers.run import Run
 
 @dataclass(frozen=True, eq=False)
 class Priced:
-    """A relaxation's proven bound (None: it is infeasible), and each edge's value and gain.
-
-    An edge's gain is its reduced cost, signed so that using the edge helps when it is positive.
-    """
+    """A solved relaxation."""
 
     bound: float | None
+    """The bound that it proves, or None if it is infeasible."""
     x: Floats
+    """The value of each edge."""
     gain: Floats
+    """The reduced cost of each edge, signed so that using the edge helps when it is positive."""
 
     def promising(self, usable: Bools, count: int) -> Ints:
-        """The relaxation's own edges, and the `count` usable ones nearest to entering it."""
+        """Return the usable edges that the relaxation uses, and the `count` of highest gain."""
         edges = np.flatnonzero(usable)
         near = edges[smallest(1e-9 * _scrambled(edges) - self.gain[edges], count)]
         return np.union1d(near, np.flatnonzero(usable & (self.x > 1e-6)))
 
 
 def _scrambled(edges: Ints) -> Floats:
-    """Spreads ties, which would otherwise all go to the same few nodes."""
+    """Return a number in [0, 1) for each edge, so that ties do not all favour the same nodes."""
     return np.asarray((edges % 1_000_003) ** 2 * 0.6180339887498949 % 1.0)
 
 
 def _best_per_node(ends: tuple[Ints, Ints], edges: Ints, score: Floats, count: int) -> Ints:
-    """Those of `edges` that are among the `count` highest in `score` at either end."""
+    """Return the `edges` that are among the `count` highest in `score` at one of their nodes."""
     ranked = edges[np.lexsort((_scrambled(edges), -score[edges]))]
     keep = np.zeros(len(score), dtype=bool)
     for nodes in ends:
@@ -43,29 +48,31 @@ def _best_per_node(ends: tuple[Ints, Ints], edges: Ints, score: Floats, count: i
 
 
 def with_edges(program: LinearProgram, total: int, edges: Ints) -> Ints:
-    """The columns of a program whose first `total` are edges, when only `edges` may be used."""
+    """Return the columns to keep if, of the program's first `total`, only `edges` may be used."""
     return np.r_[edges, np.arange(total, len(program.cost))]
 
 
 def sift(
     program: LinearProgram, ends: tuple[Ints, Ints], guess: Floats, width: int, run: Run
 ) -> Priced | None:
-    """Relax a program whose first variables are edges between `ends`; None if the run stopped.
+    """Solve the relaxation of a program whose first variables are the edges between `ends`.
 
-    It starts from the `width` edges at each node with the highest `guess`.
+    The working set starts with the `width` edges of highest `guess` at each node. Return None if
+    the run stopped first.
     """
-    count, sign = len(guess), 1.0 if program.maximize else -1.0
+    count = len(guess)
+    sign = 1.0 if program.maximize else -1.0
     active = usable = np.flatnonzero(program.upper[:count] > 0)
-    if len(usable) > 30 * (len(program.cost) - count):
+    if len(usable) > thresholds.SIFTING_EDGES_PER_VARIABLE * (len(program.cost) - count):
         active = _best_per_node(ends, usable, guess, width)
-    reach = width
+    wider = width
     while True:
         solution = run.solve_relaxation(program.keep(with_edges(program, count, active)))
         if solution.status == "infeasible":
             if len(active) == len(usable):
                 return Priced(None, np.zeros(count), np.zeros(count))
-            reach *= 4
-            active = np.union1d(active, _best_per_node(ends, usable, guess, reach))
+            wider *= 4
+            active = np.union1d(active, _best_per_node(ends, usable, guess, wider))
             continue
         if solution.x is None or solution.duals is None:
             return None

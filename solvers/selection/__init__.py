@@ -1,1 +1,1 @@
-"""The largest sample under rows: relaxation, rounding, swaps and branching."""
+"""The largest sample under side constraints, by relaxation, rounding, swaps and branching."""

@@ -1,24 +1,31 @@
-"""Rows that keep a sample pairable, so that forbidden pairs need no variables."""
+"""Hall's conditions for a caliper on one score, as lazy side constraints on a sample.
+
+By Hall's marriage theorem, a sample can be paired exactly if every set of items from one group has
+enough partners in reach. On one score it is enough to check, at each place k in a stratum's sorted
+order and for each group, that
+
+    the group's items that are too far below k to reach it  <=  the other group's items below k
+
+where a treated item counts as `ratio` items. So forbidden pairs need no variables.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.flows.line import Line
 from matchwright.solvers.flows.problem import PairProblem
 from matchwright.solvers.problems.rows import Rows
 
-_ADDED, _BROKEN = 12, 1e-4
+# One call returns up to this many rows for each group, of those violated by more than this much.
+_ROWS_PER_GROUP = 12
+_VIOLATION = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Reach:
-    """Hall's conditions for a caliper on one score, as a separator.
-
-    A sample can be paired exactly if no more items wait at any gap of the sorted scores than the
-    caliper lets: those further back than its width must have found their partners by then.
-    """
+    """A separator: called with the chosen items, it returns conditions that they violate."""
 
     line: Line
     ratio: int
@@ -27,7 +34,7 @@ class Reach:
 
     @staticmethod
     def of(problem: PairProblem) -> "Reach | None":
-        """None unless exactly one hard caliper is on one score."""
+        """Return the separator if the problem has exactly one hard caliper, on one score."""
         line = Line.of_caliper(problem)
         return None if line is None else Reach(line, problem.ratio, len(problem.strata))
 
@@ -35,20 +42,28 @@ class Reach:
         return self.broken_by(items, np.ones(len(items)))
 
     def broken_by(self, items: Ints, shares: Floats) -> Rows | None:
-        """The worst row in each of some stretches where a fractional choice breaks any."""
-        line, at, x = (
-            self.line,
-            np.arange(len(self.line.items)),
-            np.bincount(items, shares, self.width),
-        )
-        counts, rows = np.where(line.treated, self.ratio, 1.0), []
-        for side in (line.treated, ~line.treated):
-            ours, theirs = (np.r_[0, np.cumsum(x[line.items] * counts * s)] for s in (side, ~side))
-            due = ours[line.reach] - ours[line.first] - theirs[at] + theirs[line.first]
-            broken = np.flatnonzero(due > _BROKEN)
-            for stretch in np.array_split(broken, min(len(broken), _ADDED)) if len(broken) else ():
-                k, row = stretch[np.argmax(due[stretch])], np.zeros(self.width)
-                signs = np.where(side, at < line.reach[k], -1.0 * (at < k)) * (at >= line.first[k])
-                row[line.items] = signs * counts
-                rows.append(row)
+        """Return conditions that are violated when each of `items` is chosen by its share."""
+        x = np.bincount(items, shares, self.width)[self.line.items].astype(np.float64)
+        treated = self.line.treated
+        rows = self._violated(x, treated) + self._violated(x, ~treated)
         return Rows(np.array(rows), upper=0) if rows else None
+
+    def _violated(self, x: Floats, group: Bools) -> list[Floats]:
+        """Return the most violated row for `group` in each of several stretches of the line."""
+        line = self.line
+        places = np.arange(len(line.items))
+        counts = np.where(line.treated, self.ratio, 1.0)
+        ours = np.r_[0, np.cumsum(x * counts * group)]
+        theirs = np.r_[0, np.cumsum(x * counts * ~group)]
+        shortfall = ours[line.reach] - ours[line.first] - theirs[places] + theirs[line.first]
+        violated = np.flatnonzero(shortfall > _VIOLATION)
+        if not len(violated):
+            return []
+        rows = []
+        for stretch in np.array_split(violated, min(len(violated), _ROWS_PER_GROUP)):
+            k = stretch[np.argmax(shortfall[stretch])]
+            counted = (places >= line.first[k]) & (places < np.where(group, line.reach[k], k))
+            row = np.zeros(self.width)
+            row[line.items[counted]] = np.where(group, counts, -counts)[counted]
+            rows.append(row)
+        return rows

@@ -1,34 +1,55 @@
-"""Requirements that are not a short list of linear rows, reduced to searches that are."""
+"""Requirements that are not a short list of linear rows, reduced to searches under such lists.
+
+A family of rows that is too large to write out is added as it is violated, which is the method of
+lazy constraints or cutting planes (`CutSearch`).
+
+A limit on the difference between two weighted means is not linear, since each mean divides by its
+own group's total weight, W_t or W_c:
+
+    | sum_t(w * v) / W_t - sum_c(w * v) / W_c |  <=  tolerance
+
+At a fixed ratio r = W_t / W_c it is linear:
+
+    | sum_t(w * v) - r * sum_c(w * v) |  <=  tolerance * W_t
+
+So `RatioSearch` runs a spatial branch and bound on r, with one dimension for each set of weights.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from matchwright.solvers import thresholds
 from matchwright.solvers.anytime import EPSILON, Search, work
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.problems.rows import MeanGaps, Requirement, Rows, Separator, stack
 from matchwright.solvers.run import Run
 from matchwright.solvers.selection.hall import Reach
 
-# Among this few items a relaxation rules out little and a search costs little, so boxes are not
-# split for their bounds, and get this many times the visits.
-_SMALL, _SMALL_VISITS = 30, 16
+# The boxes of a small problem are not split for their bounds, and get this many times the visits.
+_SMALL_VISITS = 16
 _MOST_INNER_EFFORT = 3
-# At effort 0, boxes wider than this log ratio are split, so many times. Each step of effort halves
-# the one and doubles the other, for so many steps.
-_NARROW, _NARROWINGS, _SPLITS, _DOUBLINGS = 0.2, 4, 16, 2
-# Among several groups: the rounds that find the ratios, and the factors around them that are tried.
-_LINEARIZATIONS, _BOX_WIDTHS = 4, (1.03, 1.15)
+# At effort 0, a box is split if the log of its ratios spans more than this. The first few steps of
+# effort each halve it.
+_NARROW = 0.2
+_NARROWINGS = 4
+# At effort 0 there are at most this many splits. The first few steps of effort each double them.
+_SPLITS = 16
+_DOUBLINGS = 2
+# With several groups, this many linearizations estimate the ratios. Boxes that reach these factors
+# to each side of the estimate are then searched.
+_LINEARIZATIONS = 4
+_BOX_WIDTHS = 1.03, 1.15
 
-Start = Callable[[Rows | None], Search]
-"""Opens the linear search with these extra rows on its items."""
+OpenSearch = Callable[[Rows | None], Search]
+"""Returns a new search under the linear rows, with these extra rows on its items."""
 
 
 def with_requirements(
-    start: Start, requirements: Sequence[Requirement], items: Ints, treated: Bools
+    start: OpenSearch, requirements: Sequence[Requirement], items: Ints, treated: Bools
 ) -> Search:
-    """The search that also honours those `requirements` that are not `Rows`."""
+    """Return a search that also honours those `requirements` that are not `Rows`."""
     separators = [r for r in requirements if callable(r)]
     gaps = [r for r in requirements if isinstance(r, MeanGaps)]
 
@@ -39,12 +60,15 @@ def with_requirements(
 
 
 class CutSearch(Search):
-    """Adds the rows that the best choice breaks and starts again, until it breaks none."""
+    """A search that adds the rows that its best choice violates, and starts again until none is."""
 
     def __init__(
-        self, start: Start, extra: Rows | None, separators: list[Separator], items: Ints
+        self, start: OpenSearch, extra: Rows | None, separators: list[Separator], items: Ints
     ) -> None:
-        self._start, self._extra, self._separators, self._items = start, extra, separators, items
+        self._start = start
+        self._extra = extra
+        self._separators = separators
+        self._items = items
         self._inner = start(extra)
         self.upper = self._inner.upper
 
@@ -62,12 +86,14 @@ class CutSearch(Search):
             if cuts:
                 kept = [] if self._extra is None else [self._extra]
                 self._extra = stack(kept + cuts, len(self._items))
-                self._inner, step = self._start(self._extra), min(1, effort)
+                self._inner = self._start(self._extra)
+                step = min(1, effort)
             else:
                 self.adopt(inner)
                 step += 1
 
     def _broken(self, effort: int) -> list[Rows | None]:
+        """Return the rows violated by the best choice or, at effort 0, by the relaxation."""
         inner = self._inner
         if effort == 0 and (x := inner.relaxed()) is not None:
             return [s.broken_by(self._items, x) for s in self._separators if isinstance(s, Reach)]
@@ -76,24 +102,32 @@ class CutSearch(Search):
 
 @dataclass(eq=False)
 class _Box:
+    """A range from `low` to `high` for each ratio of total weights."""
+
     low: Floats
     high: Floats
     width: float
+    """The widest of the ranges, on a log scale."""
     outer: Search
+    """The search under rows that admit every valid choice in the box."""
     upper: float
     effort: int
-    """What its next search gets."""
+    """The effort that `outer` gets at the next visit."""
 
 
 class RatioSearch(Search):
-    """Branches on the ratio of the groups' total weights; at a fixed ratio, mean gaps are linear.
+    """Branch and bound on the ratios of the groups' total weights.
 
     For a box of ratios, outer rows admit every valid choice in it and give the bound, and inner
     rows admit only valid choices. The two meet as the box shrinks.
     """
 
-    def __init__(self, start: Start, gaps: list[MeanGaps], items: Ints, treated: Bools) -> None:
-        self._start, self._items, self._treated = start, items, treated
+    def __init__(
+        self, start: OpenSearch, gaps: list[MeanGaps], items: Ints, treated: Bools
+    ) -> None:
+        self._start = start
+        self._items = items
+        self._treated = treated
         merged: dict[bytes, list[MeanGaps]] = {}
         for gap in gaps:
             merged.setdefault(gap.weights[items].tobytes(), []).append(gap)
@@ -116,24 +150,19 @@ class RatioSearch(Search):
             return
         quiet = run.helper()
         if not self._boxes:
-            if any(gap.treated is not None for gap in self._gaps):
-                self._choice_among_groups(quiet)
-            elif run.anytime:
-                self._first_choice(replace(quiet, anytime=True))
-            sides = [[own[own > 0] for own in self._sides(gap)] for gap in self._gaps]
-            low = np.array([t.min() / c.sum() for t, c in sides])
-            high = np.array([t.sum() / c.min() for t, c in sides])
-            first = 2 if len(self._items) <= _SMALL else 1
-            self._boxes = [self._open(low * 0.999, high * 1.001, self.upper, first, quiet)]
-            self._tighten(run)
-        # First cheap splits, which tighten the bound; then searches in the most promising boxes.
-        step, small = min(effort, 30), len(self._items) <= _SMALL
+            self._begin(run)
+        step = min(effort, 30)
         narrow = _NARROW / 2 ** min(step, _NARROWINGS)
-        splits = 0 if small else _SPLITS * 2 ** min(step, _DOUBLINGS)
-        visits = max(2**step, work(1, step - 1)) * (_SMALL_VISITS if small else 1)
+        splits = _SPLITS * 2 ** min(step, _DOUBLINGS)
+        visits = max(2**step, work(1, step - 1))
+        limit = max(effort, 1)
+        if self._is_small:
+            splits = 0
+            visits *= _SMALL_VISITS
+            limit = effort + 1
+        # Cheap splits come first and tighten the bound. Then the best boxes are searched.
         visited = 0
         while not self.done(run):
-            limit = effort + 1 if small else max(effort, 1)
             todo = [b for b in self._boxes if b.upper > self.lower + EPSILON and b.effort <= limit]
             if not todo:
                 return
@@ -142,14 +171,32 @@ class RatioSearch(Search):
                 splits -= 1
                 self._split(box, quiet)
             elif effort > 0 and visited < visits:
-                self._search(box, 0 if small else 1 if visited else effort, quiet)
+                self._visit(box, 1 if visited else effort, quiet)
                 visited += 1
             else:
                 return
             self._tighten(run)
 
+    @property
+    def _is_small(self) -> bool:
+        return len(self._items) <= thresholds.FEW_WEIGHTED_ITEMS
+
+    def _begin(self, run: Run) -> None:
+        """Look for a first choice, and open the box that holds every possible ratio."""
+        quiet = run.helper()
+        if any(gap.treated is not None for gap in self._gaps):
+            self._choice_among_groups(quiet)
+        elif run.anytime:
+            self._first_choice(replace(quiet, anytime=True))
+        sides = [[own[own > 0] for own in self._sides(gap)] for gap in self._gaps]
+        low = np.array([t.min() / c.sum() for t, c in sides])
+        high = np.array([t.sum() / c.min() for t, c in sides])
+        effort = 2 if self._is_small else 1
+        self._boxes = [self._open(low * 0.999, high * 1.001, self.upper, effort, quiet)]
+        self._tighten(run)
+
     def _first_choice(self, run: Run) -> None:
-        """Groups of about equal weight usually give a match before any box is narrow."""
+        """Try groups of about equal weight, which usually gives a choice before any split."""
         even = np.ones(len(self._gaps))
         inner = self._start(self._rows(0.9 * even, 1.1 * even, inner=True))
         inner.improve(0, run)
@@ -157,10 +204,11 @@ class RatioSearch(Search):
             self.adopt(inner)
 
     def _choice_among_groups(self, run: Run) -> None:
-        """Every two groups have a ratio, which is too many to find by splitting boxes.
+        """Find a choice among several groups, by successive linearization.
 
-        So the mean gaps are linearized around each relaxed choice in turn, until the ratios settle.
-        The inner rows of a box around those ratios then give a match.
+        Every two groups have a ratio, which is too many to find by splitting boxes. So each
+        relaxation is solved at the ratios of the one before. The inner rows of a box around the
+        last ratios then give a choice.
         """
         ratios = np.array(
             [t[t > 0].mean() / c[c > 0].mean() for t, c in map(self._sides, self._gaps)]
@@ -189,7 +237,7 @@ class RatioSearch(Search):
                 self.adopt(inner)
 
     def _sides(self, gap: MeanGaps) -> tuple[Floats, Floats]:
-        """The items' weights in the two means that `gap` compares."""
+        """Return the items' weights in each of the two means that `gap` compares."""
         treated = self._treated if gap.treated is None else gap.treated
         return gap.weights * treated, gap.weights * ~treated
 
@@ -213,9 +261,10 @@ class RatioSearch(Search):
             self._open(np.where(along, middle, box.low), box.high, box.upper, box.effort, run),
         ]
 
-    def _search(self, box: _Box, inner_effort: int, run: Run) -> None:
+    def _visit(self, box: _Box, inner_effort: int, run: Run) -> None:
+        """Search a box under its inner rows, then its outer ones. Split it if those are loose."""
         steps: list[tuple[Search, int]] = []
-        if inner_effort > 0:
+        if not self._is_small:
             # A sliver of ratios leaves a heuristic no room, so the inner rows cover a little more.
             pad = np.exp(max(0.04 - box.width, 0.0) / 2)
             inner = self._start(self._rows(box.low / pad, box.high * pad, inner=True))
@@ -227,7 +276,7 @@ class RatioSearch(Search):
                 self.adopt(search)
         box.outer.rest()
         box.upper = min(box.upper, box.outer.upper)
-        if box.outer.lower > self.lower + EPSILON:  # the outer rows let an invalid choice in
+        if box.outer.lower > self.lower + EPSILON:  # The outer rows let an invalid choice in.
             self._split(box, run)
         else:
             box.effort += 1
@@ -238,6 +287,7 @@ class RatioSearch(Search):
         return all(gap.hold(*sides) for gap in self._gaps)
 
     def _rows(self, low: Floats, high: Floats, inner: bool) -> Rows:
+        """Return the inner or the outer rows of a box, with those that keep the ratios in it."""
         blocks = []
         for gap, a, b in zip(self._gaps, low, high, strict=True):
             t, c = self._sides(gap)
@@ -246,7 +296,7 @@ class RatioSearch(Search):
         return stack(blocks, len(self._items))
 
     def _gap_rows(self, gap: MeanGaps, low: float, high: float, inner: bool) -> list[Rows]:
-        """The rows on the means, given that the ratio of the total weights is in this range."""
+        """Return the rows on the means, for a ratio of total weights from `low` to `high`."""
         t, c = self._sides(gap)
         blocks = []
         for values in (gap.values, -gap.values):
@@ -258,5 +308,5 @@ class RatioSearch(Search):
 
 
 def _centred(gap: MeanGaps, weights: Floats) -> MeanGaps:
-    """The same requirement, measured from these weights' means. Rows are tightest near those."""
+    """Return the same requirement centred at the means under `weights`, where rows are tightest."""
     return replace(gap, values=gap.values - (gap.values @ weights / weights.sum())[:, None])

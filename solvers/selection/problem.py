@@ -1,4 +1,4 @@
-"""The largest choice of treated and control items that satisfies a set of rows."""
+"""The selection problem: the most treated and control items that satisfy side constraints."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,28 +14,31 @@ from matchwright.solvers.problems.rows import Rows, indicators, stack
 class Selection:
     """Choose `ratio` controls for each treated item, within each stratum.
 
-    The size is the number of treated items chosen. With `ratio=None` the groups are free but not
-    empty, and the size counts both. Build one with `Selection.of`.
+    The size is the number of treated items chosen. With `ratio=None`, each group may have any size
+    but 0, and the size counts both groups. Build one with `Selection.of` or `Selection.of_groups`.
     """
 
     treated: Bools
     strata: Ints
     ratio: int | None
     rows: Rows
-    """Includes the rows that tie the groups' counts."""
+    """The side constraints, after the rows that keep the groups' counts in the ratio."""
     arms: Ints | None = None
-    """Each item's group, where equally many come from each of several. `treated` is one of them."""
+    """With several treatment groups, each item's group. `treated` then marks group 1."""
 
     @staticmethod
     def of_groups(arms: Ints, strata: Ints, blocks: list[Rows]) -> "Selection":
-        ties = [
-            Rows(indicators(strata, 1.0 * (arms == k) - (arms == 0)), 0, 0)
+        """Return the problem of choosing equally many items from each group in each stratum."""
+        against_first = np.where(arms == 0, -1.0, 0.0)
+        equal_counts = [
+            Rows(indicators(strata, np.where(arms == k, 1.0, against_first)), 0, 0)
             for k in range(1, arms.max() + 1)
         ]
-        return Selection(arms == 1, strata, 1, stack([*ties, *blocks], len(arms)), arms)
+        return Selection(arms == 1, strata, 1, stack([*equal_counts, *blocks], len(arms)), arms)
 
     @staticmethod
     def of(treated: Bools, strata: Ints, ratio: int | None, blocks: list[Rows]) -> "Selection":
+        """Return the problem for two groups, with the side constraints in `blocks`."""
         if ratio is None:
             counts = Rows(np.array([treated, ~treated]), lower=1)
         else:
@@ -43,7 +46,7 @@ class Selection:
         return Selection(treated, strata, ratio, stack([counts, *blocks], len(treated)))
 
     def take(self, items: Ints, extra: Rows | None = None) -> "Selection":
-        """The problem on the positions `items`, with `extra` rows on those."""
+        """Return the problem on the positions `items`, with `extra` rows on those."""
         strata = self.strata[items]
         if strata.any():
             strata = np.unique(strata, return_inverse=True)[1]
@@ -56,16 +59,18 @@ class Selection:
         return replace(part, rows=stack([part.rows, *blocks], len(items))) if blocks else part
 
     def halves(self) -> "list[Selection] | None":
-        """The problem of each group, if no row ties them: as with free sizes and a target."""
+        """Return a separate problem for each group, or None if some row involves both.
+
+        The groups are independent when their sizes are free and each is balanced to a target.
+        """
         rows = self.rows
         if self.ratio is not None or rows.margin.any() or not isinstance(rows.matrix, np.ndarray):
             return None
-        ours, theirs = (
-            np.asarray(rows.matrix[:, side].any(axis=1)) for side in (self.treated, ~self.treated)
-        )
-        if (ours & theirs).any():
+        on_treated = np.asarray(rows.matrix[:, self.treated].any(axis=1))
+        on_controls = np.asarray(rows.matrix[:, ~self.treated].any(axis=1))
+        if (on_treated & on_controls).any():
             return None
-        return [replace(self, rows=rows.only(side)) for side in (~theirs, theirs)]
+        return [replace(self, rows=rows.only(own)) for own in (~on_controls, on_controls)]
 
     @cached_property
     def capacity(self) -> Ints:
@@ -77,12 +82,12 @@ class Selection:
 
     @property
     def shares(self) -> list[int]:
-        """How many of each group one set takes."""
+        """The number of items that one matched set takes from each group, controls first."""
         return [self.ratio or 1, 1] if self.arms is None else [1] * (self.arms.max() + 1)
 
     @property
     def cells(self) -> Ints:
-        """A code for each stratum and group."""
+        """For each item, a code for its stratum and group together."""
         return len(self.shares) * self.strata + (self.treated if self.arms is None else self.arms)
 
     @cached_property
@@ -108,7 +113,11 @@ class Selection:
         free: Ints | None = None,
         fixed: Bools | None = None,
     ) -> LinearProgram:
-        """The integer program: a variable for each `free` item (default: all), then the size."""
+        """Return the integer program for sizes from `least` to `most`.
+
+        It has a variable for each `free` item (by default all), then one for the size. The items in
+        `fixed` count as chosen.
+        """
         counted = self.counted if free is None else self.counted[free]
         base = 0 if fixed is None else self.size(fixed)
         zeros = np.zeros(len(counted))
@@ -124,9 +133,9 @@ class Selection:
 
 
 def capacity(treated: Bools, strata: Ints, ratio: int | None) -> Ints:
-    """The largest size that each stratum's counts allow."""
+    """Return the largest size that the counts of treated and controls allow in each stratum."""
     counts = np.bincount(2 * strata + treated, minlength=2 * strata.max(initial=0) + 2)
-    controls, cases = counts[0::2], counts[1::2]
+    n_controls, n_treated = counts[0::2], counts[1::2]
     if ratio is None:
-        return cases + controls
-    return np.minimum(cases, controls // ratio)
+        return n_treated + n_controls
+    return np.minimum(n_treated, n_controls // ratio)

@@ -1,4 +1,9 @@
-"""From a fractional point to a selection of a given size: round, then repair by swaps."""
+"""From the relaxation's fractional point to a selection of a given size: round, then repair.
+
+Rounding takes the most favoured items of each cell, where a cell is one group within one stratum.
+That gets the counts right, but it may violate side constraints. A tabu search (see `swaps`) then
+exchanges items within cells, among the few candidates that were nearly rounded the other way.
+"""
 
 import numpy as np
 
@@ -9,55 +14,76 @@ from matchwright.solvers.selection.problem import Selection
 from matchwright.solvers.selection.relaxation import Relaxation
 from matchwright.solvers.selection.swaps import standardize, swap_search
 
-_WINDOW, _LEAST_CORE, _MOST_CORE = 60, 40, 3000
-# Matrix entries that one call to the kernel may touch, so that a stop is noticed in time.
-_SLICE = 500_000_000
+# With two cells, the candidates come from at least this many places on each side of a cell's cut.
+_WINDOW = 60
+_FEWEST_CANDIDATES = 40
+_MOST_CANDIDATES = 3000
+# One call to the kernel touches at most this many matrix entries, so that a stop is soon noticed.
+_ENTRIES_PER_CALL = 500_000_000
 
 
 def repair(
     problem: Selection, relaxed: Relaxation, size: int, swaps: int, width: int, run: Run
 ) -> Bools | None:
-    """A selection of exactly `size`, if `swaps` swaps find one. `width` widens the core."""
+    """Return a selection of exactly `size`, or None if this many `swaps` find none.
+
+    `width` multiplies the number of candidates.
+    """
     relaxed.solve(size, run)
     room = relaxed.bound - size
     if room < -1e-6:
         return None
-    cells, counts = _cells(problem, relaxed.x, size)
+    cells, counts = _counts_by_cell(problem, relaxed.x, size)
     order = np.lexsort((-(relaxed.x + relaxed.reduced), cells))
-    place = ranks_within(cells[order]) - counts[cells[order]] + 0.5
+    past_cut = ranks_within(cells[order]) - counts[cells[order]] + 0.5
     chosen = np.zeros(len(cells), dtype=bool)
-    chosen[order[place < 0]] = True
+    chosen[order[past_cut < 0]] = True
     activity = problem.rows.matrix @ chosen.astype(np.float64)
     low, high = (limit - activity for limit in problem.rows.limits(size))
     if low.max() <= TOLERANCE and high.min() >= -TOLERANCE:
         return chosen
 
-    # The core holds the items near each cell's cut whose reduced cost is affordable.
     window = max(2, 2 * width * max(_WINDOW, len(problem.rows)) // max(len(counts), 2))
-    core = order[np.abs(place) < window]
-    price = np.abs(relaxed.reduced[core])
-    affordable = int((price <= min(0.5 * width, 1.0) * room).sum())
-    core = core[smallest(price, min(max(affordable, _LEAST_CORE * width), _MOST_CORE))]
-    own, state, swaps = cells[core], chosen[core], min(swaps, len(core) ** 3)
-    starts = np.flatnonzero(np.concatenate([[True], own[1:] != own[:-1], [True]]))
-    matrix, columns = problem.rows.matrix, np.empty((len(core), len(low)))
-    rows = matrix.take(core, axis=1) if isinstance(matrix, np.ndarray) else dense(matrix[:, core])
-    if not (count := standardize(rows, starts, state, relaxed.duals, low, high, columns)):
+    candidates = _affordable(order[np.abs(past_cut) < window], relaxed.reduced, room, width)
+    starts = np.flatnonzero(np.r_[True, np.diff(cells[candidates]) != 0, True])
+    state = chosen[candidates]
+    columns = np.empty((len(candidates), len(low)))
+    rows = _dense_columns(problem, candidates)
+    count = standardize(rows, starts, state, relaxed.duals, low, high, columns)
+    if not count:
         return None
-    columns, low, high = np.ascontiguousarray(columns[:, :count]), low[:count], high[:count]
-    per_call = max(100, _SLICE // max(columns.size, 1))
+    columns = np.ascontiguousarray(columns[:, :count])
+    low, high = low[:count], high[:count]
+
+    swaps = min(swaps, len(candidates) ** 3)
+    per_call = max(100, _ENTRIES_PER_CALL // max(columns.size, 1))
     for done in range(0, swaps, per_call):
         seed = run.seed_for(size, swaps, done)
         if swap_search(columns, low, high, starts, state, min(per_call, swaps - done), seed):
-            chosen[core] = state
+            chosen[candidates] = state
             return chosen if problem.holds(chosen) else None
         if run.stopped:
             break
     return None
 
 
-def _cells(problem: Selection, x: Floats, size: int) -> tuple[Ints, Ints]:
-    """Each item's cell, and how many to choose from each cell."""
+def _affordable(items: Ints, reduced: Floats, room: float, width: int) -> Ints:
+    """Return those of `items` whose reduced cost fits in the `room` between size and bound."""
+    losses = np.abs(reduced[items])
+    count = int((losses <= min(0.5 * width, 1.0) * room).sum())
+    return items[smallest(losses, min(max(count, _FEWEST_CANDIDATES * width), _MOST_CANDIDATES))]
+
+
+def _dense_columns(problem: Selection, items: Ints) -> Floats:
+    matrix = problem.rows.matrix
+    return matrix.take(items, axis=1) if isinstance(matrix, np.ndarray) else dense(matrix[:, items])
+
+
+def _counts_by_cell(problem: Selection, x: Floats, size: int) -> tuple[Ints, Ints]:
+    """Return each item's cell, and how many items to choose from each cell.
+
+    The sets are shared among the strata in proportion to `x`, by the largest remainder method.
+    """
     if problem.ratio is None:
         return np.zeros(len(x), dtype=np.int64), np.array([size])
     most = problem.capacity

@@ -1,9 +1,11 @@
 """A dual simplex method, and branching on it, for 0/1 programs with few dense rows.
 
-The program is: maximize `cost @ x` with `matrix @ x = s` and finite bounds on x and s. Arrays of
-length n + m hold the n columns, then the m row activities. The long-step ratio test moves
-thousands of columns between their bounds in one pivot, so the number of pivots depends on the
-rows and hardly on the columns.
+    maximize cost @ x  with  matrix @ x = s  and finite bounds on x and s
+
+Arrays of length n + m hold the n columns, then the m row activities. The method keeps the basis
+inverse in full, and chooses rows by dual steepest edge. Its long-step (bound-flipping) ratio test
+moves thousands of columns between their bounds in one pivot, so the number of pivots depends on the
+rows and hardly on the columns. Branching is depth first, by pseudocosts.
 
 No bound rests on the accuracy of the pivots: `lagrangian` recomputes it from the multipliers, and
 is valid for any multipliers.
@@ -14,6 +16,7 @@ import numpy as np
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.kernels import kernel
 
+# The statuses of `pivot`, and those of `branch`, which may also be UNFINISHED.
 SOLVED, CUT_OFF, UNFINISHED = 0, 1, 2
 FOUND, EXHAUSTED = 0, 1
 # A bound must fall short of a size by this much to rule it out.
@@ -26,7 +29,7 @@ _FAST = {"reassoc", "contract", "nsz"}
 def lagrangian(
     matrix: Floats, cost: Floats, lower: Floats, upper: Floats, duals: Floats, reduced: Floats
 ) -> float:
-    """The upper bound that `duals` prove; the reduced costs are left in `reduced`."""
+    """Return the upper bound that `duals` prove, and write the reduced costs to `reduced`."""
     m, n = matrix.shape
     for j in range(n):
         reduced[j] = cost[j]
@@ -44,7 +47,11 @@ def lagrangian(
 
 @kernel()
 def _long_step(ratio: Floats, drop: Floats, index: Ints, count: int, slope: float) -> int:
-    """Weighted quickselect: the breakpoint where `slope` runs out, with smaller ones before it."""
+    """Return the position of the breakpoint at which the dual objective stops improving.
+
+    Passing the breakpoint `ratio[k]` lowers `slope` by `drop[k]`. A weighted quickselect reorders
+    the three arrays so that the breakpoints passed come first.
+    """
     low, high, tied, pivot = 0, count, False, 0.0
     while high - low > 1:
         if not tied:
@@ -58,7 +65,7 @@ def _long_step(ratio: Floats, drop: Floats, index: Ints, count: int, slope: floa
             below = (own < pivot) | (tied & (own == pivot))
             split, passed = split + np.uint64(below), passed + weight * below
         end = int(np.int64(split))
-        if tied:  # the pivot was the least, so these all equal it
+        if tied:  # The pivot was the least ratio, so these all equal it.
             while low < min(end, high - 1) and drop[low] < slope:
                 low, slope = low + 1, slope - drop[low]
             if low < end or passed == 0.0:
@@ -79,7 +86,11 @@ def pivot(
     matrix: Floats, lower: Floats, upper: Floats, basis: Ints, inverse: Floats,
     reduced: Floats, x: Floats, duals: Floats, cutoff: float, max_pivots: int,
 ) -> int:  # fmt: skip
-    """Pivot from the given basis until it is optimal or its bound falls below `cutoff`."""
+    """Pivot from the given basis until it is optimal or its bound falls below `cutoff`.
+
+    Return SOLVED, CUT_OFF or UNFINISHED. `inverse` is the basis inverse. The arguments from `basis`
+    to `duals` are updated in place.
+    """
     m, n = matrix.shape
     basic = np.zeros(n + m, np.bool_)
     alpha, ratio, drop = np.empty(n + m), np.empty(n + m), np.empty(n + m)
@@ -108,6 +119,7 @@ def pivot(
         if bound < cutoff:
             status = CUT_OFF
             break
+        # The leaving row is the most violated one, relative to the norm of its row of the inverse.
         p, steepest, slope = -1, 0.0, 0.0
         for r in range(m):
             j = basis[r]
@@ -127,6 +139,7 @@ def pivot(
             if abs(rho) > 1e-14:
                 for j in range(n):
                     alpha[j] += rho * matrix[r, j]
+        # `alpha` is the pivot row. Each column that can reduce the violation gives a breakpoint.
         count, reach, farthest = np.int64(0), 0.0, 0.0
         for j in range(n + m):
             toward = sign * alpha[j] * (1.0 if x[j] == lower[j] else -1.0)
@@ -139,13 +152,14 @@ def pivot(
             reach += drop[k]
             farthest = max(farthest, ratio[k])
         if reach < slope - 1e-9:
-            # Infeasible: follow the dual ray until the bound is negative.
+            # The program is infeasible, so follow the dual ray until the bound is negative.
             length = farthest + (abs(bound) + slope * farthest + 2.0) / (slope - reach)
             for r in range(m):
                 duals[r] = reduced[n + r] + sign * length * alpha[n + r]
             return CUT_OFF
         if count == 0:
             break
+        # The columns whose breakpoints are passed flip to their other bound, and column q enters.
         passed = _long_step(ratio, drop, index, count, slope)
         q = index[passed]
         theta = reduced[q] / alpha[q]
@@ -174,6 +188,7 @@ def pivot(
                 entering += inverse[r, k] * drop[k]
             x[basis[r]] -= moved
             column[r] = entering
+        # Update the basic values, the inverse and its rows' norms.
         target = upper[leaving] if sign > 0 else lower[leaving]
         step = (x[leaving] - target) / column[p]
         for k in range(m):
@@ -209,8 +224,9 @@ def branch(
     matrix: Floats, cost: Floats, lower: Floats, upper: Floats, basis: Ints, inverse: Floats,
     reduced: Floats, x: Floats, target: float, max_nodes: int, stop: Bools,
 ) -> int:  # fmt: skip
-    """Search depth first for a 0/1 point `x` worth `target`: FOUND, EXHAUSTED or UNFINISHED.
+    """Search depth first for a 0/1 point `x` worth `target`.
 
+    Return FOUND, EXHAUSTED if there is none, or UNFINISHED.
     Another thread ends the search by setting `stop[0]`.
     """
     m, n = matrix.shape
@@ -220,8 +236,9 @@ def branch(
     saved_basis = np.empty((depth_limit, m), np.int64)
     flat = inverse.reshape(m * m)
     duals, exact = np.empty(m), np.empty(n)
-    # Mean fall of the bound per unit of rounding, for each column, down and up.
+    # Pseudocosts: how far the bound fell for each unit by which a column was rounded down or up.
     fall, trials = np.full((n, 2), 1e-3), np.full((n, 2), 1e-3)
+    # For each open branch: its column, its side, how far it rounds, and its parent's room.
     made = np.empty((depth_limit + 1, 4))
     last, side, distance, parent = -1, 0, 1.0, 0.0
     depth, complete = 0, True
@@ -298,7 +315,7 @@ def largest_size(
     lower: Floats, upper: Floats, margin: Floats, step: Floats, size: int, tolerance: float,
     duals: Floats, bound: float,
 ) -> int:  # fmt: skip
-    """The largest size not ruled out by `duals`, which prove `bound` with the ranges at `size`."""
+    """Return the largest size that `duals` allow, given that they prove `bound` at `size`."""
     m = len(duals)
     low, high = np.empty(m), np.empty(m)
     rest = 0.0
@@ -323,7 +340,7 @@ def descend(
     reduced: Floats, x: Floats, duals: Floats, exact: Floats,
     rows: tuple[Floats, Floats, Floats, Floats], size: int, tolerance: float,
 ) -> tuple[int, float]:  # fmt: skip
-    """Solve at `size`, and at each size that the duals leave, until one stands; with its bound.
+    """Return the largest size, up to `size`, that the relaxation allows, and its bound there.
 
     `rows` are the arguments of `limits`, all finite. The reduced costs are left in `exact`.
     """

@@ -1,13 +1,21 @@
-"""Tabu search over swaps, for a 0/1 point that satisfies a set of ranged rows."""
+"""Tabu search with constraint weighting, for a 0/1 point x with lower <= A @ x <= upper.
+
+A move swaps a chosen item for an unchosen one of the same cell, so the counts do not change. Each
+step takes the swap that leaves the least weighted violation. Swapped items may not move again for a
+few steps.
+"""
 
 import numpy as np
 
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.kernels import kernel
 
-SHORTLIST, CELLS_PER_SWAP = 8, 8
+# A step looks at this many cells, and pairs up this many chosen and unchosen items in each.
+CELLS_PER_SWAP = 8
+SHORTLIST = 8
 # A violated row gains weight at every swap, which pushes the search out of local minima.
-WEIGHT_GAIN, WEIGHT_DECAY = 0.3, 0.99
+WEIGHT_GAIN = 0.3
+WEIGHT_DECAY = 0.99
 
 
 @kernel()
@@ -27,7 +35,7 @@ def swap_search(
     columns: Floats, lower: Floats, upper: Floats, starts: Ints, chosen: Bools,
     max_swaps: int, seed: int,
 ) -> bool:  # fmt: skip
-    """Change `chosen` until its columns sum to within the (finite) ranges; say if it did.
+    """Change `chosen` until its columns sum to within the (finite) ranges; return whether they do.
 
     Items swap only within a cell, `starts[k]:starts[k + 1]`. Columns must be centred within each
     cell: flipping one item then stands for swapping it with an average one, which is how the
@@ -104,14 +112,14 @@ def standardize(
     rows: Floats, starts: Ints, chosen: Bools, duals: Floats, low: Floats, high: Floats,
     columns: Floats,
 ) -> int:  # fmt: skip
-    """Centre and scale the core's `rows` for `swap_search`, and return how many a swap can move.
+    """Centre and scale the candidates' `rows` for `swap_search`; return how many swaps can change.
 
-    Those go to the first of `columns`, and their ranges to the first of `low` and `high`, which
-    come in as ranges for the change from `chosen`. It returns 0 if a row that cannot move is
-    broken.
+    Those rows are written, transposed, to the start of `columns`. On entry, `low` and `high` limit
+    each row's change from `chosen`. On return, they start with the limits on the written rows'
+    values. The result is 0 if a row that no swap can change is violated.
     """
     m, n = rows.shape
-    spread, count, mean_price = np.zeros(m), 0, 0.0
+    spread, count, mean_dual = np.zeros(m), 0, 0.0
     for r in range(m):
         for cell in range(len(starts) - 1):
             total = 0.0
@@ -122,14 +130,14 @@ def standardize(
                 spread[r] += rows[r, j] * rows[r, j] / n
         spread[r] = np.sqrt(spread[r])
         if spread[r] > 1e-12:
-            count, mean_price = count + 1, mean_price + abs(duals[r]) * spread[r]
+            count, mean_dual = count + 1, mean_dual + abs(duals[r]) * spread[r]
         elif low[r] > 0.0 or high[r] < 0.0:
             return 0
-    mean_price, k = mean_price / max(count, 1) + 1e-9, 0
+    mean_dual, k = mean_dual / max(count, 1) + 1e-9, 0
     for r in range(m):
         if spread[r] > 1e-12:
             # Rows with a large multiplier are the expensive ones to miss.
-            scale, held = np.sqrt(1 + 0.4 * abs(duals[r]) * spread[r] / mean_price) / spread[r], 0.0
+            scale, held = np.sqrt(1 + 0.4 * abs(duals[r]) * spread[r] / mean_dual) / spread[r], 0.0
             for j in range(n):
                 columns[j, k] = rows[r, j] * scale
                 held += columns[j, k] * chosen[j]
