@@ -1,6 +1,5 @@
 """The interface of an anytime search, which can be stopped with a match and a bound in hand."""
 
-import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.cores.driver import rounds
 from matchwright.solvers.run import Run
 
 # Objective values this close are equal.
 EPSILON = 1e-5
-# A search that has no match yet gets this many steps of effort beyond its budget.
-EXTRA_EFFORT = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +48,10 @@ class Search(ABC):
         Each further step of effort does about four times the work of the last. Work is counted and
         not timed, so results are reproducible. Enough effort always ends in a proof.
         """
+
+    @property
+    def has_solution(self) -> bool:
+        return self.best is not None
 
     @property
     def settled(self) -> bool:
@@ -90,12 +92,9 @@ def drive(search: Search, budget: int, run: Run) -> None:
 
     If the run has a time limit or a gap, the budget does not apply.
     """
-    for effort in itertools.count():
-        limit = budget if search.best is not None else budget + EXTRA_EFFORT
-        if search.done(run) or (effort > limit and not run.open_ended):
-            return
+    for current in rounds(search, run, lambda: budget + 1):
         run.announce("searching")
-        search.improve(effort, run)
+        search.improve(current.number, run)
         run.report(search.lower, search.upper)
 
 

@@ -19,8 +19,8 @@ from matchwright.solvers.blossom.matching import sparse_matching
 from matchwright.solvers.flows.pricing import Pricer, PricingRound
 from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution
 from matchwright.solvers.flows.reach import with_partners
-from matchwright.solvers.lagrangian.search import Found, closest_under
-from matchwright.solvers.outcome import Outcome, declined, solved, unknown
+from matchwright.solvers.lagrangian.search import ConstrainedPairs, closest_under
+from matchwright.solvers.outcome import Outcome, declined, infeasible, solved, unknown
 from matchwright.solvers.problems.metrics import Fined, Same
 from matchwright.solvers.problems.network import FlowNetwork
 from matchwright.solvers.problems.rows import Rows
@@ -176,20 +176,22 @@ def closest_owned(
     if not 0 < wanted <= len(able.treated) or not problem.allows(wanted):
         return declined("the treated items that have a partner do not give an allowed size")
     if wanted == len(able.treated):
-        pairs = _keeping(able, able.treated, owners, rows, run).pairs
-        if pairs is not None:
-            return solved(pairs)
+        outcome = _keeping(able, able.treated, owners, rows, run)
+        if outcome.is_solved:
+            return solved(outcome.solution.pairs)
     if problem.ratio != 1:
         return declined("the blossom algorithm needs a ratio of 1")
     return _RoleSearch(able, owners, rows, run).solve(wanted)
 
 
-def _keeping(problem: PairProblem, treated: Ints, owners: Ints, rows: Rows, run: Run) -> Found:
+def _keeping(
+    problem: PairProblem, treated: Ints, owners: Ints, rows: Rows, run: Run
+) -> Outcome[ConstrainedPairs]:
     """Match exactly these treated items. With the roles fixed, the rule on owners is a flow."""
     controls = problem.controls[~np.isin(owners[problem.controls], owners[treated])]
     enough = len(np.unique(owners[controls])) >= len(treated) * problem.ratio
     if not enough or len(np.unique(owners[treated])) < len(treated):
-        return Found(None, np.inf)
+        return infeasible()
     fixed = replace(problem, treated=treated, controls=controls, penalty=None, least=0, most=None)
     return closest_under(replace(fixed, owners=owners), rows, run, lambda: None)
 
@@ -258,9 +260,10 @@ class _RoleSearch:
                 if best is not None and cost - bound <= _ROLES_GAP * cost:
                     break
                 pairs = graph.match(count)[0]
-            found = self._meeting_rows(pairs)
-            if found.pairs is None:
+            outcome = self._meeting_rows(pairs)
+            if not outcome.is_solved:
                 break
+            found = outcome.solution
             distance = float(problem.metric.paired(found.pairs.treated, found.pairs.control).sum())
             if distance < cost:
                 best, cost = found.pairs, distance
@@ -276,9 +279,9 @@ class _RoleSearch:
             return unknown()
         return solved(replace(best, slack=0.0 if cost - bound <= 1e-7 * cost else cost - bound))
 
-    def _meeting_rows(self, pairs: PairSolution) -> Found:
+    def _meeting_rows(self, pairs: PairSolution) -> Outcome[ConstrainedPairs]:
         """Keep `pairs` if they satisfy the side constraints, or else choose new controls."""
         chosen = np.bincount(np.r_[pairs.treated, pairs.control], minlength=len(self._owners)) > 0
         if self._rows.hold(chosen, len(pairs.treated)):
-            return Found(pairs, 0.0)
+            return solved(ConstrainedPairs(pairs))
         return _keeping(self._problem, pairs.treated, self._owners, self._rows, self._run.helper())

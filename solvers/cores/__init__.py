@@ -1,1 +1,1 @@
-"""Large integer programs, solved on a growing core of their variables."""
+"""Large integer programs, solved on a growing subset of their variables: the core."""

@@ -1,221 +1,257 @@
-"""The closest pairs under many sparse rows, such as one for each person.
+"""The closest pairs under many sparse side constraints, such as one for each person.
 
-Those are too many for multipliers on a flow. So the linear program holds them all, and is given
-only the pairs that its duals favour.
+The problem is that of `pair_program` in whole pairs. It has too many side constraints for Lagrange
+multipliers on a flow, so one linear program holds them all and its pairs come from column
+generation. This module is the core search on top of it (see `driver`), a method also known as price
+and branch.
+
+The first core holds the pairs that change during a dive. Later cores add those that change when the
+costs are perturbed, and under a gap or a time limit those of least reduced cost, which raise the
+bound.
 """
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from matchwright.solvers.arrays import Floats, Ints, distinct, dot
-from matchwright.solvers.backends.highs import GrowingProgram
-from matchwright.solvers.flows.pricing import Pricer
-from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution
+from matchwright.solvers.arrays import Floats, Ints, dot
+from matchwright.solvers.cores.driver import (
+    STANDARD,
+    THOROUGH,
+    Budget,
+    CoreSearch,
+    Round,
+    core_gap,
+    proven_bound,
+    search_cores,
+)
+from matchwright.solvers.cores.pair_program import INTEGRALITY, PairProgram, SizeTerms
+from matchwright.solvers.flows.problem import PairProblem, PairSolution
+from matchwright.solvers.outcome import Outcome, infeasible, solved, unknown
 from matchwright.solvers.problems.program import LinearProgram
-from matchwright.solvers.problems.rows import Rows, indicators
+from matchwright.solvers.problems.rows import Rows
+from matchwright.solvers.problems.solution import Solution
 from matchwright.solvers.run import Run
 
-# The default work ends at this gap, or after so many cores; with too few pairs, after some more.
-_CLOSE, _CORES, _MORE_CORES = 2e-3, 2, 1
-# PairSolution for each case in a round of pricing, and their margin in typical distances.
-_ADDED, _MARGIN = 4, 0.01
-# The first core lets about so many pairs move, found in so many probes.
-_MOVES, _PROBES, _NODES, _DIVES = 600, 3, 50, 60
-# A set's reward begins at so many typical distances, and grows so until no distance outweighs it.
-_REWARD, _GROWTH = 30, 300
+_FIRST_CORE = 600
+_FIRST_NODE_LIMIT = 50
+# Each round after the first perturbs the costs this many times. The noise starts at this many
+# typical distances for each column that the core may hold.
+_PROBES = 3
+_NOISE_PER_COLUMN = 0.002 / _FIRST_CORE
+_MOST_NOISE = 0.5
+# To find the largest size, each treated item earns this many typical distances. The reward grows
+# by the factor until no total distance can outweigh it.
+_FIRST_REWARD = 30
+_REWARD_GROWTH = 300
 
 
-class PairProgram:
-    """Columns: a 0/1 for each case, the size, then pairs. Costs are in typical distances.
+def closest_by_columns(problem: PairProblem, rows: Rows, run: Run) -> Outcome[PairSolution]:
+    """Return the closest pairs found whose items satisfy `rows`.
 
-    Rows: the pairs of each case, the size twice, `rows`, then controls that those do not limit.
+    If the problem asks for the most pairs and their number is not proven, the slack is None.
     """
+    problem = problem.shuffled(run.seed)
+    search = ColumnSearch(problem, rows.take(problem.items), run)
+    search_cores(search, run)
+    if search.best is not None:
+        return solved(replace(search.best, slack=search.slack if search.slack < np.inf else None))
+    return infeasible() if search.is_infeasible else unknown()
+
+
+class ColumnSearch(CoreSearch):
+    """Where the size comes before the distance, `bound` waits until the size is proven."""
 
     def __init__(self, problem: PairProblem, rows: Rows, run: Run) -> None:
-        self.problem, self._rows, self._run, t = problem, rows, run, len(problem.treated)
-        self._unit, n = problem.unit(), len(problem.items)
-        self.typical = self._unit / RESOLUTION
-        side, low, high = rows.linear(None)
-        side, entries = sparse.csc_array(side), sparse.csr_array(side)
-        limiting = (high <= 1) & (entries.min(axis=1).toarray().ravel() >= 0)
-        ones = sparse.coo_array(entries[limiting] >= 1)
-        self._owner = np.arange(n + 1)
-        """Items of one owner exclude each other."""
-        self._owner[ones.col] = n + 1 + ones.row
-        held = self._owner > n
-        own = sparse.eye_array(n + 1, format="csr")[t + np.flatnonzero(~held[t:n])]
-        sizes = np.zeros((2, n + 1))
-        sizes[0, :t], sizes[:, n] = 1, (-1, 1)
-        self._items = sparse.vstack(
-            [-problem.ratio * sparse.eye_array(t, n + 1), sparse.csr_array(sizes), side, own],
-            format="csc",
-        )
-        self._low = np.r_[np.zeros(t + 2), low, np.zeros(own.shape[0])]
-        self._high = np.r_[np.zeros(t + 1), t, high, np.ones(own.shape[0])]
-        self._program = GrowingProgram(self._low, self._high)
-        self._matrix, self._cost = self._items[:, np.r_[:t, n]], np.zeros(t + 1)
-        self._program.add_columns(self._cost[:t], self._matrix[:, :t], 1.0)
-        self._program.add_columns(self._cost[t:], self._matrix[:, t:])
-        labels = problem.labels()
-        self._pricer, self._ends = Pricer(problem, labels, False), (labels[:0], labels[:0])
-        self.x, self.bound = np.zeros(t + 1), -np.inf
+        self._problem = problem
+        self._rows = rows
+        self._program = PairProgram(problem, rows, run)
+        t = len(problem.treated)
+        self._size_first = problem.penalty == np.inf
+        self._penalty = problem.total_penalty(1) / self._program.typical
+        self._least = t if problem.penalty is None else problem.least
+        reachable = len(np.unique(self._program.ends[0]))
+        self._size_limit = min(reachable, t if problem.most is None else problem.most)
+        """It is proven that no match is larger."""
+        self._most = self._size_limit
+        """The largest size that the relaxation is solved for."""
+        self.best: PairSolution | None = None
+        self._best_size = 0
         self._seen: list[Floats] = []
-        self._price(None)
-        self.reachable = len(np.unique(self._ends[0]))
-
-    def _price(self, duals: Floats | None) -> float:
-        """Add pairs; return what all that were missing could gain."""
-        problem, t, n = self.problem, len(self.problem.treated), len(self.problem.items)
-        if duals is not None:
-            duals = np.rint(np.r_[duals[:t], -(duals @ self._items[:, t:n])] / RESOLUTION)
-        tails, heads, reduced = self._pricer.best(
-            1 / self._unit, 0.0, duals, _ADDED + problem.ratio, self._ends,
-            self._run.seed_for(len(self._cost)), _MARGIN / RESOLUTION, self._run,
-        )  # fmt: skip
-        cost = problem.metric.paired(problem.items[tails], problem.items[heads]) / self.typical
-        block = indicators(tails, 1, len(self._low)) + self._items[:, heads]
-        self._program.add_columns(cost, block, 1.0)
-        self._matrix = sparse.hstack([self._matrix, block], format="csc")
-        self._cost, self.x = np.r_[self._cost, cost], np.r_[self.x, 0 * cost]
-        self._ends = np.r_[self._ends[0], tails], np.r_[self._ends[1], heads]
-        worst = np.zeros(t)
-        np.minimum.at(worst, tails, reduced)
-        return -float(worst.sum()) * problem.ratio * RESOLUTION
+        """The points that every later core must contain."""
 
     @property
-    def size(self) -> float:
-        return float(self.x[len(self.problem.treated)])
+    def budget(self) -> Budget:
+        return THOROUGH if self.has_solution and not self._size_is_settled else STANDARD
 
-    def relax(self, reward: float, least: int, most: int, enough: float = np.inf) -> bool:
-        """Solve, or go on until the size is `enough`; say whether that succeeded."""
-        t, run = len(self.problem.treated), self._run
-        self._cost[t], self._low[t + 1], self._high[t + 1] = -reward, least, most
-        self._program.set_costs(self._cost)
-        self._program.set_range(t + 1, least, most)
-        run.used.add("highs")
-        while (solution := self._program.solve(run.limits())).x is not None:
-            self.x = solution.x
-            if self.size >= enough - 1e-6:
-                return True
-            gain = self._price(solution.duals)
-            self.bound = dot(self._cost, self.x) - gain
-            run.report()
-            if gain <= 1e-9 * dot(self._cost[t + 1 :], self.x[t + 1 :]) + 1e-7:
-                return True
-        return False
+    @property
+    def tolerance(self) -> float:
+        # The linear solver's own tolerance is wider than the rounding errors of a flow.
+        return 1e-7 * self.cost
 
-    def _dive(self, reward: float, least: int) -> list[Floats]:
-        """The solutions on the way, as the likeliest fractional pairs are made to stay."""
-        t, program, fixed, found = len(self.problem.treated), self._program, list[int](), [self.x]
-        program.set_range(t + 1, least, self._high[t + 1])
-        program.set_costs(np.r_[self._cost[:t], -reward, self._cost[t + 1 :]])
-        for _ in range(_DIVES):
-            x, taken = found[-1][t + 1 :], set[int]()
-            doubt = np.flatnonzero(np.abs(x - 0.5) < 0.5 - 1e-6)
-            for arc in doubt[np.argsort(-x[doubt], kind="stable")][: 1 + len(doubt) // 4].tolist():
-                case, control = (int(end[arc]) for end in self._ends)
-                if not taken & (owners := {self._owner[case], self._owner[control]}):
-                    taken |= owners
-                    fixed += [case, t + 1 + arc]
-            program.set_lower(distinct(np.array(fixed, np.int64)), 1.0)
-            if not len(doubt) or (deeper := program.solve(self._run.limits()).x) is None:
-                break
-            found.append(deeper)
-            self._run.report()
-        program.set_lower(distinct(np.array(fixed, np.int64)), 0.0)
-        return found
+    @property
+    def _size_is_settled(self) -> bool:
+        return not self._size_first or self._best_size == self._most == self._size_limit
 
-    def round(self, step: int, reward: float, least: int) -> PairSolution | None:
-        """The best whole pairs among those that move in a dive or, later, when costs are shaken."""
-        t, rng = len(self.problem.treated), np.random.default_rng(self._run.seed_for(step))
-        moves, noise = _MOVES * 3 ** min(step, 12), 0.002 * 3 ** min(step, 5)
-        self._seen += [] if step else self._dive(reward, least)
-        for _ in range(_PROBES * (step > 0)):
-            shaken = self._cost + noise * rng.normal(size=len(self._cost))
-            self._program.set_costs(np.r_[self._cost[:t], -reward, shaken[t + 1 :]])
-            if (x := self._program.solve(self._run.limits()).x) is None:
-                break
-            if (changed := int((np.abs(x - self.x) > 1e-6).sum())) <= moves:
+    def relax(self, run: Run) -> None:
+        if self._least <= self._most and (self._size_first or self._least):
+            self._find_size()
+        if self._size_limit < max(self._least, 1 if self._size_first else 0):
+            self.bound = np.inf
+        elif not self.exhausted:
+            self._relax_distance()
+
+    def _find_size(self) -> None:
+        """Reward size until the relaxation is as large as is wanted, or cannot grow."""
+        problem, program = self._problem, self._program
+        wanted = self._most if self._size_first else self._least
+        ceiling = len(problem.treated) * problem.ratio * problem.metric.ceiling
+        ceiling = ceiling / program.typical + 1
+        reward: float = _FIRST_REWARD
+        while program.relax(SizeTerms(reward, 0, self._most), wanted):
+            if program.size >= wanted - INTEGRALITY:
+                return
+            if reward >= 10 * ceiling:
+                # No total distance is above the ceiling, so the bound limits the size as well.
+                limit = int((ceiling - program.bound) / reward + INTEGRALITY)
+                self._size_limit = min(self._size_limit, limit)
+                self._most = int(program.size + INTEGRALITY)
+                self.exhausted = self._most < max(self._least, 1)
+                return
+            reward = min(reward * _REWARD_GROWTH, 10 * ceiling)
+        self.exhausted = True
+
+    def _relax_distance(self) -> None:
+        least = self._most if self._size_first else self._least
+        self.exhausted = not self._program.relax(SizeTerms(self._penalty, least, self._most))
+
+    def _in_distances(self, value: float) -> float:
+        """Convert a value of the program to a total distance plus penalties."""
+        return (value + self._penalty * len(self._problem.treated)) * self._program.typical
+
+    def _terms(self) -> SizeTerms:
+        """Return the terms on which cores are solved. They reward size until that is settled."""
+        if not self._size_first:
+            return SizeTerms(self._penalty, self._least, self._most)
+        if self._size_is_settled:
+            return SizeTerms(0.0, self._most, self._most)
+        return SizeTerms(_FIRST_REWARD * _REWARD_GROWTH, self._least, self._most)
+
+    def solve_core(self, current: Round, run: Run) -> None:
+        terms, bounding = self._terms(), self._size_is_settled
+        if current.number == 0:
+            self._seen += self._program.dive(terms)
+        else:
+            self._probe(terms, current, run)
+        lower, upper, outside = self._choose_core(current, run)
+        core = self._program.restricted(terms, lower, upper)
+        gap = core_gap(self, self._in_distances(outside) if bounding else -np.inf, run)
+        # The backend's gap is relative to an objective that includes the rewards.
+        gap *= self._program.total_distance / max(abs(dot(core.cost, self._program.x)), 1e-9)
+        solution = self._solve(core, current, gap, run)
+        bound = self._program.bound
+        if bounding:
+            bound = max(bound, min(proven_bound(solution), outside))
+            # The optimum may be to pair nobody, which is no match and leaves a gap for ever.
+            solved_exactly = solution.status == "optimal" and gap == 0
+            self.exhausted = solved_exactly and outside >= proven_bound(solution)
+        elif outside == np.inf:
+            self._prove_size(core, current, run)
+            bound = self._program.bound
+        if self._size_is_settled:
+            self.bound = max(self.bound, self._in_distances(bound), 0.0)
+
+    def _probe(self, terms: SizeTerms, current: Round, run: Run) -> None:
+        """Perturb the costs, and keep the solutions that change no more than the core can hold."""
+        program, size = self._program, current.core_size(_FIRST_CORE)
+        rng = np.random.default_rng(run.seed_for(current.number))
+        noise = min(_NOISE_PER_COLUMN * size, _MOST_NOISE)
+        for _ in range(_PROBES):
+            x = program.perturbed(terms, noise * rng.normal(size=len(program.x)))
+            if x is None:
+                return
+            changed = int(np.count_nonzero(np.abs(x - program.x) > INTEGRALITY))
+            if changed <= size:
                 self._seen.append(x)
-            noise *= float(np.clip(moves / 2 / max(changed, 1), 0.1, 4))
-        low, high = (
-            np.floor(np.min(self._seen, axis=0) + 1e-6),
-            np.ceil(np.max(self._seen, axis=0) - 1e-6),
-        )
-        if len(low) <= moves:
-            low, high = 0 * low, 0 * high + 1
-        # A case with a pair in doubt may be left out, with all its pairs.
-        doubt = np.bincount(self._ends[0], (low < high)[t + 1 :], t) > 0
-        low[:t][doubt], low[t + 1 :][doubt[self._ends[0]]] = 0, 0
-        low[t], high[t], cost, lower = 0, t, self._cost.copy(), self._low.copy()
-        cost[t], lower[t + 1], used = -reward, least, np.flatnonzero(high)
-        program = LinearProgram(cost, self._matrix, lower, self._high, low, high).keep(used)
+            noise *= float(np.clip(size / 2 / max(changed, 1), 0.1, 4))
 
-        def decode(part: Floats) -> tuple[Ints, Ints]:
-            arcs = used[(part > 0.5) & (used > t)] - t - 1
-            return self._ends[0][arcs], self._ends[1][arcs]
+    def _choose_core(self, current: Round, run: Run) -> tuple[Floats, Floats, float]:
+        """Return each column's limits, and a bound on the program's value outside those."""
+        program, size = self._program, current.core_size(_FIRST_CORE)
+        points, outside = list(self._seen), -np.inf
+        # These columns raise the bound but seldom improve the match, so they wait for a gap or a
+        # time limit. As many as there are rows have no reduced cost, and would swamp a small core.
+        if run.open_ended and current.number > 0 and program.row_count <= 3 * size:
+            limit = np.inf
+            if self.has_solution and self._size_is_settled:
+                limit = (self.cost - self._in_distances(program.bound)) / program.typical
+                limit = limit * (1 + 1e-6) + 1e-6
+            favoured, free, outside = program.least_reduced_costs(program.row_count + size, limit)
+            points += [favoured, np.where(free, 1 - favoured, favoured)]
+        if len(program.x) <= size:
+            points += [np.zeros(len(program.x)), np.ones(len(program.x))]
+        stacked = np.array([program.padded(x) for x in points])
+        lower = np.floor(stacked.min(axis=0) + INTEGRALITY)
+        upper = np.ceil(stacked.max(axis=0) - INTEGRALITY)
+        # A treated item with a pair in doubt may be left out, with all its pairs.
+        t, pairs = len(self._problem.treated), slice(program.first_pair, None)
+        in_doubt = np.bincount(program.ends[0], (lower < upper)[pairs], t) > 0
+        lower[:t][in_doubt] = 0
+        lower[pairs][in_doubt[program.ends[0]]] = 0
+        return lower, upper, outside
+
+    def _prove_size(self, whole: LinearProgram, current: Round, run: Run) -> None:
+        """With every allowed pair in the core, look for a larger match or rule one out."""
+        if self._best_size < self._size_limit:
+            larger = SizeTerms(1.0, max(self._best_size + 1, self._least), self._size_limit)
+            program = self._program.restricted(larger, whole.lower, whole.upper)
+            size_only = np.minimum(program.cost, 0.0)
+            solution = self._solve(program.replace(cost=size_only), current, 0.0, run)
+            limit = np.clip(-proven_bound(solution), self._best_size, self._size_limit)
+            self._size_limit = int(limit + 1e-4)
+        if self._size_limit == 0:
+            self.bound = np.inf
+        elif self._best_size == self._size_limit != self._most:
+            self._most = self._best_size
+            self._relax_distance()
+
+    def _solve(self, core: LinearProgram, current: Round, gap: float, run: Run) -> Solution:
+        """Solve a core with the backend, and keep its match if that is the best so far."""
+        columns = np.flatnonzero(core.upper)
+        item_count = len(self._problem.items)
+
+        def expand(part: Floats) -> Floats:
+            x = np.zeros(len(core.cost))
+            x[columns] = part
+            return x
 
         def accept(part: Floats) -> bool:
-            chosen = np.bincount(np.r_[decode(part)], minlength=len(self.problem.items)) > 0
-            return self._rows.hold(chosen, int(chosen[:t].sum()))
+            treated, controls = self._pairs_of(expand(part))
+            chosen = np.bincount(np.r_[treated, controls], minlength=item_count) > 0
+            return self._rows.hold(chosen, len(treated) // self._problem.ratio)
 
-        gap = _CLOSE / 4 * dot(cost[t + 1 :], self.x[t + 1 :]) / max(abs(dot(cost, self.x)), 1e-9)
-        x = self._run.solve_integer(program, _NODES * 4 ** min(step, 12), accept, gap=gap).x
-        return (
-            None
-            if x is None
-            else PairSolution(self.problem.items[decode(x)[0]], self.problem.items[decode(x)[1]])
-        )
+        nodes = current.node_limit(_FIRST_NODE_LIMIT)
+        solution = run.solve_integer(core.keep(columns), nodes, accept, gap=gap)
+        if solution.x is not None:
+            self._offer(expand(solution.x))
+        return solution
 
+    def _pairs_of(self, x: Floats) -> tuple[Ints, Ints]:
+        used = x[self._program.first_pair :] > 0.5
+        return self._program.ends[0][used], self._program.ends[1][used]
 
-def closest_by_columns(problem: PairProblem, rows: Rows, run: Run) -> PairSolution | bool:
-    """The best pairs found; else True if it is proven that there are none."""
-    problem = problem.shuffled(run.seed)
-    program, t = PairProgram(problem, rows.take(problem.items), run), len(problem.treated)
-    least = t if problem.penalty is None else problem.least
-    most = min(program.reachable, t if problem.most is None else problem.most)
-    largest, reward, proven = problem.penalty == np.inf, 0.0, True
-    if least > most:
-        return True
-    if largest or least:
-        wanted, ceiling = most if largest else least, t * problem.ratio * problem.metric.ceiling
-        ceiling, reward = ceiling / program.typical + 1, _REWARD
-        while (solved := program.relax(reward, 0, most, wanted)) and reward < 10 * ceiling:
-            if program.size >= wanted - 1e-6:
-                break
-            reward = min(reward * _GROWTH, 10 * ceiling)
-        if not solved:
-            return False
-        if (size := int(program.size + 1e-6)) < wanted:
-            # No distance is above the ceiling, so the bound limits the size as well.
-            if (limit := int((ceiling - program.bound) / reward + 1e-6)) < max(least, 1):
-                return True
-            if size < max(least, 1):
-                return False
-            most, proven = size, limit == size
-    price = 0.0 if largest else (problem.penalty or 0.0) / program.typical
-    if not program.relax(price, most if largest else least, most):
-        return False
-    bound = (program.bound + price * t) * program.typical
-    best, worth = None, (0.0, np.inf)
-    for step in itertools.count():
-        pairs = program.round(step, _REWARD * _GROWTH if largest else price, least)
-        if pairs is not None and len(pairs.treated):
-            size = len(pairs.treated) // problem.ratio
-            cost = problem.metric.paired(pairs.treated, pairs.control).sum() + problem.fine(
-                t - size
-            )
-            if (own := (most - size if largest else 0, cost)) < worth or best is None:
-                best, worth = pairs, own
-                run.report(cost, None if own[0] else min(bound, cost))
-        short, slack = best is None or worth[0] > 0, worth[1] - bound
-        close = not short and slack <= (_CLOSE if run.gap is None else run.gap) * worth[1]
-        if close or run.stopped or step + 1 >= _CORES + _MORE_CORES * (short + run.open_ended):
-            break
-    if best is None:
-        return False
-    exact = slack <= 1e-7 * worth[1]
-    return replace(best, slack=None if short or not proven else 0.0 if exact else slack)
+    def _offer(self, x: Floats) -> None:
+        problem = self._problem
+        treated, controls = (problem.items[ends] for ends in self._pairs_of(x))
+        size = len(treated) // problem.ratio
+        cost = problem.metric.paired(treated, controls).sum()
+        cost += problem.total_penalty(len(problem.treated) - size)
+        if self._size_first and size != self._best_size:
+            better = size > self._best_size
+        else:
+            better = size > 0 and cost < self.cost
+        if better:
+            self.best = PairSolution(treated, controls)
+            self._best_size = size
+            self.cost = float(cost)
+            self._seen.append(x)

@@ -1,136 +1,189 @@
-"""An integer program with goals in order, lazy rows, and perhaps very many edge variables."""
+"""An integer program with several goals in strict order, lazy rows, and very many edge variables.
+
+For each goal c in turn:  minimize c @ x  subject to the program's rows, to the lazy rows, and to
+every earlier goal keeping the value that it reached. This is lexicographic optimization.
+
+Each goal is a core search (see `driver`). The relaxation is solved by sifting, and the core holds
+the edges of least reduced cost. A solution that uses any other edge costs at least the relaxation's
+bound plus that edge's reduced cost, so a large enough core gives a proof.
+"""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from matchwright.solvers.arrays import Floats, Ints, Matrix, dot
+from matchwright.solvers.cores.driver import (
+    ROUNDING,
+    THOROUGH,
+    Budget,
+    CoreSearch,
+    Round,
+    proven_bound,
+    search_cores,
+)
 from matchwright.solvers.cores.sifting import Priced, sift, with_edges
-from matchwright.solvers.errors import NOT_FOUND, SolverError, SpecError
+from matchwright.solvers.errors import SpecError
+from matchwright.solvers.outcome import Outcome, infeasible, solved, unknown
 from matchwright.solvers.problems.program import LinearProgram
 from matchwright.solvers.run import Run
 
-# By default a goal gets this many cores, and more while there is no solution at all. Each has four
-# times the edges and the nodes of the last.
-_ROUNDS, _EXTRA_ROUNDS, _FIRST_NODES = 3, 2, 200
-# The first core has this many edges for each node that they leave, and some more.
-_EDGES_PER_NODE, _SPARE_EDGES = 4, 200
-_PROVEN = 1e-8
+# Sifting starts from this many edges at each node.
+_SIFTING_WIDTH = 5
+# The first core has this many edges for each treated node, and the spare ones on top.
+_EDGES_PER_NODE = 4
+_SPARE_EDGES = 200
+_FIRST_NODE_LIMIT = 200
+
 Cuts = Sequence[tuple[Matrix, Floats, Floats]]
+"""Blocks of rows to add to a program, each as its matrix and its lower and upper limits."""
 
 
+@dataclass(eq=False)
 class GoalProgram:
-    """The first variables of `program` are the edges between the nodes `ends`; they may be none.
+    """An integer program whose first variables are the edges of a graph. It may have no edges."""
 
-    `guess` is lowest for the edges that are likeliest to be used. `accept` is a stricter test of a
-    point than a backend's tolerance, and `separate` gives further rows that it breaks.
-    """
+    program: LinearProgram
+    ends: tuple[Ints, Ints]
+    """The two nodes of each edge."""
+    guess: Floats
+    """A score for each edge, lowest for those that are likeliest to be used."""
+    accept: Callable[[Floats], bool]
+    """Tests a point more strictly than a backend's tolerance does."""
+    separate: Callable[[Floats], Cuts]
+    """Returns lazy rows that a point violates."""
+    run: Run
+    x: Floats | None = None
+    """The best point so far."""
 
-    def __init__(
-        self, program: LinearProgram, ends: tuple[Ints, Ints], guess: Floats,
-        accept: Callable[[Floats], bool], separate: Callable[[Floats], Cuts], run: Run,
-    ) -> None:  # fmt: skip
-        self.program, self._ends, self._guess = program, ends, guess
-        self._accept, self._separate, self._run = accept, separate, run
-        self.x: Floats | None = None
-        """The best point so far. It may be set to a start."""
+    def minimize(self, cost: Floats, run: Run | None = None) -> Outcome[float]:
+        """Minimize `cost`, and leave the best point in `x`.
+
+        The outcome's solution is the most by which that point can miss the optimum. Pass a `run`
+        only for the objective, since the run's gap and progress display then refer to `cost`.
+        """
+        if run is None:
+            # A gap says nothing about the other goals, so they go on to a proof or the time limit.
+            run = replace(self.run.helper(), gap=0.0 if self.run.open_ended else None)
+        search = _GoalSearch(self, cost)
+        search_cores(search, run)
+        if search.has_solution:
+            return solved(search.slack)
+        return infeasible() if search.is_infeasible else unknown()
 
     def hold(self, cost: Floats) -> None:
-        """Keep `cost` from rising above its value at `x`."""
+        """Add a row that keeps `cost` from rising above its value at `x`."""
         assert self.x is not None
         if not cost.any():
             return
-        scale = 1.0 if self._is_whole(cost) else 1 / np.abs(cost).max()
-        room = 0.0 if self._is_whole(cost) else _PROVEN * dot(np.abs(cost), np.abs(self.x))
-        upper = (dot(cost, self.x) + room) * scale
-        self.program = self.program.with_rows(cost[None] * scale, upper=upper)
+        upper, scale = dot(cost, self.x), 1.0
+        if not self.is_integral(cost):
+            upper += ROUNDING * dot(np.abs(cost), np.abs(self.x))
+            scale = 1 / np.abs(cost).max()
+        self.program = self.program.with_rows(cost[None] * scale, upper=upper * scale)
 
-    def _is_whole(self, cost: Floats) -> bool:
+    def is_integral(self, cost: Floats) -> bool:
+        """Return whether `cost` has an integer value at every solution."""
         return bool(self.program.integer[cost != 0].all() and (cost == np.rint(cost)).all())
 
-    def minimize(self, cost: Floats, run: Run | None = None) -> float | None:
-        """Leave the best point in `x`; return its distance from the bound, None if infeasible.
 
-        Only the objective is given a `run`, whose gap and listener are then about `cost`.
-        """
-        whole, free = self._is_whole(cost), run or self._run.helper()
-        unit = 1.0 if whole else self._typical(cost)
-        moving, step, priced = cost != 0, 0, None
-        least = np.where(cost > 0, self.program.lower, self.program.upper)
-        bound = dot(cost[moving], least[moving])
-        while True:
-            value = np.inf if self.x is None else dot(cost, self.x)
-            slack = value - (np.ceil(bound - 1e-6) if whole else bound)
-            if self.x is not None and slack <= _PROVEN * dot(np.abs(cost), np.abs(self.x)):
-                return 0.0
-            spent = step >= _ROUNDS + _EXTRA_ROUNDS * (self.x is None) and not self._run.open_ended
-            near = self.x is not None and free.near(value, slack)
-            if spent or near or free.stopped:
-                break
-            program = self.program.replace(cost=cost / unit)
-            if priced is None and len(self._guess):
-                priced = sift(program, self._ends, -self._guess, 5, free)
-                if priced is not None and priced.bound is None:
-                    return None
-                if priced is not None and priced.bound is not None:
-                    bound = max(bound, priced.bound * unit)
-                    continue
-            core, beyond = self._core(priced, value / unit, step)
-            inner, cut = self._solve_core(program, core, _FIRST_NODES * 4 ** min(step, 20))
-            bound = max(bound, min(inner, beyond) * unit)
-            if bound == np.inf and self.x is None:
-                return None
-            priced, step = (None, step) if cut else (priced, step + 1)
-            if self.x is not None:
-                free.report(dot(cost, self.x), min(bound, dot(cost, self.x)))
-        if self.x is None:
-            raise SolverError(NOT_FOUND)
-        return float(slack)
+class _GoalSearch(CoreSearch):
+    """The search for one goal. It leaves better points and new lazy rows in the `GoalProgram`."""
 
-    def _typical(self, cost: Floats) -> float:
-        """The size of a cost that will be paid: of edges, only the cheap ones are."""
-        sizes = np.abs(cost[cost != 0])
-        return float(np.quantile(sizes, 1 / max(len(self._guess), 4) ** 0.5))
+    def __init__(self, goals: GoalProgram, cost: Floats) -> None:
+        self._goals = goals
+        self._costs = cost
+        self._edge_count = len(goals.guess)
+        self._integral = goals.is_integral(cost)
+        self._unit = 1.0 if self._integral else self._typical_cost()
+        self._relaxation: Priced | None = None
+        if goals.x is not None:
+            self.cost = dot(cost, goals.x)
+        cheapest = np.where(cost > 0, goals.program.lower, goals.program.upper)
+        self._raise_bound(dot(cost[cost != 0], cheapest[cost != 0]))
 
-    def _core(self, priced: Priced | None, value: float, step: int) -> tuple[Ints, float]:
-        """The edges to try, and the least that a solution with any other can cost."""
-        if priced is None or priced.bound is None or priced.bound == -np.inf:
-            return np.arange(len(self._guess)), np.inf
-        hopeful = priced.bound - priced.gain < value
-        nodes = len(np.unique(self._ends[0]))
-        core = priced.promising(
-            hopeful, _EDGES_PER_NODE * nodes * 4 ** min(step, 20) + _SPARE_EDGES
-        )
-        hopeful[core] = False
-        return core, priced.bound - priced.gain[hopeful].max(initial=-np.inf)
+    @property
+    def budget(self) -> Budget:
+        return THOROUGH
 
-    def _solve_core(self, program: LinearProgram, core: Ints, nodes: int) -> tuple[float, bool]:
-        """The bound over solutions within `core`, and whether rows had to be added."""
-        edges = len(self._guess)
-        if self.x is not None:
-            core = np.union1d(core, np.flatnonzero(self.x[:edges] > 0.5))
-        columns = with_edges(program, edges, core)
+    @property
+    def tolerance(self) -> float:
+        assert self._goals.x is not None
+        return ROUNDING * dot(np.abs(self._costs), np.abs(self._goals.x))
 
-        def whole(part: Floats) -> Floats:
+    def relax(self, run: Run) -> None:
+        if not self._edge_count or self.done(run):
+            return
+        goals = self._goals
+        self._relaxation = sift(self._program(), goals.ends, -goals.guess, _SIFTING_WIDTH, run)
+        if self._relaxation is not None:
+            bound = self._relaxation.bound
+            self._raise_bound(np.inf if bound is None else bound * self._unit)
+
+    def solve_core(self, current: Round, run: Run) -> None:
+        # New lazy rows change the problem, so the round starts again from the relaxation.
+        while cuts := self._try_core(current):
+            for block in cuts:
+                self._goals.program = self._goals.program.with_rows(*block)
+            self.relax(run)
+            self.report(run)
+            if self.done(run):
+                return
+
+    def _program(self) -> LinearProgram:
+        return self._goals.program.replace(cost=self._costs / self._unit)
+
+    def _typical_cost(self) -> float:
+        """Return the size of a cost that a solution pays. Among edges, it uses only cheap ones."""
+        sizes = np.abs(self._costs[self._costs != 0])
+        return float(np.quantile(sizes, 1 / max(self._edge_count, 4) ** 0.5))
+
+    def _raise_bound(self, bound: float) -> None:
+        self.bound = max(self.bound, np.ceil(bound - 1e-6) if self._integral else bound)
+
+    def _choose_core(self, current: Round) -> tuple[Ints, float]:
+        """Return the core's edges, and a lower bound on the solutions that use any other edge."""
+        relaxation = self._relaxation
+        if relaxation is None or relaxation.bound is None or relaxation.bound == -np.inf:
+            return np.arange(self._edge_count), np.inf
+        could_improve = relaxation.bound - relaxation.gain < self.cost / self._unit
+        node_count = len(np.unique(self._goals.ends[0]))
+        size = current.core_size(_EDGES_PER_NODE * node_count + _SPARE_EDGES)
+        core = relaxation.promising(could_improve, size)
+        could_improve[core] = False
+        return core, relaxation.bound - relaxation.gain[could_improve].max(initial=-np.inf)
+
+    def _try_core(self, current: Round) -> Cuts:
+        """Solve one core. Keep its solution, or else return the lazy rows that this violates."""
+        goals, program = self._goals, self._program()
+        core, outside = self._choose_core(current)
+        if goals.x is not None:
+            core = np.union1d(core, np.flatnonzero(goals.x[: self._edge_count] > 0.5))
+        columns = with_edges(program, self._edge_count, core)
+
+        def expand(part: Floats) -> Floats:
             x = np.zeros(len(program.cost))
             x[columns] = part
             return x
 
-        start = None if self.x is None else self.x[columns]
-        solution = self._run.solve_integer(
-            program.keep(columns), nodes, lambda x: self._accept(whole(x)), start
+        solution = goals.run.solve_integer(
+            program.keep(columns),
+            current.node_limit(_FIRST_NODE_LIMIT),
+            lambda part: goals.accept(expand(part)),
+            None if goals.x is None else goals.x[columns],
         )
         if solution.status == "unbounded":
             raise SpecError("The objective has no limit. Give the model's variables bounds.")
-        proofs = {"infeasible": np.inf, "optimal": solution.objective}
-        bound = proofs.get(solution.status, solution.bound)
-        cuts = self._separate(x := whole(solution.x)) if solution.x is not None else []
-        for rows in cuts:
-            self.program = self.program.with_rows(*rows)
-        if (
-            solution.x is not None
-            and not cuts
-            and (self.x is None or program.cost @ (x - self.x) < 0)
-        ):
-            self.x = x
-        return -np.inf if bound is None else bound, bool(cuts)
+        inside = proven_bound(solution)
+        if solution.status == "optimal" and solution.objective is not None:
+            inside = solution.objective
+        self._raise_bound(min(inside, outside) * self._unit)
+        if solution.x is None:
+            return []
+        x = expand(solution.x)
+        cuts = goals.separate(x)
+        if not cuts and dot(self._costs, x) < self.cost:
+            goals.x = x
+            self.cost = dot(self._costs, x)
+        return cuts

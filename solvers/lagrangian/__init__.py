@@ -1,1 +1,1 @@
-"""Pairs under rows on the chosen items: the rows become prices, and the rest stays a flow."""
+"""The closest pairs under side constraints, by Lagrangian relaxation to a min-cost flow."""

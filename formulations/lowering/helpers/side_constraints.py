@@ -1,4 +1,4 @@
-"""The closest pairs under requirements on the chosen items, with no variable for each pair."""
+"""The closest pairs under side constraints of any kind, without a variable for each pair."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from matchwright.solvers.flows.problem import PairProblem, PairSolution
-from matchwright.solvers.lagrangian.search import Start, closest_under
+from matchwright.solvers.lagrangian.search import Start, closest_under, total_cost, with_bound
+from matchwright.solvers.outcome import Outcome, solved, unknown
 from matchwright.solvers.problems.rows import MeanGaps, Requirement, Rows, stack
 from matchwright.solvers.run import Run
 
@@ -14,46 +15,54 @@ _LAZY_ROUNDS = 20
 
 
 def can_price(problem: PairProblem, needs: Sequence[Requirement]) -> bool:
-    """Weighted means are linear only if the treated items are known."""
+    """Return whether `needs` are linear, which weighted means are only if all treated stay."""
     return problem.penalty is None or not any(isinstance(need, MeanGaps) for need in needs)
 
 
 def closest_pairs(
     problem: PairProblem, needs: Sequence[Requirement], run: Run, start: Start = lambda: None
-) -> tuple[PairSolution | None, float]:
-    """As `closest_under`, for any requirements that `can_price`."""
-    n = len(problem.strata)
+) -> Outcome[PairSolution]:
+    """Return the closest pairs found that meet `needs`, for which `can_price` must hold.
+
+    Lazy rows are added as they are violated. If no match is found, that of `start` is returned.
+    """
     blocks = _listed(problem, needs)
     for _ in range(_LAZY_ROUNDS):
-        found = closest_under(problem, stack(blocks, n), run, start)
-        pairs, bound = found.pairs, found.bound
-        if pairs is None:
-            break
+        outcome = closest_under(problem, stack(blocks, len(problem.strata)), run, start)
+        if not outcome.is_solved:
+            return outcome.map(lambda found: found.pairs)
+        pairs = outcome.solution.pairs
         items = np.union1d(pairs.treated, pairs.control)
         cuts = [need(items) for need in needs if callable(need)]
         if not any(cuts):
-            return pairs, bound
+            return solved(pairs)
         blocks += [cut for cut in cuts if cut is not None]
-    return None, bound
+    if (known := start()) is None:
+        return unknown()
+    bound = None if pairs.slack is None else total_cost(problem, pairs) - pairs.slack
+    return solved(with_bound(problem, known, bound))
 
 
 def _listed(problem: PairProblem, needs: Sequence[Requirement]) -> list[Rows]:
+    """Return the rows of all the requirements that are not lazy."""
     blocks = [need for need in needs if isinstance(need, Rows)]
     gaps = (need for need in needs if isinstance(need, MeanGaps))
     return blocks + [own.around(problem.treated, problem.controls) for own in gaps]
 
 
 def keeps(problem: PairProblem, needs: Sequence[Requirement], pairs: PairSolution) -> bool:
-    """Whether the items of `pairs` meet requirements that `can_price`."""
-    items, chosen = np.union1d(pairs.treated, pairs.control), np.zeros(len(problem.strata), bool)
-    chosen[items], size = True, len(np.unique(pairs.treated))
+    """Return whether the items of `pairs` meet `needs`, for which `can_price` must hold."""
+    items = np.union1d(pairs.treated, pairs.control)
+    chosen = np.zeros(len(problem.strata), bool)
+    chosen[items] = True
+    size = len(np.unique(pairs.treated))
     if not size or not all(rows.hold(chosen, size) for rows in _listed(problem, needs)):
         return False
     return not any(need(items) for need in needs if callable(need))
 
 
 def of_size(problem: PairProblem, size: int) -> PairProblem:
-    """The problem with the number of treated items fixed."""
+    """Return the problem with the number of treated items fixed."""
     if size == len(problem.treated):
         return replace(problem, penalty=None, least=0, most=None)
     return replace(problem, penalty=0.0, least=size, most=size)

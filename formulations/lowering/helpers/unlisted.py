@@ -15,8 +15,9 @@ from matchwright.solvers import thresholds
 from matchwright.solvers.annealing import edges
 from matchwright.solvers.anytime import Choice, Search
 from matchwright.solvers.arrays import Ints
-from matchwright.solvers.flows.problem import RESOLUTION, PairProblem
+from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution
 from matchwright.solvers.flows.reach import most_pairs
+from matchwright.solvers.outcome import Outcome, unknown
 from matchwright.solvers.problems.rows import Requirement
 from matchwright.solvers.run import Run
 from matchwright.solvers.selection.items import BUDGET
@@ -84,11 +85,12 @@ class UnlistedSearch(Search):
             return
         self.upper = min(self.upper, len(most_pairs(problem, run).treated))
         problem = replace(problem, penalty=_PENALTY * problem.unit() / RESOLUTION, agree=())
-        pairs = None
+        outcome: Outcome[PairSolution] = unknown()
         if self.upper == len(problem.treated):
-            pairs = closest_pairs(replace(problem, penalty=None), self._needs, run)[0]
-        if pairs is None and can_price(problem, self._needs):
-            pairs = closest_pairs(problem, self._needs, run)[0]
-        if pairs is not None and len(pairs.treated) > self.lower:
+            outcome = closest_pairs(replace(problem, penalty=None), self._needs, run)
+        if not outcome.is_solved and can_price(problem, self._needs):
+            outcome = closest_pairs(problem, self._needs, run)
+        if outcome.is_solved and len(outcome.solution.treated) > self.lower:
+            pairs = outcome.solution
             self.lower = len(pairs.treated)
             self.best = Choice(np.r_[pairs.treated, pairs.control])

@@ -205,10 +205,8 @@ def _by_owners(task: Task, run: Run) -> Outcome[Result]:
 def _by_columns(task: Task, run: Run) -> Outcome[Result]:
     run.require(Kind.INTEGER)
     rows = stack(task.blocks, len(task.plan.level))
-    best = closest_by_columns(task.problem, rows, task.plan.seen(task.items, run))
-    if isinstance(best, PairSolution):
-        return task.result_unless_unproven(best, run)
-    return infeasible() if best else unknown()
+    outcome = closest_by_columns(task.problem, rows, task.plan.seen(task.items, run))
+    return outcome.then(lambda pairs: task.result_unless_unproven(pairs, run))
 
 
 def _accepts_multipliers(task: Task, run: Run) -> Verdict:
@@ -263,7 +261,7 @@ def _largest_sample(task: Task, run: Run) -> Search:
 
 
 def _closest_of_size(task: Task, sized: _Sized, run: Run) -> Outcome[Result]:
-    problem, is_proven = sized.problem, sized.is_proven
+    problem = sized.problem
 
     @cache
     def paired_sample() -> PairSolution | None:
@@ -275,21 +273,13 @@ def _closest_of_size(task: Task, sized: _Sized, run: Run) -> Outcome[Result]:
         outcome = solve_pairs(sample, replace(run.unstoppable(), backend=None))
         return outcome.solution if outcome.is_solved else None
 
-    seen = task.plan.seen(task.items, run)
-    pairs, bound = closest_pairs(problem, task.side, seen, paired_sample)
-    if pairs is None and (pairs := paired_sample()) is not None and problem.agree:
-        is_proven = False
-    if pairs is None:
-        # Earlier goals were held at their optimum without the side constraints, so an infinite
-        # bound is a proof only where there are none.
-        has_earlier_goals = problem.nested or problem.agree or problem.most_pairs_first
-        return infeasible() if bound == np.inf and not has_earlier_goals else unknown()
-    if not is_proven:
+    def result(pairs: PairSolution) -> Outcome[Result]:
+        if sized.is_proven and pairs.slack is not None:
+            return task.result(solved(pairs))
         return task.result_unless_unproven(replace(pairs, slack=None), run)
-    cost = problem.metric.paired(pairs.treated, pairs.control).sum()
-    cost += problem.total_penalty(len(problem.treated) - len(pairs.treated))
-    slack = 0.0 if cost <= bound * (1 + 1e-8) else cost - bound
-    return task.result(solved(replace(pairs, slack=slack)))
+
+    seen = task.plan.seen(task.items, run)
+    return closest_pairs(problem, task.side, seen, paired_sample).then(result)
 
 
 def _accepts_last_resort(task: Task, run: Run) -> Verdict:

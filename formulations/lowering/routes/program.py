@@ -22,7 +22,7 @@ from matchwright.solvers.arrays import Floats, Ints, shuffled
 from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.blossom.graph import OneGroup
 from matchwright.solvers.cores.goals import GoalProgram
-from matchwright.solvers.errors import InfeasibleError, SpecError
+from matchwright.solvers.errors import InfeasibleError, SolverError, SpecError
 from matchwright.solvers.outcome import Outcome, infeasible, solved, unknown
 from matchwright.solvers.problems.metrics import Sum
 from matchwright.solvers.problems.rows import Rows
@@ -84,10 +84,10 @@ class ProgramPlan(DirectPlan):
         goal, slacks = self.model.goals[-1], list[float]()
         for position, cost in enumerate(map(written.costs, self._goals), 1):
             is_objective = position == len(self.model.goals)
-            slack = solver.minimize(cost, run.scaled(goal.sign, 0.0) if is_objective else None)
-            if slack is None:
-                return infeasible()
-            slacks.append(slack)
+            outcome = solver.minimize(cost, run.scaled(goal.sign, 0.0) if is_objective else None)
+            if not outcome.is_solved:
+                return infeasible() if outcome.is_infeasible else unknown()
+            slacks.append(outcome.solution)
             solver.hold(cost)
         assert solver.x is not None
         matched = self._decode(written, solver.x, run)
@@ -124,8 +124,11 @@ class ProgramPlan(DirectPlan):
         written, solver = self._written(items, run)
         *earlier, cost = map(written.costs, self._goals[: len(model.goals)])
         for own in earlier:
-            if solver.minimize(own) is None:
+            outcome = solver.minimize(own)
+            if outcome.is_infeasible:
                 raise InfeasibleError(self.obstacle(items, run))
+            if not outcome.is_solved:
+                raise SolverError(outcome.reason)
             solver.hold(own)
         sign = model.goals[-1].sign
         program = solver.program.replace(cost=sign * cost, maximize=sign < 0)

@@ -263,7 +263,8 @@ class SelectionPlan(SearchPlan):
             # Only the choice of controls is then a flow under linear rows.
             problem = replace(problem, treated=np.unique(matched.treated))
             problem = of_size(problem, len(problem.treated))
-        pairs = closest_pairs(problem, needs, quiet, lambda: start)[0] or start
+        outcome = closest_pairs(problem, needs, quiet, lambda: start)
+        pairs = outcome.solution if outcome.is_solved else start
 
         def worth(own: PairSolution) -> list[float]:
             apart = [(codes[own.treated] != codes[own.control]).sum() for codes in self.agree]

@@ -7,6 +7,7 @@ import pytest
 import matchwright as mw
 from matchwright.formulations.lowering.routes import constrained as priced
 from matchwright.solvers import run, thresholds
+from matchwright.solvers.cores import columns
 from matchwright.solvers.flows import hubs, staged
 from matchwright.solvers.problems.solution import Solution
 from support import SEEDS
@@ -145,3 +146,39 @@ def test_multipliers_found_on_coarse_costs_give_the_same_optimum(seed, unlisted,
     monkeypatch.setattr(run, "shortest_paths", lambda *_: Solution("unknown"))
     found = outcome(design, frame, gap=0)
     assert (found.status, found.objective) == ("optimal", pytest.approx(best.objective, rel=1e-6))
+
+
+@pytest.mark.parametrize("limit", [{"gap": 0}, {"time_limit": 600}], ids=["gap", "time_limit"])
+@pytest.mark.parametrize("seed", range(10 * SEEDS))
+def test_column_generation_goes_on_to_a_proof_under_a_limit(seed, limit, unlisted, monkeypatch):
+    rng, near = np.random.default_rng(seed), mw.Mahalanobis(list("abc"))
+    frame = random_frame(rng, 40).assign(who=rng.integers(30, size=40))
+    rules = [mw.AtMostOnce("who"), mw.MeanBalance(list("ab"), 0.1)]
+    design = [
+        mw.OptimalSubset(near, rules, penalty=2.5),
+        mw.OptimalSubset(near, rules, ratio=2),
+        mw.OptimalSubset(near, rules[1:], ratio=2, n_pairs=5),
+        mw.OptimalSubset(near, [mw.Caliper("a", 0.3)], ratio=3),
+    ][seed % 4]
+    best = outcome(design, frame, gap=0)
+    unlisted(explicit=0)
+    monkeypatch.setattr(columns, "_FIRST_CORE", 1)
+    found = outcome(design, frame, **limit)
+    assert (found is None) == (best is None)
+    if best is not None:
+        assert (found.status, found.n_treated) == ("optimal", best.n_treated)
+        assert found.objective == pytest.approx(best.objective, rel=1e-6, abs=1e-9)
+        assert "integer program" not in found.route
+
+
+@pytest.mark.parametrize("seed", range(4 * SEEDS))
+def test_a_huge_penalty_gives_no_false_proof_when_balance_costs_pairs(seed, unlisted):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.normal(size=(40, 3)), columns=list("abc")).assign(z=np.arange(40) < 18)
+    frame["a"] += frame["z"]
+    design = mw.OptimalSubset(mw.Mahalanobis(list("abc")), [mw.MeanBalance("a", 0.1)], penalty=1e4)
+    best = outcome(design, frame, gap=0)
+    unlisted(explicit=0)
+    found = outcome(design, frame)
+    assert best.n_treated < 18
+    assert found.bound is None or found.bound <= best.objective * (1 + 1e-7)
