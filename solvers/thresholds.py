@@ -83,3 +83,11 @@ SHORTLIST_CELLS = 2_000
 
 SHORTLIST_STARTERS = 60
 """A risk set in which more subjects start goes to flows that price arcs, and needs no shortlist."""
+
+# Matrices of side constraints
+
+DENSE_ROWS = 400
+"""Up to this many rows, a dense matrix and the compiled simplex method beat a sparse solver."""
+
+DENSE_ENTRIES = 100_000_000
+"""A dense matrix of side constraints with more entries than this would take too much memory."""

@@ -12,11 +12,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from matchwright.solvers import thresholds
 from matchwright.solvers.arrays import Bools, Floats, Ints, dense
 from matchwright.solvers.balancing.imbalance import Imbalance, spreads
-from matchwright.solvers.balancing.walk import ENOUGH, GAIN, Part, Seats, Walk
+from matchwright.solvers.balancing.walk import ENOUGH, GAIN, Seats, Subsample, Walk
 from matchwright.solvers.problems.rows import (
-    DENSE_ROWS,
     TOLERANCE,
     MeanGaps,
     Means,
@@ -48,12 +48,12 @@ class Balancer:
         self._separators = [r for r in nonlinear if callable(r)]
         self._gaps = [r for r in nonlinear if isinstance(r, MeanGaps)]
 
-    def imbalance(self, parts: Sequence[Part]) -> Imbalance:
+    def imbalance(self, parts: Sequence[Subsample]) -> Imbalance:
         """Return the imbalance of the union of these parts."""
         chosen = np.concatenate([part.items for part in parts])
         return Imbalance(self._means, self.treated, chosen, self._guides)
 
-    def improve(self, parts: list[Part], step: Callable[[int, Imbalance], Part]) -> None:
+    def improve(self, parts: list[Subsample], step: Callable[[int, Imbalance], Subsample]) -> None:
         """Replace each part in place by its `step`, while that improves their joint balance."""
         imbalance = self.imbalance(parts)
         # With one part and equal weights, the linearized imbalance is exact.
@@ -69,8 +69,8 @@ class Balancer:
                 break
 
     def free_step(
-        self, part: Part, imbalance: Imbalance, run: Run, free: Bools | None = None
-    ) -> Part:
+        self, part: Subsample, imbalance: Imbalance, run: Run, free: Bools | None = None
+    ) -> Subsample:
         """Return the part after exchanges within cells, among the `free` members if given."""
         movable = np.arange(len(part.members)) if free is None else np.flatnonzero(free)
         holders = movable[part.chosen[movable]]
@@ -79,13 +79,13 @@ class Balancer:
 
     def paired_step(
         self,
-        part: Part,
+        part: Subsample,
         pairs: Ints,
         edges: Ints,
         imbalance: Imbalance,
         run: Run,
         worth: tuple[Floats, Floats] | None = None,
-    ) -> tuple[Part, Ints]:
+    ) -> tuple[Subsample, Ints]:
         """Give some items other partners along `edges`, and return the new part and its pairs.
 
         `pairs` and `edges` each have a row of treated ends and a row of control ends. If `worth`
@@ -108,7 +108,7 @@ class Balancer:
             part, pairs[side] = part.reseated(pairs[side], holders), holders
         return part, pairs
 
-    def reseat(self, part: Part, seats: Seats, imbalance: Imbalance, run: Run) -> Ints:
+    def reseat(self, part: Subsample, seats: Seats, imbalance: Imbalance, run: Run) -> Ints:
         """Return the seats' new holders, and update `imbalance.gaps` to match.
 
         If no walk ends in a sample that satisfies every constraint, the holders stay as they are.
@@ -138,13 +138,13 @@ class Balancer:
             limits.append((dense(added.matrix[:, walk.core].T), *_room(added, part)))
         return seats.holders
 
-    def _frozen(self, part: Part, rows: Rows, room: Floats) -> tuple[Ints, Ints]:
+    def _frozen(self, part: Subsample, rows: Rows, room: Floats) -> tuple[Ints, Ints]:
         """Split the cells so that no exchange changes a row that has no room.
 
         Return the members' new cells, and the rows that the walk must still track.
         """
         frozen = room <= 4 * TOLERANCE
-        if len(rows) - frozen.sum() > DENSE_ROWS:
+        if len(rows) - frozen.sum() > thresholds.DENSE_ROWS:
             # There are too many rows to track, so the sparse ones are frozen as well.
             frozen |= (rows.matrix != 0).sum(axis=1) < len(part.members) / 4
         cells = self._cells[part.members]
@@ -155,7 +155,7 @@ class Balancer:
             cells = np.unique(cells + 1j * blend.round(10), return_inverse=True)[1]
         return cells, np.flatnonzero(~frozen)
 
-    def _linearized(self, part: Part, core: Ints, attempt: int) -> list[tuple[Floats, ...]]:
+    def _linearized(self, part: Subsample, core: Ints, attempt: int) -> list[tuple[Floats, ...]]:
         """Return the `MeanGaps` as linear rows. Each attempt leaves more room for the error."""
         found = []
         for gap in self._gaps:
@@ -167,7 +167,7 @@ class Balancer:
         return list(found)
 
 
-def _room(rows: Rows, part: Part) -> tuple[Floats, Floats]:
+def _room(rows: Rows, part: Subsample) -> tuple[Floats, Floats]:
     """Return the range within which each row's value may change from that of the sample."""
     low, high = rows.limits(part.size)
     activity = rows.matrix @ part.chosen.astype(np.float64)

@@ -47,7 +47,7 @@ class Seats:
     """The places in a sample, and who may take each of them.
 
     Seat s is held by `holders[s]`, and may go to any `candidates[k]` for which `lists[k]` equals
-    `own[s]`. Holders and candidates are positions among the members of one `Part`.
+    `own[s]`. Holders and candidates are positions among the members of one `Subsample`.
     """
 
     holders: Ints
@@ -57,7 +57,7 @@ class Seats:
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Subsample:
     """The items `chosen` among `members`, which satisfy the side constraints by themselves.
 
     `size` is the size of their match, as `Rows` defines it.
@@ -71,19 +71,19 @@ class Part:
     def items(self) -> Ints:
         return self.members[self.chosen]
 
-    def reseated(self, before: Ints, after: Ints) -> "Part":
+    def reseated(self, before: Ints, after: Ints) -> "Subsample":
         """Return the sample with the members at `before` replaced by those at `after`."""
         chosen = self.chosen.copy()
         chosen[before] = False
         chosen[after] = True
-        return Part(self.members, chosen, self.size)
+        return Subsample(self.members, chosen, self.size)
 
 
 class Walk:
     """One walk over the seats that have a free candidate. Exchanges stay within `cells`."""
 
     def __init__(
-        self, sample: Part, seats: Seats, cells: Ints, imbalance: Imbalance, run: Run
+        self, sample: Subsample, seats: Seats, cells: Ints, imbalance: Imbalance, run: Run
     ) -> None:
         self._seats = seats
         self._run = run

@@ -96,29 +96,6 @@ class Pricer:
         reduced = values + wanted.surcharge - offsets[askers]
         return (partners, askers, reduced) if self._flip else (askers, partners, reduced)
 
-    def best(
-        self,
-        scale: float,
-        surcharge: float,
-        duals: Floats | None,
-        count: int,
-        active: tuple[Ints, Ints],
-        seed: int,
-        margin: float,
-        run: Run,
-    ) -> tuple[Ints, Ints, Floats]:
-        """Call `search` with the fields of a `PricingRound` given one by one."""
-        wanted = PricingRound(
-            scale=scale,
-            count=count,
-            duals=duals,
-            active=active,
-            surcharge=surcharge,
-            margin=margin,
-            seed=seed,
-        )
-        return self.search(wanted, run)
-
     def _whole_tree(self) -> Tree:
         if self._tree is None:
             self._tree = self._tree_on(self._candidates)

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from matchwright.solvers import thresholds
 from matchwright.solvers.arrays import Bools, Floats, Ints, Matrix, dense
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.problems.program import vector
 
 TOLERANCE = 1e-9
-# Up to here a dense matrix and the compiled simplex method beat a sparse solver.
-DENSE_ROWS, DENSE_ENTRIES = 400, 100_000_000
+DENSE_ROWS = thresholds.DENSE_ROWS
 
 
 class Rows:
@@ -136,7 +136,7 @@ def _limits_kernel() -> Callable[..., None]:
 
 
 def _suits_dense(shape: tuple[int, int]) -> bool:
-    return shape[0] <= DENSE_ROWS and shape[0] * shape[1] <= DENSE_ENTRIES
+    return shape[0] <= thresholds.DENSE_ROWS and shape[0] * shape[1] <= thresholds.DENSE_ENTRIES
 
 
 def stack(blocks: Sequence[Rows], items: int) -> Rows:

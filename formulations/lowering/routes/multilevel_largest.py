@@ -28,7 +28,7 @@ from matchwright.solvers.annealing import edges
 from matchwright.solvers.annealing.table import EdgeTable
 from matchwright.solvers.anytime import EPSILON, Choice, Search, drive
 from matchwright.solvers.arrays import Floats, Ints, shuffled
-from matchwright.solvers.balancing.walk import Part
+from matchwright.solvers.balancing.walk import Subsample
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.flows.solve import solve_pairs
 from matchwright.solvers.problems.metrics import Lookup, Without
@@ -206,7 +206,7 @@ class DynamicSearch(Search):
             return chosen
         ends = np.array([table.tails, table.heads])
         nodes = np.isin(np.arange(len(self.items)), ends[:, chosen])
-        part = Part(self.items, nodes, len(chosen))
+        part = Subsample(self.items, nodes, len(chosen))
         for step in range(_OPTIMISTIC_ROUNDS + 1):
             # An unsolved edge may reach its bound. Finding out takes a search, so the last round
             # uses only the values that are known.

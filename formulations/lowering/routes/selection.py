@@ -42,7 +42,7 @@ from matchwright.solvers.arrays import Floats, Ints, shuffled
 from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.balancing.balancer import Balancer
 from matchwright.solvers.balancing.imbalance import Imbalance
-from matchwright.solvers.balancing.walk import Part
+from matchwright.solvers.balancing.walk import Subsample
 from matchwright.solvers.errors import SpecError
 from matchwright.solvers.flows.pricing import some_pairs
 from matchwright.solvers.flows.problem import PairProblem, PairSolution
@@ -222,10 +222,10 @@ class SelectionPlan(SearchPlan):
             return None
         return Balancer(self.treated, self.strata, self._side_rows, self._nonlinear, means)
 
-    def part(self, members: Ints, chosen: Ints) -> Part:
+    def part(self, members: Ints, chosen: Ints) -> Subsample:
         members = shuffled(members, self.seed)
         size = self.size((Matched.unpaired(chosen),))
-        return Part(members, np.isin(members, chosen), int(size))
+        return Subsample(members, np.isin(members, chosen), int(size))
 
     def rebalanced(self, parts: list[tuple[Ints, Layers]], run: Run) -> list[Layers]:
         parts = [(self.candidates(members), layers) for members, layers in parts]
@@ -235,7 +235,7 @@ class SelectionPlan(SearchPlan):
             return super().rebalanced(parts, run)
         samples = [self.part(members, layers[0].items) for members, layers in parts]
 
-        def step(k: int, now: Imbalance) -> Part:
+        def step(k: int, now: Imbalance) -> Subsample:
             if not self.given.forbids:
                 return balancer.free_step(samples[k], now, run)
             members, matched = samples[k].members, self.matched(samples[k].items, run)
