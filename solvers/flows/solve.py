@@ -29,11 +29,11 @@ _ROUNDING_THAT_SHOWS = 1e-7
 def solve_pairs(problem: PairProblem, run: Run) -> Outcome[PairSolution]:
     """Return the best pairs. The seed, and not the order of the items, settles ties."""
     run.require(problem.kind)
-    return solve_by(ROUTES, Task(problem.shuffled(run.seed)), run)
+    return solve_by(ROUTES, FlowTask(problem.shuffled(run.seed)), run)
 
 
 @dataclass(eq=False)
-class Task:
+class FlowTask:
     """A problem, with what several routes need to know about it."""
 
     problem: PairProblem
@@ -55,7 +55,7 @@ class Task:
         return self.problem.split()
 
 
-def _accepts_sweep(task: Task, run: Run) -> Verdict:
+def _accepts_sweep(task: FlowTask, run: Run) -> Verdict:
     if run.backend is not None:
         return decline("a solver was named")
     if task.cells < thresholds.SWEEP_CELLS:
@@ -68,7 +68,7 @@ def _accepts_sweep(task: Task, run: Run) -> Verdict:
     return ACCEPT
 
 
-def _sweep(task: Task, run: Run) -> Outcome[PairSolution]:
+def _sweep(task: FlowTask, run: Run) -> Outcome[PairSolution]:
     assert task.line is not None
     outcome = solve_line(task.problem, task.line, run.seed)
     if outcome.is_solved:
@@ -76,11 +76,11 @@ def _sweep(task: Task, run: Run) -> Outcome[PairSolution]:
     return outcome if task.problem.degrees is None else outcome.map(task.twins.dealt)
 
 
-def _accepts_strata(task: Task, run: Run) -> Verdict:
+def _accepts_strata(task: FlowTask, run: Run) -> Verdict:
     return ACCEPT if len(task.strata) > 1 else decline("there are no independent strata")
 
 
-def _by_strata(task: Task, run: Run) -> Outcome[PairSolution]:
+def _by_strata(task: FlowTask, run: Run) -> Outcome[PairSolution]:
     outcomes = _solve_strata(task.strata, run)
     if any(outcome.is_infeasible for outcome in outcomes):
         return infeasible()
@@ -99,8 +99,8 @@ def _by_strata(task: Task, run: Run) -> Outcome[PairSolution]:
 
 def _solve_strata(strata: list[PairProblem], run: Run) -> list[Outcome[PairSolution]]:
     """Many small strata share the workers. A large one keeps them all for its own pricing."""
-    small = [part for part in strata if Task(part).cells <= thresholds.DENSE_CELLS]
-    large = [part for part in strata if Task(part).cells > thresholds.DENSE_CELLS]
+    small = [part for part in strata if FlowTask(part).cells <= thresholds.DENSE_CELLS]
+    large = [part for part in strata if FlowTask(part).cells > thresholds.DENSE_CELLS]
     alone, helper = run.subproblem(), run.helper()
     if run.remote is None or run.deadline is not None:
         found = run.map(lambda part: _solve_stratum(part, alone), small)
@@ -119,10 +119,10 @@ def _solve_remotely(
 
 
 def _solve_stratum(problem: PairProblem, run: Run) -> Outcome[PairSolution]:
-    return solve_by(STRATUM_ROUTES, Task(problem), run)
+    return solve_by(STRATUM_ROUTES, FlowTask(problem), run)
 
 
-def _accepts_counting(task: Task, run: Run) -> Verdict:
+def _accepts_counting(task: FlowTask, run: Run) -> Verdict:
     problem = task.problem
     must_keep_all = problem.penalty is None and problem.degrees is None
     lacks_controls = len(problem.treated) * problem.fewest > len(problem.controls)
@@ -131,7 +131,7 @@ def _accepts_counting(task: Task, run: Run) -> Verdict:
     return decline("the sizes of the groups do not settle it")
 
 
-def _by_counting(task: Task, run: Run) -> Outcome[PairSolution]:
+def _by_counting(task: FlowTask, run: Run) -> Outcome[PairSolution]:
     """No pairs can be formed, or too few. That is a solution only if none are required."""
     problem = task.problem
     must_keep_treated = len(problem.treated) > 0 and problem.penalty is None
@@ -141,7 +141,7 @@ def _by_counting(task: Task, run: Run) -> Outcome[PairSolution]:
     return solved(PairSolution(problem.treated[:0], problem.controls[:0]))
 
 
-def _accepts_simpler_ratio(task: Task, run: Run) -> Verdict:
+def _accepts_simpler_ratio(task: FlowTask, run: Run) -> Verdict:
     problem = task.problem
     if not problem.spare:
         return decline("the ratio is not variable")
@@ -153,7 +153,7 @@ def _accepts_simpler_ratio(task: Task, run: Run) -> Verdict:
     return ACCEPT
 
 
-def _with_simpler_ratio(task: Task, run: Run) -> Outcome[PairSolution]:
+def _with_simpler_ratio(task: FlowTask, run: Run) -> Outcome[PairSolution]:
     """Either every treated item gets all that it may have, or every control is used."""
     problem = task.problem
     simpler = replace(problem, spare=0, penalty=None)
@@ -162,12 +162,12 @@ def _with_simpler_ratio(task: Task, run: Run) -> Outcome[PairSolution]:
     return _solve_stratum(simpler, run)
 
 
-_Solver = Callable[[Task, float, Run], PairSolution | None]
+_Solver = Callable[[FlowTask, float, Run], PairSolution | None]
 """Takes the unit in which costs are rounded. It returns None only if no flow is feasible."""
 
 
-def _to_full_precision(solver: _Solver) -> Callable[[Task, Run], Outcome[PairSolution]]:
-    def solve(task: Task, run: Run) -> Outcome[PairSolution]:
+def _to_full_precision(solver: _Solver) -> Callable[[FlowTask, Run], Outcome[PairSolution]]:
+    def solve(task: FlowTask, run: Run) -> Outcome[PairSolution]:
         metric, unit = task.problem.metric, task.problem.unit()
         while (pairs := solver(task, unit, run)) is not None:
             # Rounding costs at most one unit for each pair.
@@ -181,7 +181,7 @@ def _to_full_precision(solver: _Solver) -> Callable[[Task, Run], Outcome[PairSol
     return solve
 
 
-def _accepts_merging(task: Task, run: Run) -> Verdict:
+def _accepts_merging(task: FlowTask, run: Run) -> Verdict:
     problem = task.problem
     if problem.degrees is not None:
         return ACCEPT  # merging also keeps the sets of a full match even
@@ -194,7 +194,7 @@ def _accepts_merging(task: Task, run: Run) -> Verdict:
     return ACCEPT
 
 
-def _merged_flow(task: Task, unit: float, run: Run) -> PairSolution | None:
+def _merged_flow(task: FlowTask, unit: float, run: Run) -> PairSolution | None:
     pairs = StagedFlow(task.twins.merged, unit, run).solve()
     return None if pairs is None else task.twins.dealt(pairs)
 
@@ -212,24 +212,24 @@ def fits_full_matrix(problem: PairProblem, cells: int, run: Run) -> Verdict:
     return ACCEPT if cells <= most else decline("the matrix would be large")
 
 
-def _accepts_full_matrix(task: Task, run: Run) -> Verdict:
+def _accepts_full_matrix(task: FlowTask, run: Run) -> Verdict:
     return fits_full_matrix(task.problem, task.cells * task.problem.ratio, run)
 
 
-def _full_matrix(task: Task, unit: float, run: Run) -> PairSolution | None:
+def _full_matrix(task: FlowTask, unit: float, run: Run) -> PairSolution | None:
     cells = task.cells * task.problem.ratio
     require(17 * cells, f"A full matrix of {cells:,} distances", "Use solver='auto'.")
     run.used.add("scipy")
     return solve_dense(task.problem, unit)
 
 
-def _accepts_written_out(task: Task, run: Run) -> Verdict:
+def _accepts_written_out(task: FlowTask, run: Run) -> Verdict:
     if run.backend is None or run.backend.capabilities.takes(Kind.FLOW):
         return decline("the solver takes any flow")
     return ACCEPT
 
 
-def _on_assignment_solver(task: Task, unit: float, run: Run) -> PairSolution | None:
+def _on_assignment_solver(task: FlowTask, unit: float, run: Run) -> PairSolution | None:
     """Pricing and earlier goals make flows that are no assignments, so only the last goes to it."""
     if (compiled := written_out(task.problem, replace(run, backend=None))) is None:
         return None
@@ -238,11 +238,11 @@ def _on_assignment_solver(task: Task, unit: float, run: Run) -> PairSolution | N
     return None if flow is None else decode(flow)
 
 
-def _priced_flow(task: Task, unit: float, run: Run) -> PairSolution | None:
+def _priced_flow(task: FlowTask, unit: float, run: Run) -> PairSolution | None:
     return StagedFlow(task.problem, unit, run).solve()
 
 
-STRATUM_ROUTES: list[Route[Task, Outcome[PairSolution]]] = [
+STRATUM_ROUTES: list[Route[FlowTask, Outcome[PairSolution]]] = [
     Route("counting", _accepts_counting, _by_counting),
     Route("every control or every place filled", _accepts_simpler_ratio, _with_simpler_ratio),
     Route("network of distinct units", _accepts_merging, _to_full_precision(_merged_flow)),
@@ -250,7 +250,7 @@ STRATUM_ROUTES: list[Route[Task, Outcome[PairSolution]]] = [
     Route("the named solver", _accepts_written_out, _to_full_precision(_on_assignment_solver)),
     Route("network with priced arcs", accepts_all, _to_full_precision(_priced_flow)),
 ]
-ROUTES: list[Route[Task, Outcome[PairSolution]]] = [
+ROUTES: list[Route[FlowTask, Outcome[PairSolution]]] = [
     Route("sweep along one score", _accepts_sweep, _sweep),
     Route("stratum by stratum", _accepts_strata, _by_strata),
     *STRATUM_ROUTES,

@@ -57,7 +57,7 @@ class ConstrainedPlan(FlowPlan):
         problem = self.problem(items)
         if problem.penalty is None and not problem.allows(len(problem.treated)):
             return infeasible()
-        return solve_by(ROUTES, Task(self, items, problem), run)
+        return solve_by(ROUTES, ConstrainedTask(self, items, problem), run)
 
     def attempts(
         self, members: Sequence[Ints], tails: Ints, heads: Ints, run: Run
@@ -69,7 +69,7 @@ class ConstrainedPlan(FlowPlan):
 
 
 @dataclass(eq=False)
-class Task:
+class ConstrainedTask:
     """The plan's problem among `items`. `problem` leaves out the side constraints."""
 
     plan: ConstrainedPlan
@@ -136,13 +136,13 @@ def _as_owners(rows: Rows) -> Ints | None:
     return codes
 
 
-def _accepts_keeping_all(task: Task, run: Run) -> Verdict:
+def _accepts_keeping_all(task: ConstrainedTask, run: Run) -> Verdict:
     if task.side or task.problem.penalty != np.inf:
         return decline("there are side constraints, or the goal is not the most sets")
     return ACCEPT
 
 
-def _keep_all(task: Task, run: Run) -> Outcome[Result]:
+def _keep_all(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     """Most often, every treated item that has enough controls in reach can be kept."""
     problem = task.problem
     able = replace(with_partners(problem, problem.ratio, 0, run), penalty=None)
@@ -151,15 +151,15 @@ def _keep_all(task: Task, run: Run) -> Outcome[Result]:
     return task.result(solve_pairs(able, task.plan.seen(task.items, run)).only_if_solved())
 
 
-def _accepts_program(task: Task, run: Run) -> Verdict:
+def _accepts_program(task: ConstrainedTask, run: Run) -> Verdict:
     return ACCEPT if task.suits_program else decline("there are too many pairs to list at first")
 
 
-def _program(task: Task, run: Run) -> Outcome[Result]:
+def _program(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     return task.plan.general.attempt(task.items, run)
 
 
-def _accepts_sweep(task: Task, run: Run) -> Verdict:
+def _accepts_sweep(task: ConstrainedTask, run: Run) -> Verdict:
     if task.suits_program:
         return _LEFT_TO_PROGRAM
     if run.backend is not None or not task.is_flow or Line.of(task.problem) is None:
@@ -167,7 +167,7 @@ def _accepts_sweep(task: Task, run: Run) -> Verdict:
     return ACCEPT
 
 
-def _ignore_side_constraints(task: Task, run: Run) -> Outcome[Result]:
+def _ignore_side_constraints(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     """On one score the best match is nearly free, and it may meet the constraints by itself."""
     outcome = solve_pairs(task.problem, run.helper())
     if outcome.is_solved:
@@ -177,7 +177,7 @@ def _ignore_side_constraints(task: Task, run: Run) -> Outcome[Result]:
     return task.result(outcome)
 
 
-def _accepts_columns(task: Task, run: Run) -> Verdict:
+def _accepts_columns(task: ConstrainedTask, run: Run) -> Verdict:
     if task.suits_program:
         return _LEFT_TO_PROGRAM
     if not task.suits_columns:
@@ -185,7 +185,7 @@ def _accepts_columns(task: Task, run: Run) -> Verdict:
     return ACCEPT
 
 
-def _accepts_owners(task: Task, run: Run) -> Verdict:
+def _accepts_owners(task: ConstrainedTask, run: Run) -> Verdict:
     if task.owners is None:
         return decline("no constraint limits each owner to one item")
     if task.problem.penalty != np.inf and not task.problem.fixed_size:
@@ -193,7 +193,7 @@ def _accepts_owners(task: Task, run: Run) -> Verdict:
     return _accepts_columns(task, run)
 
 
-def _by_owners(task: Task, run: Run) -> Outcome[Result]:
+def _by_owners(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     assert task.owners is not None
     run.require(Kind.INTEGER)
     owners, others = task.owners
@@ -202,14 +202,14 @@ def _by_owners(task: Task, run: Run) -> Outcome[Result]:
     return outcome.then(lambda pairs: task.result_unless_unproven(pairs, run))
 
 
-def _by_columns(task: Task, run: Run) -> Outcome[Result]:
+def _by_columns(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     run.require(Kind.INTEGER)
     rows = stack(task.blocks, len(task.plan.level))
     outcome = closest_by_columns(task.problem, rows, task.plan.seen(task.items, run))
     return outcome.then(lambda pairs: task.result_unless_unproven(pairs, run))
 
 
-def _accepts_multipliers(task: Task, run: Run) -> Verdict:
+def _accepts_multipliers(task: ConstrainedTask, run: Run) -> Verdict:
     if task.suits_program:
         return _LEFT_TO_PROGRAM
     return decline("column generation was the better choice") if task.suits_columns else ACCEPT
@@ -227,13 +227,13 @@ class _Sized:
     """Whether no match is better in the goals that come before the distance."""
 
 
-def _by_multipliers(task: Task, run: Run) -> Outcome[Result]:
+def _by_multipliers(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     """Find the size and a first sample, then bring the pairs closer by Lagrangian relaxation."""
     run.require(Kind.INTEGER)
     return _settle_size(task, run).then(lambda sized: _closest_of_size(task, sized, run))
 
 
-def _settle_size(task: Task, run: Run) -> Outcome[_Sized]:
+def _settle_size(task: ConstrainedTask, run: Run) -> Outcome[_Sized]:
     problem = task.problem
     if problem.categories:
         return solved(_Sized(problem))
@@ -248,7 +248,7 @@ def _settle_size(task: Task, run: Run) -> Outcome[_Sized]:
     return solved(_Sized(of_size(problem, int(search.lower)), search.best.items, search.settled))
 
 
-def _largest_sample(task: Task, run: Run) -> Search:
+def _largest_sample(task: ConstrainedTask, run: Run) -> Search:
     """Search for the largest match that meets the side constraints, whatever its distance."""
     problem, requirements = task.problem, list(task.side)
     if problem.most is not None:
@@ -260,7 +260,7 @@ def _largest_sample(task: Task, run: Run) -> Search:
     return search
 
 
-def _closest_of_size(task: Task, sized: _Sized, run: Run) -> Outcome[Result]:
+def _closest_of_size(task: ConstrainedTask, sized: _Sized, run: Run) -> Outcome[Result]:
     problem = sized.problem
 
     @cache
@@ -282,11 +282,11 @@ def _closest_of_size(task: Task, sized: _Sized, run: Run) -> Outcome[Result]:
     return closest_pairs(problem, task.side, seen, paired_sample).then(result)
 
 
-def _accepts_last_resort(task: Task, run: Run) -> Verdict:
+def _accepts_last_resort(task: ConstrainedTask, run: Run) -> Verdict:
     return decline("it has been tried") if task.suits_program else ACCEPT
 
 
-def _last_resort(task: Task, run: Run) -> Outcome[Result]:
+def _last_resort(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     """List every pair after all, unless a quick flow shows that there is no match."""
     quiet = replace(run.helper(), backend=None)
     if task.is_flow and solve_pairs(task.problem, quiet).is_infeasible:
@@ -297,7 +297,7 @@ def _last_resort(task: Task, run: Run) -> Outcome[Result]:
         return unknown()
 
 
-ROUTES: list[Route[Task, Outcome[Result]]] = [
+ROUTES: list[Route[ConstrainedTask, Outcome[Result]]] = [
     Route("a flow that keeps every treated unit in reach", _accepts_keeping_all, _keep_all),
     Route("integer program", _accepts_program, _program),
     Route("a flow without the side constraints", _accepts_sweep, _ignore_side_constraints),

@@ -125,11 +125,11 @@ class SelectionPlan(SearchPlan):
         return stack(self._blocks, len(self.level))
 
     def start(self, items: Ints) -> Search:
-        return _first_search(ROUTES, Task(self, items, self.given))
+        return _first_search(ROUTES, SelectionTask(self, items, self.given))
 
     def start_within(self, members: Ints, metric: Metric) -> Search:
         """Return a search that lists the pairs, if `metric` forbids any, however many they are."""
-        return _first_search(LISTING_ROUTES, Task(self, members, metric))
+        return _first_search(LISTING_ROUTES, SelectionTask(self, members, metric))
 
     @cached_property
     def halves(self) -> Sequence[Selection] | None:
@@ -305,7 +305,7 @@ class SelectionPlan(SearchPlan):
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class SelectionTask:
     """A search among `items` that may use no pair that `metric` forbids."""
 
     plan: SelectionPlan
@@ -318,7 +318,7 @@ class Task:
         return shuffled(self.items, self.plan.seed)
 
 
-def _first_search(table: list[Route[Task, Search]], task: Task) -> Search:
+def _first_search(table: list[Route[SelectionTask, Search]], task: SelectionTask) -> Search:
     run = Run(seed=task.plan.seed)  # a search gets its real run with each step
     chosen = next(accepting(table, task, run))
     search = chosen.apply(task, run)
@@ -326,13 +326,13 @@ def _first_search(table: list[Route[Task, Search]], task: Task) -> Search:
     return search
 
 
-def _accepts_unlisted(task: Task, run: Run) -> Verdict:
+def _accepts_unlisted(task: SelectionTask, run: Run) -> Verdict:
     if not task.plan.has_many_pairs:
         return decline("no pair is forbidden, or the allowed pairs are few")
     return ACCEPT
 
 
-def _unlisted(task: Task, run: Run) -> Search:
+def _unlisted(task: SelectionTask, run: Run) -> Search:
     plan, members = task.plan, task.members
     reach = Reach.of(plan.pairing(members, task.metric))
     relaxed = plan.search_items(members, [] if reach is None else [reach])
@@ -341,38 +341,38 @@ def _unlisted(task: Task, run: Run) -> Search:
     return UnlistedSearch(relaxed, problem, plan.requirements, plan.can_pair, listed)
 
 
-def _accepts_listed(task: Task, run: Run) -> Verdict:
+def _accepts_listed(task: SelectionTask, run: Run) -> Verdict:
     return ACCEPT if task.metric.forbids else decline("no pair is forbidden")
 
 
-def _listed(task: Task, run: Run) -> Search:
+def _listed(task: SelectionTask, run: Run) -> Search:
     plan, members = task.plan, task.members
     tails, heads = plan.edges(members, task.metric)
     share_of_set = np.full(len(tails), 1 / (plan.ratio or 1))
     return plan.search_edges(members, EdgeTable(tails, heads, share_of_set))
 
 
-def _accepts_halves(task: Task, run: Run) -> Verdict:
+def _accepts_halves(task: SelectionTask, run: Run) -> Verdict:
     return decline("a constraint joins the two groups") if task.plan.halves is None else ACCEPT
 
 
-def _by_halves(task: Task, run: Run) -> Search:
+def _by_halves(task: SelectionTask, run: Run) -> Search:
     assert task.plan.halves is not None
     members = task.members
     sides = members[task.plan.treated[members]], members[~task.plan.treated[members]]
     return Together(list(map(items.ItemSearch, task.plan.halves, sides)))
 
 
-def _on_items(task: Task, run: Run) -> Search:
+def _on_items(task: SelectionTask, run: Run) -> Search:
     return task.plan.search_items(task.members)
 
 
-LISTING_ROUTES: list[Route[Task, Search]] = [
+LISTING_ROUTES: list[Route[SelectionTask, Search]] = [
     Route("search over the allowed pairs", _accepts_listed, _listed),
     Route("a search within each group", _accepts_halves, _by_halves),
     Route("search over units", accepts_all, _on_items),
 ]
-ROUTES: list[Route[Task, Search]] = [
+ROUTES: list[Route[SelectionTask, Search]] = [
     Route("search over units, checked for pairing", _accepts_unlisted, _unlisted),
     *LISTING_ROUTES,
 ]

@@ -49,7 +49,7 @@ class SetsPlan(FlowPlan):
             problem = with_partners(problem, degrees[0], degrees[2], run)
         if not len(problem.treated):
             return infeasible()
-        return solve_by(ROUTES, Task(self, items, problem), run)
+        return solve_by(ROUTES, SetsTask(self, items, problem), run)
 
     def attempts(
         self, members: Sequence[Ints], tails: Ints, heads: Ints, run: Run
@@ -77,7 +77,7 @@ class SetsPlan(FlowPlan):
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class SetsTask:
     """The plan's problem among `items`. A full match's has only the items with enough partners."""
 
     plan: SetsPlan
@@ -91,7 +91,7 @@ class Task:
         return self.plan.judged(outcome, self.items)
 
 
-def _accepts_flow(task: Task, run: Run) -> Verdict:
+def _accepts_flow(task: SetsTask, run: Run) -> Verdict:
     problem = task.problem
     if problem.degrees is not None:
         return decline("it is a full match")
@@ -100,17 +100,17 @@ def _accepts_flow(task: Task, run: Run) -> Verdict:
     return ACCEPT
 
 
-def _flow(task: Task, run: Run) -> Outcome[Result]:
+def _flow(task: SetsTask, run: Run) -> Outcome[Result]:
     return task.result(task.flow(task.problem, run))
 
 
-def _accepts_keeping_all(task: Task, run: Run) -> Verdict:
+def _accepts_keeping_all(task: SetsTask, run: Run) -> Verdict:
     if task.problem.degrees is None and task.problem.penalty != np.inf:
         return decline("the goal is not the largest match")
     return ACCEPT
 
 
-def _keep_all(task: Task, run: Run) -> Outcome[Result]:
+def _keep_all(task: SetsTask, run: Run) -> Outcome[Result]:
     """Most often, every item that has enough partners in reach can be kept."""
     able = task.problem
     if able.degrees is None:
@@ -120,24 +120,24 @@ def _keep_all(task: Task, run: Run) -> Outcome[Result]:
     return task.result(task.flow(able, run).only_if_solved())
 
 
-def _accepts_dropping(task: Task, run: Run) -> Verdict:
+def _accepts_dropping(task: SetsTask, run: Run) -> Verdict:
     if task.problem.degrees is None or task.problem.degrees[0::2] != (1, 1):
         return decline("it is not a full match in which a single partner is enough")
     return ACCEPT
 
 
-def _drop_fewest(task: Task, run: Run) -> Outcome[Result]:
+def _drop_fewest(task: SetsTask, run: Run) -> Outcome[Result]:
     """Find who must be left out, then solve again on the rest so that the sets are even."""
     some = solve_pairs(replace(task.problem, lenient=True), run.unstoppable()).solution
     kept = replace(task.problem, treated=np.unique(some.treated), controls=np.unique(some.control))
     return task.result(task.flow(kept, run))
 
 
-def _program(task: Task, run: Run) -> Outcome[Result]:
+def _program(task: SetsTask, run: Run) -> Outcome[Result]:
     return task.plan.general.attempt(task.items, run)
 
 
-ROUTES: list[Route[Task, Outcome[Result]]] = [
+ROUTES: list[Route[SetsTask, Outcome[Result]]] = [
     Route("min-cost flow", _accepts_flow, _flow),
     Route("a flow that keeps every unit in reach", _accepts_keeping_all, _keep_all),
     Route("a flow that leaves out the fewest units", _accepts_dropping, _drop_fewest),
