@@ -17,7 +17,7 @@ from matchwright.engine.model.expressions import (
 )
 from matchwright.engine.model.model import Model
 from matchwright.solvers.arrays import Floats, Ints
-from matchwright.solvers.problems.metrics import Fined, Metric, Sum
+from matchwright.solvers.problems.metrics import Metric, Penalized, Sum
 
 
 def ruled(model: Model, metric: Metric | None = None) -> Metric:
@@ -28,7 +28,7 @@ def ruled(model: Model, metric: Metric | None = None) -> Metric:
     """
     metric = metric or model.own_metric
     for rule in model.rules:
-        metric = Fined(metric, rule.gauge, rule.width, rule.penalty)
+        metric = Penalized(metric, rule.gauge, rule.width, rule.penalty)
     return metric if model.scores is None else Sum(model.scores.metric, metric)
 
 

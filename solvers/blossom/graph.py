@@ -9,7 +9,7 @@ from matchwright.solvers.arrays import Floats, Ints, distinct
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.flows.pricing import Pricer, PricingRound
 from matchwright.solvers.flows.problem import PairProblem
-from matchwright.solvers.problems.metrics import Fined, Metric, Same
+from matchwright.solvers.problems.metrics import Metric, Penalized, Same
 from matchwright.solvers.problems.program import LinearProgram
 from matchwright.solvers.run import Run
 
@@ -85,7 +85,7 @@ class OneGroup:
         if len(self) <= 4 * _NEAREST:
             return self.everything()
         # Search the items against themselves, and forbid each to be its own partner.
-        metric = Fined(self.metric, Same(np.arange(len(self.strata))), 0.5, np.inf)
+        metric = Penalized(self.metric, Same(np.arange(len(self.strata))), 0.5, np.inf)
         problem = PairProblem(self.items, self.items, self.strata, metric)
         wanted = PricingRound(scale=1 / problem.unit(), count=_NEAREST, seed=run.seed)
         tails, heads, _ = Pricer(problem, problem.labels(), flip=False).search(wanted, run)

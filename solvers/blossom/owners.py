@@ -21,7 +21,7 @@ from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolut
 from matchwright.solvers.flows.reach import with_partners
 from matchwright.solvers.lagrangian.search import ConstrainedPairs, closest_under
 from matchwright.solvers.outcome import Outcome, declined, infeasible, solved, unknown
-from matchwright.solvers.problems.metrics import Fined, Same
+from matchwright.solvers.problems.metrics import Penalized, Same
 from matchwright.solvers.problems.network import FlowNetwork
 from matchwright.solvers.problems.rows import Rows
 from matchwright.solvers.run import Run
@@ -169,7 +169,7 @@ def closest_owned(
 
     `problem` must ask for the most pairs or for a fixed number. This never proves infeasibility.
     """
-    metric = Fined(problem.metric, Same(owners), 0.5, np.inf)
+    metric = Penalized(problem.metric, Same(owners), 0.5, np.inf)
     problem = replace(problem.shuffled(run.seed), metric=metric)
     able = replace(problem, treated=with_partners(problem, problem.ratio, 0, run).treated)
     wanted = len(able.treated) if problem.fixed_size is None else problem.fixed_size

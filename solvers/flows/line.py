@@ -12,7 +12,7 @@ import numpy as np
 
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.flows.problem import PairProblem
-from matchwright.solvers.problems.metrics import Fined, Points
+from matchwright.solvers.problems.metrics import Penalized, Points
 
 _STEPS = 2.0**46
 """Scores are rounded to this many steps across the widest stratum."""
@@ -70,7 +70,7 @@ class Line:
         if len(calipers) != 1:
             return None
         score = Points(calipers[0][0][:, None])
-        metric = Fined(score, score, calipers[0][1], np.inf)
+        metric = Penalized(score, score, calipers[0][1], np.inf)
         return Line.of(PairProblem(problem.treated, problem.controls, problem.strata, metric))
 
     @staticmethod

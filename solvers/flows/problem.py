@@ -231,8 +231,6 @@ class PairProblem:
             return 0.0
         return self.penalty * left_out
 
-    fine = total_penalty
-
 
 @dataclass(frozen=True, eq=False)
 class PairSolution:

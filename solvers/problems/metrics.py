@@ -291,7 +291,7 @@ class Without(Metric):
         )
 
 
-class Fined(Metric):
+class Penalized(Metric):
     """Another metric, plus `penalty` (which may be inf) where the metric `on` exceeds `width`."""
 
     def __init__(self, metric: Metric, on: Metric, width: float, penalty: float) -> None:
@@ -315,7 +315,7 @@ class Fined(Metric):
         return None if ours is None or theirs is None else ours + theirs
 
     def snapped(self, unit: float) -> Metric:
-        return Fined(self._metric.snapped(unit), self._on, self._width, self._penalty)
+        return Penalized(self._metric.snapped(unit), self._on, self._width, self._penalty)
 
     @property
     def barriers(self) -> list[tuple[Floats, float]]:

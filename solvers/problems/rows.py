@@ -13,7 +13,6 @@ from matchwright.solvers.errors import SpecError
 from matchwright.solvers.problems.program import vector
 
 TOLERANCE = 1e-9
-DENSE_ROWS = thresholds.DENSE_ROWS
 
 
 class Rows:

@@ -19,7 +19,7 @@ from matchwright.solvers import thresholds
 from matchwright.solvers.anytime import Choice, Search, work
 from matchwright.solvers.arrays import Bools, Floats, Ints, dense, smallest
 from matchwright.solvers.cores.driver import DEFAULT_SIZE_GAP, Round
-from matchwright.solvers.problems.rows import DENSE_ROWS, Rows
+from matchwright.solvers.problems.rows import Rows
 from matchwright.solvers.run import Run
 from matchwright.solvers.selection import simplex
 from matchwright.solvers.selection.problem import Selection, capacity
@@ -132,7 +132,7 @@ class ItemSearch(Search):
 
     def _branch(self, problem: Selection, relaxed: Relaxation, effort: int, run: Run) -> None:
         """Find a selection as large as the bound, or rule that size out and try the next."""
-        while not self.done(run) and len(problem.rows) <= DENSE_ROWS:
+        while not self.done(run) and len(problem.rows) <= thresholds.DENSE_ROWS:
             size = int(self.upper)
             free, chosen = _fix_by_reduced_costs(relaxed, size, size, run)
             if len(free) * len(problem.rows) > thresholds.BRANCHING_ENTRIES * 2 ** min(effort, 8):

@@ -22,7 +22,7 @@ from matchwright.formulations.lowering.patterns import counts
 from matchwright.formulations.lowering.patterns.counts import SizeLimit
 from matchwright.formulations.lowering.patterns.rows import as_quotas, as_rows, imbalance_categories
 from matchwright.solvers.arrays import Ints
-from matchwright.solvers.problems.metrics import Fined, Metric, Points, Sum
+from matchwright.solvers.problems.metrics import Metric, Penalized, Points, Sum
 from matchwright.solvers.problems.rows import Requirement, Rows
 
 
@@ -113,7 +113,7 @@ def _read_last_goal(model: Model, cost: Expression) -> Closest | None:
             metric = Sum(metric, atom.detail, factor / scale)
         else:
             categories = Points(atom.detail[:, None].astype(np.float64))
-            metric = Fined(metric, categories, 0.5, factor / scale)
+            metric = Penalized(metric, categories, 0.5, factor / scale)
     return Closest(metric, scale, -cost.factor(TREATED) / scale)
 
 

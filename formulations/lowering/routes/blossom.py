@@ -23,7 +23,7 @@ from matchwright.solvers.blossom.graph import OneGroup
 from matchwright.solvers.blossom.matching import closest_matching, largest_matching, twin_pairs
 from matchwright.solvers.errors import InfeasibleError, SolverError
 from matchwright.solvers.outcome import Outcome, infeasible, solved
-from matchwright.solvers.problems.metrics import Fined, Metric, Points
+from matchwright.solvers.problems.metrics import Metric, Penalized, Points
 from matchwright.solvers.run import Run
 
 
@@ -110,7 +110,7 @@ class BlossomPlan(DirectPlan):
         for codes in reversed(self.found.agree):
             # One more pair that agrees outweighs every distance, and every later agreement.
             penalty = n_items * metric.ceiling or 1.0
-            metric = Fined(metric, Points(codes[:, None].astype(np.float64)), 0.5, penalty)
+            metric = Penalized(metric, Points(codes[:, None].astype(np.float64)), 0.5, penalty)
         return metric
 
     def _decode(self, graph: OneGroup, edges: Ints) -> Matched:

@@ -40,7 +40,7 @@ from matchwright.solvers.flows.reach import with_partners
 from matchwright.solvers.flows.solve import solve_pairs
 from matchwright.solvers.memory import TooLargeError
 from matchwright.solvers.outcome import Outcome, infeasible, solved, unknown
-from matchwright.solvers.problems.rows import DENSE_ROWS, Requirement, Rows, stack
+from matchwright.solvers.problems.rows import Requirement, Rows, stack
 from matchwright.solvers.routing import ACCEPT, Route, Verdict, decline, solve_by
 from matchwright.solvers.run import Run
 
@@ -104,7 +104,7 @@ class ConstrainedTask:
         """Whether one linear program serves better than multipliers on a flow, and can hold it."""
         if self.problem.agree or self.problem.categories or len(self.blocks) < len(self.side):
             return False
-        has_many_rows = sum(map(len, self.blocks)) > DENSE_ROWS
+        has_many_rows = sum(map(len, self.blocks)) > thresholds.DENSE_ROWS
         return self.owners is not None or not self.is_flow or has_many_rows
 
     @cached_property

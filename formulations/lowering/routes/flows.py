@@ -103,7 +103,7 @@ class FlowPlan(DirectPlan):
         if pairs.slack is None:
             return solved(self.result(matched, cost, None))
         # The solver's cost is never negative, which limits the slack.
-        slack = min(pairs.slack, distance + problem.fine(len(problem.treated) - kept))
+        slack = min(pairs.slack, distance + problem.total_penalty(len(problem.treated) - kept))
         return solved(self.result(matched, cost, slack * self.found.scale))
 
     def attempts(

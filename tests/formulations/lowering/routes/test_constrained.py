@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import matchwright as mw
-from matchwright.formulations.lowering.routes import constrained as priced
 from matchwright.solvers import run, thresholds
 from matchwright.solvers.cores import columns
 from matchwright.solvers.flows import hubs, staged
@@ -128,7 +127,7 @@ def test_priced_columns_give_a_true_bound(seed, unlisted, monkeypatch):
     ][seed % 4]
     best = outcome(design, frame, gap=0)
     unlisted(explicit=0)
-    monkeypatch.setattr(priced, "DENSE_ROWS", 0)
+    monkeypatch.setattr(thresholds, "DENSE_ROWS", 0)
     found = outcome(design, frame)
     assert (found is None) == (best is None)
     if best is not None and found.bound is not None:
