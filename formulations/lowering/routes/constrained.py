@@ -243,7 +243,7 @@ def _settle_size(task: ConstrainedTask, run: Run) -> Outcome[_Sized]:
         return infeasible()
     if search.best is None or search.lower < least:
         return solved(_Sized(problem))
-    if problem.penalty != np.inf:
+    if not problem.most_pairs_first:
         return solved(_Sized(problem, search.best.items))
     return solved(_Sized(of_size(problem, int(search.lower)), search.best.items, search.settled))
 
@@ -256,7 +256,8 @@ def _largest_sample(task: ConstrainedTask, run: Run) -> Search:
     quiet = replace(run.helper(), backend=None, gap=0.0 if run.gap == 0 else None)
     plan = SelectionPlan(task.plan.model, Largest(requirements, problem.agree), quiet)
     search = plan.start(task.items)
-    drive(search, plan.budget if problem.penalty in (None, np.inf) else 1, quiet)
+    size_matters = problem.penalty is None or problem.most_pairs_first
+    drive(search, plan.budget if size_matters else 1, quiet)
     return search
 
 

@@ -180,4 +180,5 @@ def test_a_huge_penalty_gives_no_false_proof_when_balance_costs_pairs(seed, unli
     unlisted(explicit=0)
     found = outcome(design, frame)
     assert best.n_treated < 18
-    assert found.bound is None or found.bound <= best.objective * (1 + 1e-7)
+    assert found.bound <= best.objective + 1e-4
+    assert found.total_distance == pytest.approx(best.total_distance, rel=0.01)
