@@ -145,12 +145,12 @@ CASES = {
 }
 
 
-def yardstick():
+def yardstick(clock=time.perf_counter):
     """Return B, in seconds."""
     points = np.random.default_rng(0).normal(size=(25_000, 8))
-    began = time.perf_counter()
+    began = clock()
     linear_sum_assignment(cdist(points[:5000] + 0.25, points[5000:]))
-    return time.perf_counter() - began
+    return clock() - began
 
 
 def against_greedy():
