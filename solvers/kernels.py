@@ -28,6 +28,7 @@ MODULES = (
     "flows.tree",
     "selection.simplex",
     "selection.swaps",
+    "whole_sets.passes",
 )
 # While the simplex method compiles, another process compiles what the same search needs next.
 _LEADER = "selection.simplex"

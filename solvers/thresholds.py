@@ -47,6 +47,11 @@ GENERAL_PROGRAM_CELLS = 100_000
 SIFTING_EDGES_PER_VARIABLE = 30
 """With fewer edges than this for each other variable, a relaxation is solved on all at once."""
 
+# Sets of k controls or none
+
+ALIGNMENT_CELLS = 800_000_000
+"""The dynamic program on one score takes a few seconds for this many cells within the caliper."""
+
 # The largest sample
 
 SWAP_ROWS = 1_000
