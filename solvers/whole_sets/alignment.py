@@ -3,7 +3,7 @@
 Let f(i, j) be the least cost, less a reward for each set, within the first i treated items and the
 first j controls. Since each set is a run of controls (windows.py),
 
-    f(i, j) = min( f(i - 1, j), f(i, j - 1), f(i - 1, j - k) + cost(i, controls j - k + 1..j) - reward ).
+    f(i, j) = min(f(i - 1, j), f(i, j - 1), f(i - 1, j - k) + cost(i, j - k + 1..j) - reward).
 
 Only the cells in each treated item's window are computed. The costs of the runs have the Monge
 property, so the least cost is convex in the number of sets, and a search on the reward, which is a

@@ -1,14 +1,14 @@
 """A Lagrangian bound on the cost of sets of k controls or none, for any distance.
 
 Each control j may be used once, and that constraint gets a multiplier u[j] >= 0. The treated items
-are then independent. Item i is worth v[i], the sum of its k least values of distance(i, j) + u[j], and
+are then independent. Let v[i] be the sum of item i's k least values of distance(i, j) + u[j]. Then
 
     L(u) = the least sum of v[i] over an allowed number of items, less the sum of u
 
 is a lower bound. Its maximum is the linear relaxation in which a pair is used no more than its
-treated item, which is tighter than any flow. The duals of a flow are the start. The volume algorithm,
-a subgradient method that also averages its choices, raises L on a shortlist of controls for each
-treated item. Only values from a search of all controls count as bounds.
+treated item, which is tighter than any flow. The duals of a flow are the start. The volume
+algorithm, a subgradient method that also averages its choices, raises L on a shortlist of controls
+for each treated item. Only values from a search of all controls count as bounds.
 """
 
 from dataclasses import dataclass, replace
@@ -89,7 +89,7 @@ class Ascent:
         self._point = self._search_all(run)
         self._direction = self._point.excess
         self.shares = self._point.chosen.astype(np.float64)
-        """How often each treated item was chosen of late, which estimates the relaxation's answer."""
+        """How often each treated item was chosen of late: an estimate of the relaxation."""
 
     @property
     def worth(self) -> Floats:
@@ -146,7 +146,7 @@ class Ascent:
         worth = np.take_along_axis(values, places, 1).sum(axis=1)
         chosen = self._cheapest(worth)
         controls = np.take_along_axis(self._lists, places, 1)[chosen]
-        excess = np.bincount(controls.ravel(), minlength=len(multipliers)) - 1.0
+        excess = np.bincount(controls.ravel(), minlength=len(multipliers)).astype(np.float64) - 1
         value = (worth[chosen] - sizes.penalty).sum() + sizes.all_left_out - multipliers.sum()
         return _Point(float(value), worth, chosen, excess)
 

@@ -126,12 +126,10 @@ class _Relaxation:
         self.bound = 0.0
 
     def solve(self, run: Run) -> Ints:
-        """Raise `bound` by bisection on the rewards. Return the control at the middle of each band."""
+        """Raise `bound` by bisection on the rewards. Return the middle control of each band."""
         line, sizes, ratio = self._line, self._sizes, self._windows.most
-        low, high = (
-            np.full(self._parts, 1e-8 * line.length),
-            np.full(self._parts, 1.0 * line.length),
-        )
+        high = np.full(self._parts, float(line.length))
+        low = 1e-8 * high
         rewards = high.copy()
         if sizes.least < sizes.most:
             rewards = np.minimum(rewards, sizes.penalty / ratio / self._tick)

@@ -108,7 +108,7 @@ def trace(rows: Ints, fewest: int, moves: np.ndarray, free: int, sets: Ints) -> 
             continue
         while moves[offset + free - first - 1] == SKIP_CONTROL:
             free -= 1
-        move = np.int64(moves[offset + free - first - 1])
+        move = int(moves[offset + free - first - 1])
         if move != SKIP_TREATED:
             free -= fewest + move - 1
             sets[row, 0], sets[row, 1] = free, fewest + move - 1

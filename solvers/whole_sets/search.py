@@ -34,7 +34,7 @@ _GAIN = 0.01
 
 
 def closest_whole_sets(problem: PairProblem, run: Run) -> Outcome[PairSolution]:
-    """Return the best sets found. Their slack is None if the most sets are wanted but not proven."""
+    """Return the best sets found. They have no slack if the most sets are wanted but not proven."""
     everyone = len(problem.treated)
     problem = with_partners(problem.shuffled(run.seed), problem.ratio, 1, run.unstoppable())
     unavoidable = problem.total_penalty(everyone - len(problem.treated))

@@ -86,7 +86,7 @@ class Windows:
         widest += np.abs(places[rows] - places[columns[first]]).max(initial=0)
         coarsening = 1 + 2 * int(widest) * len(columns) // MOST_COST
         noise = np.random.default_rng(seed).integers(NOISE, size=len(places))
-        strata = np.cumsum(line.last) - line.last
+        strata: Ints = np.cumsum(line.last) - line.last
         treated, controls = (
             Group(line.items[at], strata[at], places[at] // coarsening, noise[at])
             for at in (rows, columns)
