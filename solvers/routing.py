@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from matchwright.solvers.outcome import Outcome, Status, declined
+from matchwright.solvers.errors import SolverError
+from matchwright.solvers.outcome import Outcome, Status, declined, unknown
 from matchwright.solvers.run import Run
 
 P = TypeVar("P")
@@ -59,17 +60,31 @@ def accepting(table: Sequence[Route[P, R]], problem: P, run: Run) -> Iterator[Ro
             _log.debug("Skipping %s, because %s.", route.name, verdict.reason)
 
 
+def outcomes(table: Sequence[Route[P, Outcome[R]]], problem: P, run: Run) -> Iterator[Outcome[R]]:
+    """Apply the routes that accept the problem one by one, for as long as the caller asks for more.
+
+    A route that gives up with an error because the run was stopped has an unknown outcome.
+    """
+    tried: list[str] = []
+    for route in accepting(table, problem, run):
+        try:
+            outcome = route.apply(problem, run)
+        except SolverError as error:
+            if not run.stopped:
+                raise
+            outcome = unknown(str(error))
+        _log.debug("Outcome of %s: %s. %s", route.name, outcome.status.value, outcome.reason)
+        text = within(route.name, outcome.route)
+        yield outcome.via(f"{text} (after {' and '.join(tried)})" if tried else text)
+        tried.append(route.name)
+
+
 def solve_by(table: Sequence[Route[P, Outcome[R]]], problem: P, run: Run) -> Outcome[R]:
     """The outcome of the first route that finds a solution or proves that there is none."""
     last: Outcome[Any] = declined("no route accepts the problem")
-    failed: list[str] = []
-    for route in accepting(table, problem, run):
-        outcome = route.apply(problem, run)
-        _log.debug("Outcome of %s: %s. %s", route.name, outcome.status.value, outcome.reason)
+    for outcome in outcomes(table, problem, run):
         if outcome.is_decided:
-            text = within(route.name, outcome.route)
-            return outcome.via(f"{text} (after {' and '.join(failed)})" if failed else text)
-        failed.append(route.name)
+            return outcome
         if last.status is Status.DECLINED or outcome.status is Status.UNKNOWN:
             last = outcome
     return last

@@ -65,6 +65,8 @@ class Run:
     """False within one of many subproblems, which get less work each."""
     anytime: bool = True
     """Whether to keep a match at hand in case the run is cut short."""
+    capped: bool = False
+    """Whether the default budget of work applies in spite of a gap or a time limit."""
     shift: float = 0.0
     """What the objective adds to a solver's cost, in the units of that cost."""
     interrupted: threading.Event = field(default_factory=threading.Event)
@@ -85,7 +87,7 @@ class Run:
     @property
     def open_ended(self) -> bool:
         """Whether a time limit or a gap replaces the default budget of work."""
-        return self.time_limit is not None or self.gap is not None
+        return not self.capped and (self.time_limit is not None or self.gap is not None)
 
     def subproblem(self) -> "Run":
         """Return the run for one of many subproblems: on one thread, silent and with no gap."""

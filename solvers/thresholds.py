@@ -44,6 +44,15 @@ LIBRARY_MATCHING_ITEMS = 150
 GENERAL_PROGRAM_CELLS = 100_000
 """Up to here an integer program with a variable for each pair is quick, and often gives a proof."""
 
+FOLLOW_UP_ITEMS = 2_000
+"""Among so few items, a match without a bound is followed by the program on the allowed pairs."""
+
+TIMED_PROGRAM_PAIRS = 2_000_000
+"""Writing a program on more pairs than this would overrun a time limit, and seldom gain."""
+
+LINE_SEARCH_CELLS = 500_000
+"""Above this, flows on one score under node costs are so slow that sweeps should replace them."""
+
 SIFTING_EDGES_PER_VARIABLE = 30
 """With fewer edges than this for each other variable, a relaxation is solved on all at once."""
 

@@ -18,6 +18,8 @@ from matchwright.solvers.run import Run
 
 # If this share of the pairs lie within one cluster, and that is beyond chance, there is a note.
 _MANY_WITHIN = 0.1
+# A gap above this gets a note, unless the user asked for no better.
+_WIDE_GAP = 0.05
 
 
 @dataclass(frozen=True)
@@ -135,6 +137,8 @@ def _design_notes(model: Model, result: Result, run: Run) -> Iterator[str]:
     yield from _pairs_within_clusters(model, top)
     if run.stopped and result.objective != result.bound:
         yield _stop_note(run, model.design.sequential)
+    elif not model.design.sequential:
+        yield from _far_from_optimal(model, result, run)
     yield from look_ahead_notes(model)
 
 
@@ -173,6 +177,27 @@ def _stop_note(run: Run, sequential: bool) -> str:
             "sets; unmatched_strata lists them."
         )
     return f"The search was {cause}; this is the best match found until then."
+
+
+def _far_from_optimal(model: Model, result: Result, run: Run) -> Iterator[str]:
+    """Yield a note if the search ended with a wide gap, or with no bound at all."""
+    objective, bound = result.objective, result.bound
+    allowed = max(_WIDE_GAP, run.gap or 0.0)
+    if bound is None and len(model.goals) > 1:
+        reason = (
+            "a goal that ranks before the objective, such as the number of pairs or their "
+            "agreement, is not proven to be at its best"
+        )
+    elif bound is None and model.goals:
+        reason = "the search found no bound on the objective"
+    elif bound is not None and abs(objective - bound) > allowed * abs(objective):
+        reason = f"its objective is {objective:,.6g}, and the best possible may be {bound:,.6g}"
+    else:
+        return
+    remedy = "To search for longer, give solve a time_limit or a gap."
+    if run.open_ended:
+        remedy = "No method is left for a problem of this size; Exact would split it."
+    yield f"This match may be far from optimal: {reason}. {remedy}"
 
 
 def _pairs_within_clusters(model: Model, matched: Matched) -> Iterator[str]:

@@ -9,6 +9,7 @@ to each node, and L(m) is an ordinary min-cost flow. L is concave with the subgr
 With many items it is nearly smooth, so a quasi-Newton method (L-BFGS-B) maximizes it.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +28,12 @@ _ADDED_ARCS = 8
 _COARSE = 1e-3
 # The ascent's variables are scaled so that its trust region is this many units wide each way.
 _STRIDES = 4
+# Where most controls are used, a flow takes about this many times as long.
+_CROWDED_WORK = 4
+# Flows of this much work end an ascent once so many in a row have gained this share or less.
+_SLOW_FLOW = 150_000
+_PATIENCE = 3
+_STALL = 3e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +65,7 @@ class Dual:
         self._is_treated = np.arange(len(problem.items)) < len(problem.treated)
         self._items_per_pair = np.where(self._is_treated, 1 / problem.ratio, 1.0)
 
-        lower, upper, margin = _ranges(rows, problem.fixed_size)
+        lower, upper, margin = ranges(rows, problem.fixed_size)
         finite = np.isfinite(np.r_[upper, lower])
         identity = sparse.eye_array(len(rows), format="csr")
         self._signs = sparse.vstack([identity, -identity], format="csr")[finite]
@@ -69,9 +76,19 @@ class Dual:
         self.scale = np.sqrt(problem.sizes.sum() / np.maximum(squares, 1e-18))
         """For each inequality, the multiplier that gives node costs of about 1."""
 
+        self.work = 0
+        """The sum of `work_per_flow` over the flows solved so far."""
         self._last_duals = np.zeros(len(flow.network.supply))
         self._uses_cost_scaling = False
         """Whether shortest paths have proved too slow on this network."""
+
+    @property
+    def work_per_flow(self) -> int:
+        """The number of arcs, weighted by how long the flow's paths are likely to be."""
+        problem, arcs = self.flow.problem, len(self.flow.network.tails)
+        sent = problem.ratio * (problem.fixed_size or problem.n_treated)
+        is_crowded = 2 * sent > problem.sizes.sum() - problem.n_treated
+        return arcs * _CROWDED_WORK if is_crowded or self._uses_cost_scaling else arcs
 
     def cost(self, x: Floats) -> float:
         """Return the cost of a flow, without node costs."""
@@ -126,6 +143,7 @@ class Dual:
         return self._point(multipliers, x, stage, self._last_duals)
 
     def _point(self, multipliers: Floats, x: Floats, stage: Stage, duals: Floats) -> DualPoint:
+        self.work += self.work_per_flow
         excess = self.excess(x)
         value = self.cost(x) + dot(multipliers, excess)
         return DualPoint(multipliers, x, value, excess, stage, duals)
@@ -163,11 +181,12 @@ class Dual:
         duals[: len(flow.problem.treated)] += np.ceil(threshold / flow.unit)
         return flow.explicit or flow.price(point.stage, duals, 4 * _ADDED_ARCS) == 0
 
-    def ascend(self, start: Floats, radius: float, evaluations: int) -> DualPoint:
+    def ascend(self, start: Floats, radius: float, evaluations: int, work: float) -> DualPoint:
         """Return the best point that quasi-Newton steps find within a trust region.
 
         No multiplier moves so far from `start` that its node costs change by more than about
-        `radius`, since the arcs that the flow has are the right ones only near there.
+        `radius`, since the arcs that the flow has are the right ones only near there. The steps
+        end early if the total `work` is exceeded.
         """
         first = best = self.at(start)
         if not len(start):
@@ -175,30 +194,48 @@ class Dual:
         stride = self.scale * radius / _STRIDES
         value_unit = radius * self.flow.problem.n_treated / _STRIDES**2
 
+        values = [first.value]
+
         def loss_and_gradient(move: Floats) -> tuple[float, Floats]:
             nonlocal best
             point = first
-            if move.any() and not self.flow.run.stopped:
+            if move.any():
                 evaluate = self._roughly_at if self._uses_cost_scaling else self.at
                 point = evaluate(np.maximum(start + move * stride, 0.0))
             if point.value > best.value:
                 best = point
+            values.append(best.value)
+            if self._has_stalled(values) or self.work > work or self.flow.run.stopped:
+                raise StopIteration
             return (first.value - point.value) / value_unit, -point.excess * stride / value_unit
 
-        minimize(
-            loss_and_gradient,
-            np.zeros(len(start)),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=np.c_[np.maximum(-start / stride, -_STRIDES), np.full(len(start), _STRIDES)],
-            options={"maxfun": evaluations, "maxcor": 30, "maxls": 4, "ftol": 1e-12, "gtol": 1e-9},
-        )
+        with suppress(StopIteration):
+            minimize(
+                loss_and_gradient,
+                np.zeros(len(start)),
+                jac=True,
+                method="L-BFGS-B",
+                bounds=np.c_[np.maximum(-start / stride, -_STRIDES), np.full(len(start), _STRIDES)],
+                options={
+                    "maxfun": evaluations,
+                    "maxcor": 30,
+                    "maxls": 4,
+                    "ftol": 1e-12,
+                    "gtol": 1e-9,
+                },
+            )
         if self._uses_cost_scaling and best is not first:
             return self.at(best.multipliers)
         return best
 
+    def _has_stalled(self, values: list[float]) -> bool:
+        """Return whether more flows are not worth their time, given the best value after each."""
+        if self.work_per_flow < _SLOW_FLOW or len(values) <= _PATIENCE + 2:
+            return False
+        return values[-1] - values[-1 - _PATIENCE] <= _STALL * values[-1]
 
-def _ranges(rows: Rows, size: int | None) -> tuple[Floats, Floats, Floats]:
+
+def ranges(rows: Rows, size: int | None) -> tuple[Floats, Floats, Floats]:
     """Return the rows' lower limits, upper limits and margins. A known size absorbs the margins."""
     if size is None:
         return rows.lower, rows.upper, rows.margin

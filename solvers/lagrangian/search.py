@@ -32,6 +32,7 @@ from matchwright.solvers.flows.staged import StagedFlow
 from matchwright.solvers.flows.twins import Twins
 from matchwright.solvers.lagrangian.core import FlowCore
 from matchwright.solvers.lagrangian.dual import Dual, DualPoint
+from matchwright.solvers.lagrangian.sample import balanced_sample, paired
 from matchwright.solvers.outcome import Outcome, infeasible, solved, unknown
 from matchwright.solvers.problems.rows import Rows
 from matchwright.solvers.run import Run
@@ -49,6 +50,13 @@ _ARCS_PER_ROW = 20
 _FIRST_NODE_LIMIT = 50
 # The best flow so far joins a core unless that would make the core this many times larger.
 _START_GROWTH = 10
+# By default the dual gets this much `Dual.work` for each item, counting at least so many items.
+# A core takes some twenty flows, and is built only if the work then stays within that.
+_WORK_PER_ITEM = 750
+_FEWEST_ITEMS = 20_000
+_FLOWS_PER_CORE = 20
+# Where cores are too dear, a sample is chosen and paired up to this many times instead.
+_SAMPLES = 2
 
 Start = Callable[[], PairSolution | None]
 """Returns some match that satisfies the side constraints, if one is known. It may be slow."""
@@ -155,6 +163,7 @@ class LagrangianSearch(CoreSearch):
         """The cost of a typical treated item."""
         self._radius = self._typical / 4
         self._noise = self._typical / 100
+        self._most_work = _WORK_PER_ITEM * max(len(problem.items), _FEWEST_ITEMS)
 
     @property
     def budget(self) -> Budget:
@@ -187,11 +196,12 @@ class LagrangianSearch(CoreSearch):
     def relax(self, run: Run) -> None:
         """Maximize the dual within a trust region, which moves and changes size as needed."""
         self._move_to(self._point, run)
+        work = np.inf if run.open_ended else self._most_work
         for _ in range(_ASCENTS):
-            if self.done(run):
+            if self.done(run) or self._dual.work > work:
                 return
             start, bound_before = self._point.multipliers, self.bound
-            point = self._dual.ascend(start, self._radius, _FLOWS_PER_ASCENT)
+            point = self._dual.ascend(start, self._radius, _FLOWS_PER_ASCENT, work)
             missing = self._move_to(point, run)
             moved = (np.abs(point.multipliers - start) / self._dual.scale).max(initial=0)
             if moved > 0.9 * self._radius:
@@ -202,6 +212,28 @@ class LagrangianSearch(CoreSearch):
                 self._radius = max(2 * moved, self._radius / 8)
 
     def solve_core(self, current: Round, run: Run) -> None:
+        work = self._dual.work + _FLOWS_PER_CORE * self._dual.work_per_flow
+        if run.open_ended or work <= self._most_work:
+            self._solve_on_arcs(current, run)
+        else:
+            self._choose_samples(run)
+            self.exhausted = True
+        if current.number == 0 and not self.has_solution and not self.is_infeasible:
+            self._offer(None if run.stopped else self._fallback())
+
+    def _choose_samples(self, run: Run) -> None:
+        """Choose a sample by the node potentials and pair it, for as long as that gains enough."""
+        point: DualPoint | None = self._point
+        for _ in range(_SAMPLES):
+            if point is None or self.done(run):
+                return
+            sample = balanced_sample(self._dual, point, self._typical, run)
+            point = None if sample is None or run.stopped else paired(self._dual, sample)
+            self._offer(None if point is None else point.x)
+            if self.slack <= 10 * DEFAULT_GAP * self.cost:
+                return
+
+    def _solve_on_arcs(self, current: Round, run: Run) -> None:
         binding = int(np.count_nonzero(self._point.multipliers))
         size = current.core_size(_FIRST_CORE + _ARCS_PER_ROW * binding)
         core = self._perturbed_core(size, np.random.default_rng(run.seed_for(current.number)))
@@ -219,8 +251,6 @@ class LagrangianSearch(CoreSearch):
         x, inside = core.solve(start, nodes, core_gap(self, outside, run), run)
         self._raise_bound(min(inside, outside))
         self._offer(x)
-        if current.number == 0 and not self.has_solution and not self.done(run):
-            self._offer(self._fallback())
 
     def _perturbed_core(self, size: int, rng: np.random.Generator) -> FlowCore:
         """Return a core of the arcs whose flow changes under random changes to the node costs."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from matchwright.solvers.flows.problem import PairProblem, PairSolution
+from matchwright.solvers.lagrangian.line_search import closest_on_line
 from matchwright.solvers.lagrangian.search import Start, closest_under, total_cost, with_bound
 from matchwright.solvers.outcome import Outcome, solved, unknown
 from matchwright.solvers.problems.rows import MeanGaps, Requirement, Rows, stack
@@ -41,6 +42,14 @@ def closest_pairs(
         return unknown()
     bound = None if pairs.slack is None else total_cost(problem, pairs) - pairs.slack
     return solved(with_bound(problem, known, bound))
+
+
+def closest_by_sweeps(
+    problem: PairProblem, needs: Sequence[Requirement], run: Run, start: Start
+) -> Outcome[PairSolution]:
+    """Do what `closest_pairs` does, for a problem that suits `closest_on_line`."""
+    rows = stack(_listed(problem, needs), len(problem.strata))
+    return closest_on_line(problem, rows, [need for need in needs if callable(need)], start(), run)
 
 
 def _listed(problem: PairProblem, needs: Sequence[Requirement]) -> list[Rows]:

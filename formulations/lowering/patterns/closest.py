@@ -95,7 +95,9 @@ def closest(model: Model) -> Closest | None:
     found.side = list(model.requirements)
     if not all(_read_inequality(found, model, own) for own in model.inequalities):
         return None
-    _take_out_quotas(found, model)
+    # A network cannot both balance categories and limit the size, so fine balance then stays rows.
+    if not _with_plain_limits(found, model).limits:
+        _take_out_quotas(found, model)
     return _with_plain_limits(found, model)
 
 

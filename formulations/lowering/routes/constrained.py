@@ -5,7 +5,7 @@ side constraints `A x <= b` on the chosen items x. Without side constraints it a
 k > 1 and treated items may be left out, since a flow cannot take all k controls or none.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -16,9 +16,11 @@ from matchwright.engine.execution.plan import Plan
 from matchwright.engine.match.matched import Result
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
+from matchwright.formulations.lowering.helpers.incumbent import Incumbent
 from matchwright.formulations.lowering.helpers.samples import sample_problem
 from matchwright.formulations.lowering.helpers.side_constraints import (
     can_price,
+    closest_by_sweeps,
     closest_pairs,
     keeps,
     of_size,
@@ -35,16 +37,19 @@ from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.blossom.owners import closest_owned
 from matchwright.solvers.cores.columns import closest_by_columns
 from matchwright.solvers.flows.line import Line
-from matchwright.solvers.flows.problem import PairProblem, PairSolution
+from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution
 from matchwright.solvers.flows.reach import with_partners
 from matchwright.solvers.flows.solve import solve_pairs
 from matchwright.solvers.memory import TooLargeError
-from matchwright.solvers.outcome import Outcome, infeasible, solved, unknown
-from matchwright.solvers.problems.rows import Requirement, Rows, stack
-from matchwright.solvers.routing import ACCEPT, Route, Verdict, decline, solve_by
+from matchwright.solvers.outcome import Outcome, declined, infeasible, solved, unknown
+from matchwright.solvers.problems.metrics import Penalized, Points
+from matchwright.solvers.problems.rows import Requirement, Rows, indicators, stack
+from matchwright.solvers.routing import ACCEPT, Route, Verdict, decline, outcomes, solve_by
 from matchwright.solvers.run import Run
 
-_NOT_PROVEN = "gap=0 asks for a proof, and this method found none."
+# As a penalty, a near-exact goal weighs this many times the next goal or a typical distance.
+_PRIORITY = 100
+_HAS_MATCH = decline("there is a match already")
 _LEFT_TO_PROGRAM = decline("the integer program was the better choice")
 
 
@@ -57,7 +62,12 @@ class ConstrainedPlan(FlowPlan):
         problem = self.problem(items)
         if problem.penalty is None and not problem.allows(len(problem.treated)):
             return infeasible()
-        return solve_by(ROUTES, ConstrainedTask(self, items, problem), run)
+        task = ConstrainedTask(self, items, problem, Incumbent(self.model, items))
+        if run.open_ended and not task.suits_program:
+            # The default effort comes first, so that no method spends all the time without a match.
+            _search(task, replace(run, capped=True))
+        _search(task, run)
+        return task.best.outcome
 
     def attempts(
         self, members: Sequence[Ints], tails: Ints, heads: Ints, run: Run
@@ -75,6 +85,9 @@ class ConstrainedTask:
     plan: ConstrainedPlan
     items: Ints
     problem: PairProblem
+    best: Incumbent
+    sizing: Search | None = None
+    """The search for the largest sample, once a route has started it."""
 
     @property
     def side(self) -> list[Requirement]:
@@ -118,10 +131,22 @@ class ConstrainedTask:
     def result(self, outcome: Outcome[PairSolution]) -> Outcome[Result]:
         return self.plan.judged(outcome, self.items)
 
-    def result_unless_unproven(self, pairs: PairSolution, run: Run) -> Outcome[Result]:
-        if run.gap == 0 and pairs.slack != 0:
-            return unknown(_NOT_PROVEN)
-        return self.result(solved(pairs))
+
+def _search(task: ConstrainedTask, run: Run) -> None:
+    """Try the routes in order until the best match so far is all that the run asks for."""
+    best = task.best
+
+    def is_done() -> bool:
+        if best.is_within_gap(run) or best.outcome.is_infeasible:
+            return True
+        return (best.has_match and run.stopped) or (best.has_bound and not run.open_ended)
+
+    if is_done():
+        return
+    for outcome in outcomes(ROUTES, task, run):
+        best.offer(outcome)
+        if is_done():
+            return
 
 
 def _as_owners(rows: Rows) -> Ints | None:
@@ -155,6 +180,18 @@ def _accepts_program(task: ConstrainedTask, run: Run) -> Verdict:
     return ACCEPT if task.suits_program else decline("there are too many pairs to list at first")
 
 
+def _accepts_earlier_goals(task: ConstrainedTask, run: Run) -> Verdict:
+    """Only the program can prove a goal on categories that the side constraints hold back."""
+    problem, best = task.problem, task.best
+    if task.suits_program or not (problem.agree or problem.categories):
+        return decline("it has been tried, or there are no goals on categories")
+    if not best.has_match or best.has_bound:
+        return decline("no route has left those goals unproven")
+    if problem.allowed() > thresholds.TIMED_PROGRAM_PAIRS:
+        return decline("there are too many pairs to list")
+    return ACCEPT
+
+
 def _program(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     return task.plan.general.attempt(task.items, run)
 
@@ -177,7 +214,18 @@ def _ignore_side_constraints(task: ConstrainedTask, run: Run) -> Outcome[Result]
     return task.result(outcome)
 
 
+def _accepts_shared_owner(task: ConstrainedTask, run: Run) -> Verdict:
+    treated = task.problem.treated
+    if task.problem.penalty is not None or task.owners is None:
+        return decline("treated items may be left out, or have no owners")
+    if len(np.unique(task.owners[0][treated])) == len(treated):
+        return decline("no two treated items have the same owner")
+    return ACCEPT
+
+
 def _accepts_columns(task: ConstrainedTask, run: Run) -> Verdict:
+    if task.best.has_match and not run.open_ended:
+        return _HAS_MATCH
     if task.suits_program:
         return _LEFT_TO_PROGRAM
     if not task.suits_columns:
@@ -199,19 +247,27 @@ def _by_owners(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     owners, others = task.owners
     rows = stack(others, len(task.plan.level))
     outcome = closest_owned(task.problem, owners, rows, task.plan.seen(task.items, run))
-    return outcome.then(lambda pairs: task.result_unless_unproven(pairs, run))
+    return task.result(outcome)
 
 
 def _by_columns(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     run.require(Kind.INTEGER)
     rows = stack(task.blocks, len(task.plan.level))
     outcome = closest_by_columns(task.problem, rows, task.plan.seen(task.items, run))
-    return outcome.then(lambda pairs: task.result_unless_unproven(pairs, run))
+    return task.result(outcome)
+
+
+def _accepts_line(task: ConstrainedTask, run: Run) -> Verdict:
+    if task.problem.cells <= thresholds.LINE_SEARCH_CELLS:
+        return decline("the problem is small")
+    return _accepts_sweep(task, run) and _accepts_multipliers(task, run)
 
 
 def _accepts_multipliers(task: ConstrainedTask, run: Run) -> Verdict:
     if task.suits_program:
         return _LEFT_TO_PROGRAM
+    if task.best.has_match and not run.open_ended:
+        return _HAS_MATCH
     return decline("column generation was the better choice") if task.suits_columns else ACCEPT
 
 
@@ -230,61 +286,137 @@ class _Sized:
 def _by_multipliers(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     """Find the size and a first sample, then bring the pairs closer by Lagrangian relaxation."""
     run.require(Kind.INTEGER)
-    return _settle_size(task, run).then(lambda sized: _closest_of_size(task, sized, run))
+    return _settle_size(task, run).then(lambda sized: _closest(task, sized, closest_pairs, run))
+
+
+def _by_sweeps(task: ConstrainedTask, run: Run) -> Outcome[Result]:
+    """Do the same on one score, where each step is a sweep."""
+
+    def closest(sized: _Sized) -> Outcome[Result]:
+        if sized.problem.most_pairs_first:
+            return declined("the number of pairs is not settled")
+        return _closest(task, sized, closest_by_sweeps, run)
+
+    return _settle_size(task, run).then(closest)
 
 
 def _settle_size(task: ConstrainedTask, run: Run) -> Outcome[_Sized]:
     problem = task.problem
-    if problem.categories:
-        return solved(_Sized(problem))
     least = len(problem.treated) if problem.penalty is None else max(problem.least, 1)
     search = _largest_sample(task, run)
     if search.upper < least:
         return infeasible()
     if search.best is None or search.lower < least:
         return solved(_Sized(problem))
-    if not problem.most_pairs_first:
+    if problem.categories or not problem.most_pairs_first:
         return solved(_Sized(problem, search.best.items))
     return solved(_Sized(of_size(problem, int(search.lower)), search.best.items, search.settled))
 
 
 def _largest_sample(task: ConstrainedTask, run: Run) -> Search:
     """Search for the largest match that meets the side constraints, whatever its distance."""
-    problem, requirements = task.problem, list(task.side)
-    if problem.most is not None:
-        requirements.append(Rows(task.plan.level.treated * 1.0, 0, problem.most, step=1))
-    quiet = replace(run.helper(), backend=None, gap=0.0 if run.gap == 0 else None)
-    plan = SelectionPlan(task.plan.model, Largest(requirements, problem.agree), quiet)
-    search = plan.start(task.items)
+    problem = task.problem
     size_matters = problem.penalty is None or problem.most_pairs_first
-    drive(search, plan.budget if size_matters else 1, quiet)
-    return search
+    # A gap is about the distance, which has no bound until the size is proven.
+    goes_on = run.open_ended and size_matters
+    if task.sizing is not None and not goes_on and not run.stopped:
+        return task.sizing
+    quiet = replace(run.helper(), backend=None, gap=0.0 if goes_on else None)
+    plan = _sample_plan(task, quiet)
+    if task.sizing is None:
+        task.sizing = plan.start(task.items)
+    drive(task.sizing, plan.budget if size_matters else 1, quiet)
+    return task.sizing
 
 
-def _closest_of_size(task: ConstrainedTask, sized: _Sized, run: Run) -> Outcome[Result]:
-    problem = sized.problem
+def _sample_plan(task: ConstrainedTask, run: Run) -> SelectionPlan:
+    problem, requirements = task.problem, list(task.side)
+    treated = task.plan.level.treated
+    if problem.most is not None:
+        requirements.append(Rows(treated * 1.0, 0, problem.most, step=1))
+    if problem.quotas is not None:
+        codes, slack = problem.quotas
+        counts = indicators(codes, np.where(treated, problem.ratio, -1))
+        requirements.append(Rows(counts, -problem.ratio * slack, problem.ratio * slack, step=1))
+    return SelectionPlan(task.plan.model, Largest(requirements, problem.agree), run)
 
-    @cache
-    def paired_sample() -> PairSolution | None:
-        if sized.sample is None:
-            return None
-        sample = sample_problem(
-            task.plan.model, sized.sample, problem.metric, problem.strata, problem.agree
-        )
-        outcome = solve_pairs(sample, replace(run.unstoppable(), backend=None))
-        return outcome.solution if outcome.is_solved else None
 
-    def result(pairs: PairSolution) -> Outcome[Result]:
-        if sized.is_proven and pairs.slack is not None:
-            return task.result(solved(pairs))
-        return task.result_unless_unproven(replace(pairs, slack=None), run)
+def _paired(task: ConstrainedTask, sample: Ints | None, run: Run) -> PairSolution | None:
+    """Return the closest pairs of a sample, even if the run has been stopped."""
+    if sample is None:
+        return None
+    whole = task.problem
+    problem = sample_problem(task.plan.model, sample, whole.metric, whole.strata, whole.agree)
+    outcome = solve_pairs(problem, replace(run.unstoppable(), backend=None))
+    return outcome.solution if outcome.is_solved else None
 
-    seen = task.plan.seen(task.items, run)
-    return closest_pairs(problem, task.side, seen, paired_sample).then(result)
+
+def _closest(
+    task: ConstrainedTask, sized: _Sized, method: Callable[..., Outcome[PairSolution]], run: Run
+) -> Outcome[Result]:
+    start = cache(lambda: _paired(task, sized.sample, run))
+    outcome = method(sized.problem, task.side, task.plan.seen(task.items, run), start)
+    if not sized.is_proven:
+        outcome = outcome.map(lambda pairs: replace(pairs, slack=None))
+    return task.result(outcome)
+
+
+def _accepts_penalized(task: ConstrainedTask, run: Run) -> Verdict:
+    problem = task.problem
+    if task.suits_program or not problem.agree or problem.categories or run.open_ended:
+        return decline("near-exact matching is not the only goal on categories, or this was tried")
+    return decline("its goal is proven") if task.best.has_bound else ACCEPT
+
+
+def _with_penalties(task: ConstrainedTask, run: Run) -> Outcome[Result]:
+    """Charge for each pair that differs, where side constraints make more differ than otherwise."""
+    problem = task.problem
+    metric, penalty = problem.metric, problem.unit() / RESOLUTION
+    for codes in reversed(problem.agree):
+        penalty *= _PRIORITY
+        metric = Penalized(metric, Points(codes[:, None].astype(np.float64)), 0.5, penalty)
+    best = Incumbent(task.plan.model, task.items)
+    plain = replace(task, problem=replace(problem, metric=metric, agree=()), best=best)
+    # The penalties are not the design's, so neither the bound nor a proof carries over.
+    outcome = solve_by(_PRICED_ROUTES, plain, run.helper()).only_if_solved()
+    return outcome.map(lambda result: replace(result, bound=None))
+
+
+def _accepts_first_sample(task: ConstrainedTask, run: Run) -> Verdict:
+    if task.best.has_match:
+        return _HAS_MATCH
+    return ACCEPT if run.stopped and run.anytime else decline("the run has not been cut short")
+
+
+def _first_sample(task: ConstrainedTask, run: Run) -> Outcome[Result]:
+    """Give a run that was stopped without a match the first sample that can be found, paired."""
+    problem, search = task.problem, task.sizing
+    if search is None or search.best is None:
+        quiet = replace(run.unstoppable(), backend=None)
+        search = _sample_plan(task, quiet).start(task.items)
+        search.improve(0, quiet)
+        search.improve(1, quiet)
+    least = len(problem.treated) if problem.penalty is None else problem.least
+    if search.best is None or search.lower < least:
+        return unknown()
+    pairs = _paired(task, search.best.items, run)
+    return unknown() if pairs is None else task.result(solved(replace(pairs, slack=None)))
 
 
 def _accepts_last_resort(task: ConstrainedTask, run: Run) -> Verdict:
-    return decline("it has been tried") if task.suits_program else ACCEPT
+    problem = task.problem
+    if task.suits_program or run.stopped:
+        return decline("it has been tried, or the run has been stopped")
+    if run.capped:
+        return decline("the other methods have yet to use the time limit or the gap")
+    if not task.best.has_match:
+        return ACCEPT
+    if run.open_ended:
+        is_small = run.deadline is None or problem.allowed() <= thresholds.TIMED_PROGRAM_PAIRS
+    else:
+        is_small = len(problem.items) <= thresholds.FOLLOW_UP_ITEMS
+        is_small = is_small and problem.allowed() <= thresholds.GENERAL_PROGRAM_CELLS
+    return ACCEPT if is_small else decline("there is a match, and too many pairs to list")
 
 
 def _last_resort(task: ConstrainedTask, run: Run) -> Outcome[Result]:
@@ -298,12 +430,20 @@ def _last_resort(task: ConstrainedTask, run: Run) -> Outcome[Result]:
         return unknown()
 
 
+_PRICED_ROUTES: list[Route[ConstrainedTask, Outcome[Result]]] = [
+    Route("matching of owners", _accepts_owners, _by_owners),
+    Route("column generation", _accepts_columns, _by_columns),
+    Route("Lagrangian relaxation along one score", _accepts_line, _by_sweeps),
+    Route("Lagrangian relaxation", _accepts_multipliers, _by_multipliers),
+]
 ROUTES: list[Route[ConstrainedTask, Outcome[Result]]] = [
+    Route("counting owners", _accepts_shared_owner, lambda task, run: infeasible()),
     Route("a flow that keeps every treated unit in reach", _accepts_keeping_all, _keep_all),
     Route("integer program", _accepts_program, _program),
     Route("a flow without the side constraints", _accepts_sweep, _ignore_side_constraints),
-    Route("matching of owners", _accepts_owners, _by_owners),
-    Route("column generation", _accepts_columns, _by_columns),
-    Route("Lagrangian relaxation", _accepts_multipliers, _by_multipliers),
+    Route("integer program", _accepts_earlier_goals, _last_resort),
+    *_PRICED_ROUTES,
+    Route("near-exact matching by penalties", _accepts_penalized, _with_penalties),
     Route("integer program", _accepts_last_resort, _last_resort),
+    Route("a first sample, paired", _accepts_first_sample, _first_sample),
 ]
