@@ -13,7 +13,10 @@ from matchwright.engine.model.model import Model
 from matchwright.formulations.lowering.patterns.canonical import canonicalize
 from matchwright.formulations.lowering.patterns.closest import Closest, closest
 from matchwright.formulations.lowering.patterns.largest import Largest, largest
+from matchwright.formulations.lowering.patterns.rows import as_owners
+from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import SpecError
+from matchwright.solvers.problems.rows import Rows
 from matchwright.solvers.routing import ACCEPT, Route, Verdict, accepting, accepts_all, decline
 from matchwright.solvers.run import Run
 
@@ -110,13 +113,20 @@ def _neighbors(reading: Reading, run: Run) -> Plan:
     return NeighborsPlan(reading.model, reading.closest, run)
 
 
+def _owners(found: Closest) -> Ints | None:
+    """Return each item's owner, if the only side constraint is to use each owner at most once."""
+    if len(found.side) != 1 or not isinstance(found.side[0], Rows):
+        return None
+    return as_owners(found.side[0])
+
+
 def _accepts_blossom(reading: Reading, run: Run) -> Verdict:
     if reading.model.shape.kind != "one group":
         return decline("the pairs join two groups")
     if (found := reading.closest) is None:
         return _NOT_CLOSEST
-    if found.side or found.nested or found.all_treated:
-        return decline("there are constraints on the chosen items")
+    if (found.side and _owners(found) is None) or found.nested or found.all_treated:
+        return decline("there are constraints on the chosen items, other than one AtMostOnce")
     is_fixed = len(found.limits) == 1 and found.limits[0].is_lower and found.limits[0].is_upper
     if is_fixed or (found.most_first and not found.limits):
         return ACCEPT
@@ -127,7 +137,7 @@ def _blossom(reading: Reading, run: Run) -> Plan:
     from matchwright.formulations.lowering.routes.blossom import BlossomPlan
 
     assert reading.closest is not None
-    return BlossomPlan(reading.model, reading.closest)
+    return BlossomPlan(reading.model, reading.closest, _owners(reading.closest))
 
 
 def _accepts_sets(reading: Reading, run: Run) -> Verdict:

@@ -8,8 +8,11 @@ Unlike the libraries, this returns the duals, which are needed to price the edge
 Alternating trees grow from all unmatched vertices at once, so every intermediate matching is the
 cheapest of its size. The duals move with a clock: those of outer blossoms rise at rate 1, and those
 of inner blossoms fall. Each is therefore stored as its value at time 0. A vertex's dual includes
-the duals of its blossoms. Events are never removed from the heap, but are checked when they come
-up.
+the duals of its blossoms. A vertex has one event, at the time when its next edge may become tight.
+Events are never removed from the heap, but are checked when they come up.
+
+Outliers make blossoms that hold nearly all vertices and nest thousands deep. So making or opening a
+blossom never visits the vertices of its largest child (union by size), unless their rate changes.
 
 Blossoms are numbered after the vertices, and each field of the state is a row of one array. The
 mates within a blossom are set only when it is opened.
@@ -17,20 +20,69 @@ mates within a blossom are set only when it is opened.
 
 import heapq
 
-from matchwright.solvers.arrays import Ints
+from matchwright.solvers.arrays import Bools, Ints
 from matchwright.solvers.kernels import kernel
 
-# The rows of the state `s`. For each vertex: its mate, its outermost blossom, its dual and the rate
-# at which that moves, its tree, and the next vertex in its blossom's list.
-MATE, TOP, DUAL, RATE, TREE, AFTER = range(6)
+# The rows of the state `s`. For each vertex: its mate, its outermost blossom's handle, its dual and
+# the rate at which that moves, its tree, and the next vertex in its blossom's list.
+MATE, GROUP, DUAL, RATE, TREE, AFTER = range(6)
 # For each blossom: its own dual and that dual's rate, the first and last vertex of its list, its
 # base (the vertex matched outward), and the two ends of the edge that reached an inner blossom.
 OWN, LABEL, FIRST, LAST, BASE, ENTRY, SOURCE = range(6, 13)
 # For each child of a blossom: its neighbours on the cycle, and the ends of the edge to the next.
 NEXT, PREVIOUS, OUT, INTO = range(13, 17)
-# For each blossom again: one of its children, and a mark for `_cycle`. FIELDS counts the rows.
-CHILD, MARK, FIELDS = range(17, 20)
+# For each blossom again: one of its children, a mark for `_cycle`, its number of vertices, and its
+# handle, which is that of its largest child. For each handle: the outermost blossom that has it.
+CHILD, MARK, SIZE, HANDLE, HOLDER = range(17, 22)
+# For each vertex again: the time of its event, and its neighbours in the ring of its tree's
+# vertices. The ring of tree t is anchored at column n + t. FIELDS counts the rows.
+WAKE, LEFT, RIGHT, FIELDS = range(22, 26)
+NEVER = 2**63 - 1
 Events = list[tuple[int, int]]
+
+
+@kernel(inline="always")
+def _top(s: Ints, v: int) -> int:
+    """Return the outermost blossom that holds a vertex."""
+    return s[HOLDER, s[GROUP, v]]
+
+
+@kernel()
+def _next_edge(s: Ints, edges: Ints, starts: Ints, v: int) -> tuple[int, int]:
+    """Return when an edge of v next becomes tight, and which. Ties go to one that augments."""
+    soonest, best = NEVER, -1
+    for k in range(starts[v], starts[v + 1] if s[RATE, v] >= 0 else 0):
+        w = edges[k, 1]
+        rate = s[RATE, v] + s[RATE, w]
+        if rate > 0 and s[GROUP, w] != s[GROUP, v]:
+            due = (edges[k, 2] - s[DUAL, v] - s[DUAL, w]) >> (rate - 1)
+            if due < soonest or (due == soonest and rate == 2 and s[TREE, w] != s[TREE, v]):
+                soonest, best = due, k
+    return soonest, best
+
+
+@kernel()
+def _schedule(s: Ints, edges: Ints, starts: Ints, events: Events, v: int) -> None:
+    """Make sure that v has an event no later than its next edge becomes tight."""
+    due = _next_edge(s, edges, starts, v)[0]
+    if due < s[WAKE, v]:
+        s[WAKE, v] = due
+        heapq.heappush(events, (due, v))
+
+
+@kernel()
+def _move(s: Ints, now: int, v: int, rate: int, tree: int) -> None:
+    """Give a vertex a new rate, and put it in `tree`, or in none if that is -1."""
+    s[DUAL, v] += (s[RATE, v] - rate) * now
+    s[RATE, v] = rate
+    if s[TREE, v] >= 0:
+        s[RIGHT, s[LEFT, v]], s[LEFT, s[RIGHT, v]] = s[RIGHT, v], s[LEFT, v]
+    s[TREE, v] = tree
+    if tree >= 0:
+        anchor = s.shape[1] // 2 + tree
+        s[LEFT, v], s[RIGHT, v] = anchor, s[RIGHT, anchor]
+        s[LEFT, s[RIGHT, anchor]] = v
+        s[RIGHT, anchor] = v
 
 
 @kernel()
@@ -42,37 +94,71 @@ def _label(
     s[LABEL, blossom], v = rate, s[FIRST, blossom]
     if rate < 0 and blossom >= len(starts) - 1:
         heapq.heappush(events, (s[OWN, blossom], -1 - blossom))
-    while True:
-        s[DUAL, v] += (s[RATE, v] - rate) * now
-        s[RATE, v], s[TREE, v] = rate, tree
-        for k in range(starts[v], starts[v + 1]):
-            w = edges[k, 1]
-            if s[TOP, w] != blossom and rate + s[RATE, w] > 0:
-                due = (edges[k, 2] - s[DUAL, v] - s[DUAL, w]) // (rate + s[RATE, w])
-                heapq.heappush(events, (due, k))
-        if v == s[LAST, blossom]:
-            return
+    if s[RATE, v] == rate:
+        return
+    for _ in range(s[SIZE, blossom]):
+        _move(s, now, v, rate, tree)
+        _schedule(s, edges, starts, events, v)
         v = s[AFTER, v]
 
 
 @kernel()
-def _claim(s: Ints, blossom: int) -> None:
-    """Record `blossom` as the outermost blossom of all its vertices."""
+def _free(s: Ints, now: int, tree: int, freed: Ints, count: int) -> int:
+    """Free a tree's blossoms. List its vertices in `freed` from `count` on, and return the end."""
+    anchor = s.shape[1] // 2 + tree
+    v = s[RIGHT, anchor]
+    while v != anchor:
+        blossom = _top(s, v)
+        s[OWN, blossom] += s[LABEL, blossom] * now
+        s[DUAL, v] += s[RATE, v] * now
+        s[LABEL, blossom], s[RATE, v], s[TREE, v] = 0, 0, -1
+        freed[count] = v
+        count += 1
+        v = s[RIGHT, v]
+    return count
+
+
+@kernel()
+def _regroup(s: Ints, blossom: int, handle: int) -> None:
+    """Point all vertices of a blossom to `handle`."""
     v = s[FIRST, blossom]
-    s[TOP, v] = blossom
-    while v != s[LAST, blossom]:
+    for _ in range(s[SIZE, blossom] if s[GROUP, v] != handle else 0):
+        s[GROUP, v] = handle
         v = s[AFTER, v]
-        s[TOP, v] = blossom
+
+
+@kernel()
+def _enclose(s: Ints, blossom: int, base: int) -> None:
+    """Make the cycle through the child `base` into the outermost `blossom`."""
+    s[FIRST, blossom], s[BASE, blossom], s[CHILD, blossom] = s[FIRST, base], s[BASE, base], base
+    s[LAST, blossom], s[SIZE, blossom] = s[LAST, base], s[SIZE, base]
+    largest, child = base, s[NEXT, base]
+    while child != base:
+        s[AFTER, s[LAST, blossom]] = s[FIRST, child]
+        s[LAST, blossom] = s[LAST, child]
+        s[SIZE, blossom] += s[SIZE, child]
+        if s[SIZE, child] > s[SIZE, largest]:
+            largest = child
+        child = s[NEXT, child]
+    handle = s[HANDLE, largest]
+    s[HANDLE, blossom], s[HOLDER, handle] = handle, blossom
+    child = s[NEXT, largest]
+    while child != largest:
+        _regroup(s, child, handle)
+        child = s[NEXT, child]
 
 
 @kernel()
 def _open(s: Ints, blossom: int) -> int:
     """Make a blossom's children outermost, match them around its cycle, and return the base one."""
     child = s[CHILD, blossom]
-    while s[TOP, s[FIRST, child]] == blossom:
-        _claim(s, child)
+    while True:
+        _regroup(s, child, s[HANDLE, child])
+        s[HOLDER, s[HANDLE, child]] = child
         child = s[NEXT, child]
-    base = s[TOP, s[BASE, blossom]]
+        if child == s[CHILD, blossom]:
+            break
+    base = _top(s, s[BASE, blossom])
     s[BASE, base], child = s[BASE, blossom], s[NEXT, base]
     while child != base:
         u, w, other = s[OUT, child], s[INTO, child], s[NEXT, child]
@@ -92,47 +178,58 @@ def _upward(s: Ints, blossom: int) -> tuple[int, int]:
 @kernel()
 def _link(s: Ints, u: int, w: int) -> None:
     """Make the blossoms of u and w neighbours on a cycle, joined by the edge (u, w)."""
-    a, b = s[TOP, u], s[TOP, w]
+    a, b = _top(s, u), _top(s, w)
     s[NEXT, a], s[PREVIOUS, b], s[OUT, a], s[INTO, a] = b, a, u, w
 
 
 @kernel()
 def _cycle(s: Ints, u: int, w: int, stamp: int) -> int:
     """Link the cycle that the edge (u, w) closes in a tree, and return its topmost blossom."""
-    v = u
-    while v >= 0:
-        s[MARK, s[TOP, v]] = stamp
-        v = _upward(s, s[TOP, v])[1]
+    # Climb from both ends in turn, so that the work is in proportion to the cycle's length.
+    v, other = u, w
+    while v < 0 or s[MARK, _top(s, v)] != stamp:
+        if v >= 0:
+            s[MARK, _top(s, v)] = stamp
+            v = _upward(s, _top(s, v))[1]
+        v, other = other, v
+    topmost = _top(s, v)
     _link(s, u, w)
-    while s[MARK, s[TOP, w]] != stamp:
-        v, w = _upward(s, s[TOP, w])
+    while _top(s, w) != topmost:
+        v, w = _upward(s, _top(s, w))
         _link(s, v, w)
-    while s[TOP, u] != s[TOP, w]:
-        v, u = _upward(s, s[TOP, u])
+    while _top(s, u) != topmost:
+        v, u = _upward(s, _top(s, u))
         _link(s, u, v)
-    return s[TOP, w]
+    return topmost
 
 
-@kernel("void(i8[:,::1], i8[::1], i8, i8[:,::1], i8[::1], i8[::1])")
-def match(edges: Ints, starts: Ints, count: int, s: Ints, order: Ints, shared: Ints) -> None:
-    """Match up to `count` pairs at least cost, leaving the mates and duals in `s`.
+@kernel("void(i8[:,::1], i8[::1], i8, i8[:,::1], i8[::1], i8[::1], b1[::1])")
+def match(
+    edges: Ints, starts: Ints, count: int, s: Ints, order: Ints, shared: Ints, stop: Bools
+) -> None:
+    """Add up to `count` pairs at least cost, leaving the mates and duals in `s`.
 
     `edges` has a row (tail, head, cost) for each direction of each edge, and costs must be even.
-    The rows of vertex v begin at `starts[v]`. `s` must be zeros, of shape (FIELDS, 2n).
+    The rows of vertex v begin at `starts[v]`. `s` has the shape (FIELDS, 2n). It must be zeros,
+    but for the mates (-1 for none) of a matching to add to, whose edges must cost nothing.
 
     On return, each blossom's vertices are consecutive in `order`. `shared[v]` is the total dual of
-    the blossoms that hold both v and the vertex after it in that order.
+    the blossoms that hold both v and the vertex after it in that order. Setting `stop[0]` ends the
+    search early, with fewer pairs.
     """
     n = len(order)
     now = stamp = zero = n - n  # not a literal, for which numba would compile each helper again
     events, spare = [(zero, zero)], [n + k for k in range(n)]
     for v in range(n):
-        s[MATE, v], s[TOP, v], s[FIRST, v], s[LAST, v], s[BASE, v] = -1, v, v, v, v
+        s[FIRST, v] = s[LAST, v] = s[BASE, v] = s[GROUP, v] = s[HANDLE, v] = s[HOLDER, v] = v
+        s[TREE, v], s[SIZE, v], s[WAKE, v] = -1, 1, NEVER
+        s[LEFT, n + v] = s[RIGHT, n + v] = n + v
     events.pop()
     outer, inner, nobody = zero + 1, zero - 1, zero - 1
     for v in range(n):
-        _label(s, edges, starts, events, now, v, outer, v)
-    while count > 0 and len(events):
+        if s[MATE, v] < 0:
+            _label(s, edges, starts, events, now, v, outer, v)
+    while count > 0 and len(events) and not stop[0]:
         due, k = heapq.heappop(events)
         if k < 0:
             # An inner blossom's dual has reached zero: expand it.
@@ -143,92 +240,89 @@ def match(edges: Ints, starts: Ints, count: int, s: Ints, order: Ints, shared: I
             child = base = _open(s, blossom)
             tree, forward, s[LABEL, blossom] = s[TREE, u], False, 0
             spare.append(blossom)
-            odd = False
-            while True:
-                _label(s, edges, starts, events, now, child, zero, nobody)
-                if child == s[TOP, u]:
-                    forward = odd
-                child, odd = s[NEXT, child], not odd
-                if child == base:
-                    break
+            while child != _top(s, u):
+                child, forward = s[NEXT, child], not forward
             # The path of even length from the entry to the base stays in the tree.
             while True:
-                child = s[TOP, u]
+                child = _top(s, u)
                 s[ENTRY, child], s[SOURCE, child] = u, w
                 _label(s, edges, starts, events, now, child, inner, tree)
                 if child == base:
                     break
-                child = s[TOP, s[MATE, s[BASE, child]]]
+                child = _top(s, s[MATE, s[BASE, child]])
                 _label(s, edges, starts, events, now, child, outer, tree)
                 if forward:
                     w, u = s[OUT, child], s[INTO, child]
                 else:
                     u, w = s[OUT, s[PREVIOUS, child]], s[INTO, s[PREVIOUS, child]]
+            child = s[NEXT, base]
+            while child != base:
+                if s[LABEL, child] == 0:
+                    _label(s, edges, starts, events, now, child, zero, nobody)
+                child = s[NEXT, child]
             continue
-        u, w = edges[k, 0], edges[k, 1]
+        if s[WAKE, k] != due:
+            continue
+        # The vertex keeps an event, for the edges that follow this one.
+        u = k
+        s[WAKE, u], k = _next_edge(s, edges, starts, u)
+        if k >= 0:
+            heapq.heappush(events, (s[WAKE, u], u))
+        if s[WAKE, u] != due:
+            continue
+        now, w = due, edges[k, 1]
         rate = s[RATE, u] + s[RATE, w]
-        if s[TOP, u] == s[TOP, w] or rate <= 0:
-            continue
-        if (edges[k, 2] - s[DUAL, u] - s[DUAL, w]) // rate != due:
-            continue
-        now = due
         if s[RATE, u] == 0:
             u, w = w, u
         tree, other = s[TREE, u], s[TREE, w]
         if rate == 1:
             # The tight edge leads to a free blossom: grow the tree by it and its mate.
-            child = s[TOP, w]
+            child = _top(s, w)
             s[ENTRY, child], s[SOURCE, child] = w, u
             _label(s, edges, starts, events, now, child, inner, tree)
-            _label(s, edges, starts, events, now, s[TOP, s[MATE, s[BASE, child]]], outer, tree)
+            _label(s, edges, starts, events, now, _top(s, s[MATE, s[BASE, child]]), outer, tree)
         elif tree == other:
             # It closes an odd cycle: shrink the cycle into a new blossom.
             stamp += 1
             child = base = _cycle(s, u, w, stamp)
             blossom = spare.pop()
-            s[FIRST, blossom], s[BASE, blossom], s[CHILD, blossom] = (
-                s[FIRST, base],
-                s[BASE, base],
-                base,
-            )
             while True:
                 if s[LABEL, child] < 0:
                     _label(s, edges, starts, events, now, child, outer, tree)
                 s[OWN, child], s[LABEL, child] = s[OWN, child] + now, 0
-                s[LAST, blossom], child = s[LAST, child], s[NEXT, child]
+                child = s[NEXT, child]
                 if child == base:
                     break
-                s[AFTER, s[LAST, blossom]] = s[FIRST, child]
             s[OWN, blossom], s[LABEL, blossom] = -now, 1
-            _claim(s, blossom)
+            _enclose(s, blossom, base)
         else:
             # It joins two trees: augment along the path between their roots, and free both.
             for v, mate in ((u, w), (w, u)):
                 while True:
-                    above = s[MATE, s[BASE, s[TOP, v]]]
-                    s[BASE, s[TOP, v]], s[MATE, v] = v, mate
+                    above = s[MATE, s[BASE, _top(s, v)]]
+                    s[BASE, _top(s, v)], s[MATE, v] = v, mate
                     if above < 0:
                         break
-                    child = s[TOP, above]
+                    child = _top(s, above)
                     mate, v = s[ENTRY, child], s[SOURCE, child]
                     s[BASE, child], s[MATE, mate] = mate, v
             count -= 1
-            for v in range(n):
-                if s[TREE, v] == tree or s[TREE, v] == other:
-                    _label(s, edges, starts, events, now, s[TOP, v], zero, nobody)
+            # Until the end, `order` serves as room for the list of freed vertices.
+            for k in range(_free(s, now, other, order, _free(s, now, tree, order, zero))):
+                _schedule(s, edges, starts, events, order[k])
     # Bring the duals to the present, list the vertices, and open all blossoms to set the mates.
     place = 0
     for v in range(n):
         s[DUAL, v] += s[RATE, v] * now
-        blossom = s[TOP, v]
+        blossom = _top(s, v)
         if s[FIRST, blossom] == v:
             s[OWN, blossom] += s[LABEL, blossom] * now
             order[place], place = v, place + 1
             while order[place - 1] != s[LAST, blossom]:
                 order[place], place = s[AFTER, order[place - 1]], place + 1
     for v in range(n):
-        while s[TOP, v] >= n:
-            blossom = s[TOP, v]
+        while _top(s, v) >= n:
+            blossom = _top(s, v)
             child = base = _open(s, blossom)
             while True:
                 s[OWN, child] += s[OWN, blossom]

@@ -115,3 +115,17 @@ def _category_differences(model: Model, matrix: Matrix) -> tuple[Ints, float] | 
     if np.ptp(factors) > 1e-12 * abs(factors[0]) or not factors[0]:
         return None
     return columns.indices.astype(np.int64), abs(float(factors[0]))
+
+
+def as_owners(rows: Rows) -> Ints | None:
+    """If the rows allow one item each of disjoint groups, return a code for each item's group."""
+    from scipy.sparse import coo_array
+
+    if (rows.upper != 1).any() or (rows.lower > 0).any() or rows.margin.any():
+        return None
+    entries, n = coo_array(rows.matrix), rows.matrix.shape[1]
+    if (entries.data != 1).any() or np.bincount(entries.col, minlength=n).max() > 1:
+        return None
+    codes = len(rows) + np.arange(n)
+    codes[entries.col] = entries.row
+    return codes

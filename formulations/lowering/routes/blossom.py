@@ -4,6 +4,7 @@
     such that no item is in two pairs, and there are n pairs, or else as many as possible.
 
 This is a minimum-weight matching in a general graph, which Edmonds's blossom algorithm solves.
+If each owner of several items may be used only once, the owners are the graph's vertices.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +24,7 @@ from matchwright.solvers.blossom.graph import OneGroup
 from matchwright.solvers.blossom.matching import closest_matching, largest_matching, twin_pairs
 from matchwright.solvers.errors import InfeasibleError, SolverError
 from matchwright.solvers.outcome import Outcome, infeasible, solved
-from matchwright.solvers.problems.metrics import Metric, Penalized, Points
+from matchwright.solvers.problems.metrics import Metric, Penalized, Points, Same
 from matchwright.solvers.run import Run
 
 
@@ -36,9 +37,10 @@ class _Subgraph:
 
 
 class BlossomPlan(DirectPlan):
-    def __init__(self, model: Model, found: Closest) -> None:
+    def __init__(self, model: Model, found: Closest, owners: Ints | None) -> None:
         super().__init__(model)
         self.found = found
+        self._owners = owners
         self._strata = model.level.strata(model.exact)
 
     def attempt(self, items: Ints, run: Run) -> Outcome[Result]:
@@ -79,6 +81,8 @@ class BlossomPlan(DirectPlan):
         metric = self.found.metric
         if not isinstance(metric, Points) or metric.squared or run.backend is not None:
             return Matched.unpaired(items[:0])
+        if self._owners is not None:
+            items = items[np.bincount(self._owners)[self._owners[items]] == 1]
         strata = combine([self._strata, *self.found.agree], len(self.level))
         graph = OneGroup(shuffled(items, run.seed), strata, metric)
         return self._decode(graph, twin_pairs(graph))
@@ -99,9 +103,10 @@ class BlossomPlan(DirectPlan):
         metric = self._metric(len(items))
         strata = self._strata
         parts = [items]
-        if by_stratum:
+        if by_stratum and self._owners is None:
             parts = [items[stratum] for stratum in groups(strata[items], strata.max() + 1)]
-        graphs = [OneGroup(shuffled(part, run.seed), strata, metric) for part in parts if len(part)]
+        orders = [shuffled(part, run.seed) for part in parts if len(part)]
+        graphs = [OneGroup(order, strata, metric, self._owners) for order in orders]
         return [_Subgraph(graph, largest_matching(graph, run)) for graph in graphs]
 
     def _metric(self, n_items: int) -> Metric:
@@ -111,6 +116,8 @@ class BlossomPlan(DirectPlan):
             # One more pair that agrees outweighs every distance, and every later agreement.
             penalty = n_items * metric.ceiling or 1.0
             metric = Penalized(metric, Points(codes[:, None].astype(np.float64)), 0.5, penalty)
+        if self._owners is not None:
+            metric = Penalized(metric, Same(self._owners), 0.5, np.inf)
         return metric
 
     def _decode(self, graph: OneGroup, edges: Ints) -> Matched:
@@ -121,9 +128,10 @@ class BlossomPlan(DirectPlan):
         parts = self._largest_matchings(items, by_stratum=True, run=run)
         most = sum(len(part.start) for part in parts)
         remedy = f"Use n_pairs={most} or fewer, or loosen" if most else "Loosen"
+        rules = "Exact or Caliper" if self._owners is None else "Exact, Caliper or AtMostOnce"
         return (
             f"The {len(items):,} {self.level.noun} can form at most {most:,} pairs. {remedy} any "
-            "Exact or Caliper."
+            f"{rules}."
         )
 
     def written_out(self, run: Run) -> Compiled:
