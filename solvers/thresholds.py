@@ -61,6 +61,9 @@ SIFTING_EDGES_PER_VARIABLE = 30
 ALIGNMENT_CELLS = 800_000_000
 """The dynamic program on one score takes a few seconds for this many cells within the caliper."""
 
+WHOLE_SETS_PROOF_CELLS = 500_000
+"""Up to here column generation takes seconds, and may prove what the search could not."""
+
 # The largest sample
 
 SWAP_ROWS = 1_000

@@ -15,10 +15,10 @@ from matchwright.solvers.flows.line import Line
 from matchwright.solvers.flows.pricing import some_pairs
 from matchwright.solvers.flows.problem import PairProblem, PairSolution
 from matchwright.solvers.flows.staged import StagedFlow
+from matchwright.solvers.flows.twins import Twins
 from matchwright.solvers.run import Run
 from matchwright.solvers.whole_sets import passes
 from matchwright.solvers.whole_sets.alignment import Alignment
-from matchwright.solvers.whole_sets.multipliers import partial_sets
 from matchwright.solvers.whole_sets.windows import Windows
 
 # Under general rules, each item has this many random arcs for each control of a set.
@@ -104,11 +104,7 @@ class _InCaliper(Chooser):
 class _Augmenting(Chooser):
     def __init__(self, problem: PairProblem, line: Line | None, run: Run) -> None:
         super().__init__(problem)
-        relaxed, twins = partial_sets(replace(problem, penalty=np.inf))
-        flow = StagedFlow(relaxed, problem.unit(), run.unstoppable())
-        found = flow.optimize(flow.goals[0])
-        assert found is not None and found[0].x is not None, "the empty flow is feasible"
-        most = twins.dealt(flow.decode(found[0].x))
+        most = _most_pairs(problem, run.unstoppable())
         self.limits = self._count(most.treated) // problem.ratio
         known = [self._positions(most), some_pairs(problem, _RANDOM_ARCS * problem.ratio, run)]
         if line is not None:
@@ -137,6 +133,19 @@ class _Augmenting(Chooser):
             )
         )
         return PairSolution(problem.treated[owner[owner >= 0]], problem.controls[owner >= 0])
+
+
+def _most_pairs(problem: PairProblem, run: Run) -> PairSolution:
+    """Return a maximum flow in which each treated item takes up to k controls."""
+    twins = Twins(problem)
+    merged = twins.merged
+    is_treated = np.arange(len(merged.items)) < len(merged.treated)
+    copies = merged.sizes * np.where(is_treated, problem.ratio, 1)
+    relaxed = replace(merged, ratio=1, copies=copies, penalty=np.inf, least=0, most=None)
+    flow = StagedFlow(relaxed, problem.unit(), run)
+    found = flow.optimize(flow.goals[0])
+    assert found is not None and found[0].x is not None, "the empty flow is feasible"
+    return twins.dealt(flow.decode(found[0].x))
 
 
 def _joined(parts: list[Arcs]) -> Arcs:

@@ -6,158 +6,206 @@ are then independent. Let v[i] be the sum of item i's k least values of distance
     L(u) = the least sum of v[i] over an allowed number of items, less the sum of u
 
 is a lower bound. Its maximum is the linear relaxation in which a pair is used no more than its
-treated item, which is tighter than any flow. The duals of a flow are the start. The volume
-algorithm, a subgradient method that also averages its choices, raises L on a shortlist of controls
-for each treated item. Only values from a search of all controls count as bounds.
+treated item, which is tighter than any flow. L is smoothed by entropy (soft_sets.py), and a
+quasi-Newton method (L-BFGS-B) raises it on a few arcs while the temperature falls. Pricing adds
+arcs after each climb, and only the unsmoothed value after pricing counts as a bound.
 """
 
-from dataclasses import dataclass, replace
-
 import numpy as np
+from scipy.optimize import Bounds, minimize
+from scipy.special import expit
 
-from matchwright.solvers.arrays import Bools, Floats, Ints, dot, ranks_within
+from matchwright.solvers.arrays import Floats, Ints, distinct, dot, ranks_within
 from matchwright.solvers.flows.pricing import Pricer, PricingRound
-from matchwright.solvers.flows.problem import PairProblem
-from matchwright.solvers.flows.staged import StagedFlow
-from matchwright.solvers.flows.twins import Twins
+from matchwright.solvers.flows.problem import PairSolution
 from matchwright.solvers.run import Run
 from matchwright.solvers.whole_sets.sizes import Sizes
+from matchwright.solvers.whole_sets.soft_sets import soft_sets
 
-# A shortlist holds this many controls besides those of one set.
-_SHORTLIST = 24
-# The weight of the newest choice in the averages.
-_AVERAGING = 0.1
-# The step is a share of the way to the best match's cost. It grows on success, and else shrinks.
-_FIRST_STEP, _GROWTH, _DECAY = 0.1, 1.1, 0.95
-# The flow that gives the first multipliers stops at this gap.
-_FLOW_GAP = 1e-3
+# Pricing finds this many arcs for each treated item, besides one set's, and for each control.
+_OF_TREATED = 12
+_OF_CONTROL = 4
+_STEPS = 30
+# The number of levels above which multipliers can be lifted together.
+_LEVELS = 16
+_MEMORY = 8
+# The first temperature, as a share of the mean distance in the first match.
+_FIRST_TEMPERATURE = 0.05
+_COOLING = 0.4
+# The temperature falls once a climb and its new arcs each move L by less than this many
+# temperatures for each pair.
+_SETTLED = 0.2
+# In one climb, a multiplier moves by at most this many temperatures. The limit grows if it binds.
+_FIRST_TRUST = 40.0
+_TRUST_GROWTH = 3
 _FAR = 1e30
-
-
-def partial_sets(problem: PairProblem) -> tuple[PairProblem, Twins]:
-    """Return the flow in which each treated item takes up to k controls, on its distinct items."""
-    twins = Twins(problem)
-    merged = twins.merged
-    is_treated = np.arange(len(merged.items)) < len(merged.treated)
-    copies = merged.sizes * np.where(is_treated, problem.ratio, 1)
-    return replace(merged, ratio=1, copies=copies, least=0, most=None), twins
-
-
-def flow_multipliers(sizes: Sizes, run: Run) -> Floats:
-    """Return the controls' duals in the flow that allows partial sets."""
-    problem, ratio = sizes.problem, sizes.problem.ratio
-    relaxed, twins = partial_sets(problem)
-    least, most = ratio * sizes.least, ratio * sizes.most
-    relaxed = replace(relaxed, penalty=sizes.penalty / ratio, least=least, most=most)
-    quiet = replace(run.helper(), gap=_FLOW_GAP, shift=0.0)
-    flow = StagedFlow(relaxed, problem.unit(), quiet)
-    found = flow.optimize(flow.goals[-1])
-    assert found is not None and found[0].duals is not None, "whole sets are a feasible flow"
-    duals = found[0].duals
-    sink = len(relaxed.items)
-    return (
-        np.maximum(duals[relaxed.nodes(twins.kinds(problem.controls))] - duals[sink], 0) * flow.unit
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class _Point:
-    """The Lagrangian at some multipliers, on the shortlists."""
-
-    value: float
-    worth: Floats
-    chosen: Bools
-    excess: Floats
-    """How much more than once each control is used, which is the subgradient."""
 
 
 class Ascent:
     """The search for multipliers. Treated items and controls are positions in the problem's own.
 
-    With `quotas`, each stratum has exactly that many sets.
+    With `quotas`, each stratum has exactly that many sets. `start` is any match of an allowed size.
     """
 
-    def __init__(self, sizes: Sizes, quotas: Ints | None, multipliers: Floats, run: Run) -> None:
+    def __init__(self, sizes: Sizes, quotas: Ints | None, start: PairSolution, run: Run) -> None:
         self._sizes = sizes
         self._problem = problem = sizes.problem
         self._labels = problem.labels()
-        self._quotas = quotas
         self._unit = problem.unit()
-        self._multipliers = multipliers
-        self._step = _FIRST_STEP
+        t, c = len(problem.treated), len(problem.controls)
+        self._parts = np.zeros(t, np.int64) if quotas is None else self._labels[:t]
+        """Each treated item's part. The number of sets in a part is from `_least` to `_most`."""
+        self._least = np.array([sizes.least]) if quotas is None else quotas
+        self._most = np.array([sizes.most]) if quotas is None else quotas
+        self._multipliers = np.zeros(c)
+        distances = problem.metric.paired(start.treated, start.control)
+        typical = distances.mean() if distances.any() else problem.metric.ceiling or 1.0
+        self.temperature = _FIRST_TEMPERATURE * float(typical)
+        self._trust = _FIRST_TRUST
         self.bound = 0.0
-        self._point = self._search_all(run)
-        self._direction = self._point.excess
-        self.shares = self._point.chosen.astype(np.float64)
-        """How often each treated item was chosen of late: an estimate of the relaxation."""
-
-    @property
-    def worth(self) -> Floats:
-        """What each treated item's best set costs at the best multipliers."""
-        return self._point.worth
+        self._keys = problem.nodes(start.treated) * c + problem.nodes(start.control) - t
+        self._add_arcs(np.full(t, _FAR), False, run)
+        self._raise_bound()
 
     def arcs(self) -> tuple[Ints, Ints]:
-        """Return the pairs on the shortlists, with each treated item's best first."""
-        rows, places = np.nonzero(np.isfinite(self._distances))
-        return rows, self._lists[rows, places]
+        """Return the pairs that were found, the best at the current multipliers first."""
+        order = np.argsort(self._distances + self._multipliers[self._heads], kind="stable")
+        return self._tails[order], self._heads[order]
 
-    def climb(self, steps: int, target: float, run: Run) -> None:
-        """Take steps toward `target`, the cost of a known match, and then update the bound."""
-        for _ in range(steps):
-            direction = np.where(self._multipliers > 0, self._direction, self._direction.clip(0))
-            length = dot(direction, direction)
-            if run.stopped or not length or self._point.value >= target:
-                break
-            stride = self._step * (target - self._point.value) / length
-            multipliers = np.maximum(self._multipliers + stride * direction, 0)
-            point = self._at(multipliers)
-            self._direction = self._direction + _AVERAGING * (point.excess - self._direction)
-            self.shares += _AVERAGING / 2 * (point.chosen - self.shares)
-            if point.value > self._point.value:
-                self._multipliers, self._point = multipliers, point
-                self._step = min(self._step * _GROWTH, 2.0)
-            else:
-                self._step *= _DECAY
-        self._point = self._search_all(run)
+    def losses(self) -> Floats:
+        """Return what choosing each treated item adds to L. It is negative for those worth it."""
+        costs = self._sets(self._multipliers)[0][0]
+        return costs - self._rewards(costs)[self._parts]
 
-    def _search_all(self, run: Run) -> _Point:
-        """Draw up new shortlists from all the controls, on which the Lagrangian is a true bound."""
+    def climb(self, run: Run) -> None:
+        """Raise the smoothed L on the known arcs, price the others, and update `bound`."""
+        temperature = self.temperature
+        pairs = self._problem.ratio * self._sizes.most
+        before = self._multipliers
+        gain = self._maximize(run) + self._maximize(run)
+        if run.stopped:
+            return
+        hoped = self._lagrangian()
+        edges = self._sets(self._multipliers)[0][2]
+        self._add_arcs(edges - np.maximum(self.losses(), 0), True, run)
+        self._add_arcs(np.full(len(edges), _FAR), False, run)
+        loss = (hoped - self._raise_bound()) / temperature
+        if (self._multipliers - before >= self._trust * temperature).mean() > 0.01:
+            self._trust *= _TRUST_GROWTH
+        elif loss < _SETTLED * pairs and gain < _SETTLED * pairs:
+            self.temperature = max(temperature * _COOLING, self._unit)
+
+    def _maximize(self, run: Run) -> float:
+        """Take quasi-Newton steps, and return their gain in temperatures.
+
+        Where controls are scarce, the multipliers of a whole region must rise together, which one
+        variable for each control does slowly. So further variables lift all above some level.
+        """
+        now = self._multipliers / self.temperature
+        levels = (now * (_LEVELS / (now.max() + 1))).astype(np.int64)
+
+        def lifted(x: Floats) -> Floats:
+            return x[_LEVELS:] + np.cumsum(x[:_LEVELS])[levels]
+
+        def objective(x: Floats) -> tuple[float, Floats]:
+            value, slopes = self._negative_smoothed(lifted(x))
+            above = np.cumsum(np.bincount(levels, slopes, _LEVELS)[::-1])[::-1]
+            return value, np.r_[above, slopes]
+
+        def halt(_: Floats) -> None:
+            if run.stopped:
+                raise StopIteration
+
+        start, reach = np.r_[np.zeros(_LEVELS), now], self._trust / 2
+        most = np.r_[np.full(_LEVELS, reach / 4), now + reach]
+        found = minimize(
+            objective,
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds(np.maximum(start - reach, 0), most),
+            callback=halt,
+            options={"maxiter": _STEPS, "maxfun": 2 * _STEPS, "maxcor": _MEMORY, "ftol": 0},
+        )
+        self._multipliers = np.maximum(lifted(found.x), 0) * self.temperature
+        return objective(start)[0] - float(found.fun)
+
+    def _add_arcs(self, treated_duals: Floats, by_controls: bool, run: Run) -> None:
+        """Give each treated item, or else each control, arcs to its best partners of all."""
         problem = self._problem
-        t, width = len(problem.treated), problem.ratio + _SHORTLIST
-        duals = np.r_[np.full(t, _FAR), np.rint(self._multipliers / self._unit)]
-        wanted = PricingRound(scale=1 / self._unit, count=width, duals=duals, seed=run.seed)
-        pricer = Pricer(problem, self._labels, flip=False)
-        rows, nodes, _ = pricer.search(wanted, run.unstoppable())
-        distances = problem.metric.paired(problem.items[rows], problem.items[nodes])
-        order = np.lexsort((distances + self._multipliers[nodes - t], rows))
-        at = rows[order], ranks_within(rows[order])
-        self._lists = np.zeros((t, width), np.int64)
-        self._distances = np.full((t, width), np.inf)
-        self._lists[at], self._distances[at] = nodes[order] - t, distances[order]
-        point = self._at(self._multipliers)
-        rounding = 2 * self._unit * problem.ratio * self._sizes.most
-        self.bound = max(self.bound, point.value - rounding)
-        return point
+        t, c = len(problem.treated), len(problem.controls)
+        controls_duals = np.full(c, -_FAR) if by_controls else self._multipliers
+        wanted = PricingRound(
+            scale=1 / self._unit,
+            count=_OF_CONTROL if by_controls else problem.ratio + _OF_TREATED,
+            duals=np.rint(np.r_[treated_duals, controls_duals] / self._unit),
+            seed=run.seed,
+        )
+        tails, nodes, _ = Pricer(problem, self._labels, by_controls).search(
+            wanted, run.unstoppable()
+        )
+        self._keys = np.r_[self._keys, tails * c + nodes - t]
+        if not by_controls:
+            self._keys = distinct(self._keys)
+            self._tails, self._heads = np.divmod(self._keys, c)
+            self._starts = np.searchsorted(self._tails, np.arange(t + 1))
+            ends = problem.treated[self._tails], problem.controls[self._heads]
+            self._distances = problem.metric.paired(*ends)
 
-    def _at(self, multipliers: Floats) -> _Point:
-        sizes, ratio = self._sizes, self._problem.ratio
-        values = self._distances + multipliers[self._lists]
-        places = np.argpartition(values, ratio - 1, axis=1)[:, :ratio]
-        worth = np.take_along_axis(values, places, 1).sum(axis=1)
-        chosen = self._cheapest(worth)
-        controls = np.take_along_axis(self._lists, places, 1)[chosen]
-        excess = np.bincount(controls.ravel(), minlength=len(multipliers)).astype(np.float64) - 1
-        value = (worth[chosen] - sizes.penalty).sum() + sizes.all_left_out - multipliers.sum()
-        return _Point(float(value), worth, chosen, excess)
+    def _raise_bound(self) -> float:
+        """Return L, which is a bound just after the treated items have been priced."""
+        value = self._lagrangian()
+        rounding = 2 * self._unit * self._problem.ratio * self._sizes.most
+        self.bound = max(self.bound, value - rounding)
+        return value
 
-    def _cheapest(self, worth: Floats) -> Bools:
-        chosen = np.zeros(len(worth), bool)
-        order = np.argsort(worth, kind="stable")
-        if self._quotas is None:
-            sizes = self._sizes
-            chosen[order[: np.clip((worth < sizes.penalty).sum(), sizes.least, sizes.most)]] = True
-        else:
-            order = order[np.argsort(self._labels[order], kind="stable")]
-            strata = self._labels[order]
-            chosen[order] = ranks_within(strata) < self._quotas[strata]
-        return chosen
+    def _sets(self, multipliers: Floats) -> tuple[Floats, Floats]:
+        costs, uses = np.empty((3, len(self._parts))), np.empty(len(self._heads))
+        values = self._distances + multipliers[self._heads]
+        soft_sets(self._starts, values, self._problem.ratio, self.temperature, costs, uses)
+        return costs, uses
+
+    def _lagrangian(self) -> float:
+        costs = self._sets(self._multipliers)[0][1] - self._sizes.penalty
+        order = np.lexsort((costs, self._parts))
+        costs, parts = costs[order], self._parts[order]
+        ranks = ranks_within(parts)
+        chosen = (ranks < self._least[parts]) | ((ranks < self._most[parts]) & (costs < 0))
+        return float(costs[chosen].sum() + self._sizes.all_left_out - self._multipliers.sum())
+
+    def _negative_smoothed(self, scaled: Floats) -> tuple[float, Floats]:
+        """Return the smoothed -L, but for a constant, and its gradient, both in temperatures."""
+        temperature, penalty = self.temperature, self._sizes.penalty
+        costs, uses = self._sets(scaled * temperature)
+        rewards = self._rewards(costs[0])
+        gains = (rewards[self._parts] - costs[0]) / temperature
+        counts = np.where(rewards > penalty, self._least, self._most)
+        value = np.logaddexp(0, gains).sum() - dot(rewards - penalty, counts) / temperature
+        used = np.bincount(self._heads, uses * expit(gains)[self._tails], len(scaled))
+        return float(value + scaled.sum()), 1 - used.astype(np.float64)
+
+    def _rewards(self, costs: Floats) -> Floats:
+        """Return the reward for a set in each part, at which the smoothed count is allowed."""
+        parts, temperature = self._parts, self.temperature
+
+        def shares(rewards: Floats) -> Floats:
+            return expit((rewards[parts] - costs) / temperature)
+
+        low = np.full(len(self._least), costs.min() - 30 * temperature)
+        high = np.full(len(low), costs.max() + 30 * temperature)
+        rewards = np.clip(self._sizes.penalty, low, high)
+        unforced = np.bincount(parts, shares(rewards), len(low))
+        wanted = np.clip(unforced, self._least, self._most)
+        # Newton's method, which falls back on bisection.
+        for _ in range(60):
+            chosen = shares(rewards)
+            excess = np.bincount(parts, chosen, len(low)) - wanted
+            is_open = np.abs(excess) > 1e-6
+            if not is_open.any():
+                break
+            low, high = np.where(excess < 0, rewards, low), np.where(excess > 0, rewards, high)
+            slope = np.bincount(parts, chosen * (1 - chosen), len(low)) / temperature
+            step = rewards - excess / np.maximum(slope, 1e-100)
+            step = np.where((low < step) & (step < high), step, (low + high) / 2)
+            rewards = np.where(is_open, step, rewards)
+        return np.where(wanted == unforced, np.maximum(rewards, self._sizes.penalty), rewards)

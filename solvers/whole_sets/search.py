@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.arrays import Ints
 from matchwright.solvers.errors import SolverError
 from matchwright.solvers.flows.problem import PairProblem, PairSolution
 from matchwright.solvers.flows.reach import with_partners
@@ -19,16 +19,17 @@ from matchwright.solvers.outcome import Outcome, infeasible, solved, unknown
 from matchwright.solvers.run import Run
 from matchwright.solvers.whole_sets.alignment import GaveUpError
 from matchwright.solvers.whole_sets.choosing import Chooser, chooser_for
-from matchwright.solvers.whole_sets.multipliers import Ascent, flow_multipliers
+from matchwright.solvers.whole_sets.multipliers import Ascent
 from matchwright.solvers.whole_sets.sizes import Sizes, keeping
 
-# The ascent takes this many steps between two searches of all the controls.
-_STEPS = 80
-# The number of such searches before each choice of treated items.
-_CLIMBS = 2
-_DEFAULT_ROUNDS = 2
+# A round has at most this many climbs. The first ends once the temperature is below this share of
+# the bound for one pair, and each later one at a tenth of the temperature before.
+_CLIMBS = 12
+_COOL = 0.01
 # Under a time limit or a gap, the search ends after this many rounds in a row that gain nothing.
 _PATIENCE = 3
+# Below this gap, a default search goes on for as long as the gap falls quickly toward a proof.
+_PROMISING = 5e-4
 _GAIN = 0.01
 """A round counts as a gain if it closes this share of the gap."""
 
@@ -66,6 +67,8 @@ class _Search:
         self._chooser = chooser
         self._is_size_proven = is_size_proven
         self._bound = 0.0
+        self._paired = np.zeros(0, np.int64)
+        """The treated items of the last flow."""
         self._best = self._trimmed(chooser.largest)
 
     def result(self) -> PairSolution:
@@ -78,34 +81,42 @@ class _Search:
         if run.stopped:
             return
         quotas = limits if sizes.least == limits.sum() and len(limits) > 1 else None
-        ascent = Ascent(sizes, quotas, flow_multipliers(sizes, run), run)
-        rounds = idle = 0
+        ascent = Ascent(sizes, quotas, self._chooser.largest, run)
+        idle, cool = 0, _COOL
         while not run.stopped and not sizes.is_close_enough(self.result(), run):
             before = sizes.cost(self._best) - self._bound
-            self._round(ascent, run)
-            rounds += 1
-            idle = 0 if sizes.cost(self._best) - self._bound < (1 - _GAIN) * before else idle + 1
-            if idle >= _PATIENCE or (rounds >= _DEFAULT_ROUNDS and not run.open_ended):
+            self._round(ascent, cool, run)
+            slack = sizes.cost(self._best) - self._bound
+            idle = 0 if slack < (1 - _GAIN) * before else idle + 1
+            may_prove = slack < min(_PROMISING * self._bound, before / 3)
+            if idle >= _PATIENCE or not (run.open_ended or may_prove):
                 break
+            cool /= 10
 
-    def _round(self, ascent: Ascent, run: Run) -> None:
+    def _round(self, ascent: Ascent, cool: float, run: Run) -> None:
         sizes = self._sizes
         for _ in range(_CLIMBS):
-            # The first match may be far too costly to aim at.
-            target = min(sizes.cost(self._best), 1.1 * ascent.bound or np.inf)
-            if not run.stopped:
-                ascent.climb(_STEPS, target, run)
-        self._bound = ascent.bound
-        wanted = int(np.clip(round(ascent.shares.sum()), sizes.least, sizes.most))
+            is_cool = ascent.temperature * sizes.problem.ratio * sizes.most < cool * ascent.bound
+            if run.stopped:
+                break
+            ascent.climb(run)
+            self._bound = ascent.bound
+            sizes.report(self.result(), run)
+            if is_cool:
+                break
+        losses = ascent.losses()
+        wanted = int(np.clip((losses < 0).sum(), sizes.least, sizes.most))
         if wanted and not run.stopped:
-            self._pair(self._chooser.choose(_priorities(ascent), wanted, ascent.arcs(), run), run)
+            self._pair(self._chooser.choose(losses, wanted, ascent.arcs(), run), run)
         sizes.report(self.result(), run)
 
     def _pair(self, treated: Ints, run: Run) -> None:
         """Solve the flow of these treated items, and keep it if it is the best match so far."""
         sizes = self._sizes
-        if len(treated) < max(sizes.least, 1):
+        is_known = np.array_equal(np.sort(treated), self._paired)
+        if len(treated) < max(sizes.least, 1) or is_known:
             return
+        self._paired = np.sort(treated)
         outcome = solve_pairs(keeping(sizes.problem, treated), run.helper())
         if outcome.is_solved:
             pairs = self._trimmed(outcome.solution)
@@ -120,9 +131,3 @@ class _Search:
         count = np.clip((costs < sizes.penalty).sum(), sizes.least, sizes.most)
         kept = np.isin(sets, order[:count])
         return PairSolution(pairs.treated[kept], pairs.control[kept])
-
-
-def _priorities(ascent: Ascent) -> Floats:
-    """Return a cost for choosing each treated item: mostly how seldom the relaxation chose it."""
-    worth = ascent.worth
-    return (worth - worth.min()) / (np.ptp(worth) or 1.0) - ascent.shares

@@ -27,6 +27,7 @@ from matchwright.formulations.lowering.helpers.side_constraints import (
 )
 from matchwright.formulations.lowering.patterns.closest import Closest
 from matchwright.formulations.lowering.patterns.largest import Largest
+from matchwright.formulations.lowering.routes import whole_sets
 from matchwright.formulations.lowering.routes.flows import FlowPlan
 from matchwright.formulations.lowering.routes.program import ProgramPlan
 from matchwright.formulations.lowering.routes.selection import SelectionPlan
@@ -177,6 +178,8 @@ def _keep_all(task: ConstrainedTask, run: Run) -> Outcome[Result]:
 
 
 def _accepts_program(task: ConstrainedTask, run: Run) -> Verdict:
+    if task.best.has_match and not whole_sets.is_worth_a_program(task.problem, run):
+        return _HAS_MATCH
     return ACCEPT if task.suits_program else decline("there are too many pairs to list at first")
 
 
@@ -438,7 +441,9 @@ _PRICED_ROUTES: list[Route[ConstrainedTask, Outcome[Result]]] = [
 ]
 ROUTES: list[Route[ConstrainedTask, Outcome[Result]]] = [
     Route("counting owners", _accepts_shared_owner, lambda task, run: infeasible()),
+    whole_sets.ALIGNMENT,
     Route("a flow that keeps every treated unit in reach", _accepts_keeping_all, _keep_all),
+    whole_sets.SEARCH,
     Route("integer program", _accepts_program, _program),
     Route("a flow without the side constraints", _accepts_sweep, _ignore_side_constraints),
     Route("integer program", _accepts_earlier_goals, _last_resort),

@@ -1,7 +1,7 @@
 """Sets of variable size: from l to h controls for each treated item, or a full match with `drop`.
 
 Both are min-cost flows, unless an item that is left out takes several partners with it. Then a flow
-that keeps all who have enough partners is tried first, and the integer program next.
+that keeps all who have enough partners may do. The other methods are in whole_sets.py.
 """
 
 from collections.abc import Sequence
@@ -13,8 +13,10 @@ from matchwright.engine.execution.plan import Plan
 from matchwright.engine.match.matched import Result
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
+from matchwright.formulations.lowering.helpers.incumbent import Incumbent
 from matchwright.formulations.lowering.helpers.obstacles import pair_obstacle
 from matchwright.formulations.lowering.patterns.closest import Closest
+from matchwright.formulations.lowering.routes import whole_sets
 from matchwright.formulations.lowering.routes.flows import FlowPlan
 from matchwright.formulations.lowering.routes.program import ProgramPlan
 from matchwright.solvers.arrays import Ints
@@ -137,9 +139,20 @@ def _program(task: SetsTask, run: Run) -> Outcome[Result]:
     return task.plan.general.attempt(task.items, run)
 
 
+def _search_then_program(task: SetsTask, run: Run) -> Outcome[Result]:
+    """The search soon has a match, but with a variable ratio only the program can bound it."""
+    best = Incumbent(task.plan.model, task.items)
+    best.offer(whole_sets.SEARCH.apply(task, run))
+    if best.has_match and whole_sets.is_worth_a_program(task.problem, run):
+        best.offer(_program(task, run).via("integer program"))
+    return best.outcome
+
+
 ROUTES: list[Route[SetsTask, Outcome[Result]]] = [
     Route("min-cost flow", _accepts_flow, _flow),
+    whole_sets.ALIGNMENT,
     Route("a flow that keeps every unit in reach", _accepts_keeping_all, _keep_all),
+    replace(whole_sets.SEARCH, apply=_search_then_program),
     Route("a flow that leaves out the fewest units", _accepts_dropping, _drop_fewest),
     Route("integer program", accepts_all, _program),
 ]
