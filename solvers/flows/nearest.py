@@ -16,7 +16,7 @@ from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.problems.metrics import Geometry
 from matchwright.solvers.run import Run
 
-_QUERIES_PER_TASK = 512
+_QUERIES_PER_TASK = 128
 _LEAF = 64
 # In more dimensions than this, a bounding box rules out little, and longer leaves are faster.
 _FEW_DIMENSIONS = 10
@@ -119,30 +119,42 @@ class Tree:
         return least, most
 
     def search(self, query: NeighborQuery, run: Run) -> tuple[Ints, Ints, Floats]:
-        """Return the askers, the candidates and the values of the pairs found."""
-        n, scale = len(self._askers), query.scale * self._unshrink
-        offsets, limits = query.offsets[self._candidates], query.limits[self._askers]
+        """Return the askers, candidates and values, each asker's together and cheapest first."""
+        scale = query.scale * self._unshrink
+        offsets = query.offsets[self._candidates]
         floor = self._ranges(offsets[:, None].copy())[0].ravel()
         rough = (offsets - 1e-5 * np.abs(offsets)) / (scale or np.inf)
         rough = np.r_[rough, np.zeros(self._leaf)].astype(np.float32)
-        keys = np.sort((self._place[query.known[0]] << 32) + self._place[query.known[1]])
-        skip_starts, skip = np.searchsorted(keys, np.arange(n + 1) << 32), keys & (2**32 - 1)
         gates = self._geometry.gates
         widths = np.array([width for _, width, _ in gates], dtype=np.float64)
         penalties = np.array([p if p == np.inf else np.rint(p * query.scale) for _, _, p in gates])
-        roots = np.where(limits > -np.inf, self._roots, -1)
-        found, values = np.empty((n, query.count), np.int64), np.empty((n, query.count))
         points = self._points, self._packed, offsets, rough
         tree = *self._shape, *self._box, floor
         metric = widths, penalties, scale, self._geometry.squared, self._blur
 
+        asking = np.flatnonzero((query.limits[self._askers] > -np.inf) & (self._roots >= 0))
+        askers = self._askers[asking]
+        skip_starts, skip = self._to_skip(query, askers)
+        found = np.empty((len(askers), query.count), np.int64)
+        values = np.empty((len(askers), query.count))
+
         def search_from(first: int) -> None:
             at = slice(first, first + _QUERIES_PER_TASK)
-            queries = self._queries[at], roots[at], limits[at], skip_starts[first:], skip
+            places = asking[at]
+            queries = self._queries[places], self._roots[places], query.limits[askers[at]]
+            known = skip_starts[first:], skip
             self._kernels.cheapest(
-                *queries, *points, *tree, *metric, query.seed + first, found[at], values[at]
+                *queries, *known, *points, *tree, *metric, query.seed + first, found[at], values[at]
             )
 
-        run.map(search_from, range(0, n, _QUERIES_PER_TASK))
+        run.map(search_from, range(0, len(askers), _QUERIES_PER_TASK))
         rows, columns = np.nonzero(found >= 0)
-        return self._askers[rows], self._candidates[found[rows, columns]], values[rows, columns]
+        return askers[rows], self._candidates[found[rows, columns]], values[rows, columns]
+
+    def _to_skip(self, query: NeighborQuery, askers: Ints) -> tuple[Ints, Ints]:
+        """Return the askers' known partners as places in the tree, and where each one's start."""
+        row = np.full(len(self._place), -1)
+        row[askers] = np.arange(len(askers))
+        rows = row[query.known[0]]
+        keys = np.sort((rows[rows >= 0] << 32) + self._place[query.known[1][rows >= 0]])
+        return np.searchsorted(keys, np.arange(len(askers) + 1) << 32), keys & (2**32 - 1)

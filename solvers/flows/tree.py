@@ -85,6 +85,8 @@ def cheapest(
     longest = len(rough) - len(points)
     leaf, centre = np.empty(longest, np.float32), np.empty(dims, np.float32)
     skipped = np.zeros(len(points), np.bool_)
+    within, hits = np.zeros(longest, np.bool_), np.empty(longest, np.int64)
+    eights = within.view(np.uint64)
     for q in range(len(queries)):
         limit = limits[q]
         for j in range(k):
@@ -124,7 +126,7 @@ def cheapest(
                 top += 2
                 continue
             first, size = low[node], high[node] - low[node]
-            # Screen the leaf. Afterwards `leaf[j] > 0` means that point j is out of reach.
+            # Screen the leaf. `within[j]` is then false if point j is out of reach.
             lanes = (size + 63) // 64 * 64
             for j in range(lanes):
                 leaf[j] = 0.0
@@ -143,18 +145,24 @@ def cheapest(
                     for j in range(lanes):
                         leaf[j] += (packed[row + u(j)] - a) * (packed[row + u(j)] - a)
                     row += step
-                reach, hits = np.float32((limit + 1 + 1e-5 * abs(limit)) / scale + blur), False
+                reach = np.float32((limit + 1 + 1e-5 * abs(limit)) / scale + blur)
                 for j in range(lanes):
                     room = reach - rough[u(first) + u(j)]
-                    leaf[j] -= room if squared else room * abs(room)
-                    hits |= (leaf[j] <= 0) & (np.int32(j) < np.int32(size))
-                if not hits:
-                    continue
+                    within[j] = leaf[j] <= (room if squared else room * abs(room))
+            else:
+                within[:] = True
+            count = 0
+            for word in range((size + 7) // 8):
+                if eights[word]:
+                    for j in range(8 * word, min(8 * word + 8, size)):
+                        hits[count] = j
+                        count += within[j]
             # Evaluate the remaining points exactly, from a random start.
-            j = (noise >> 8) % size
-            for _ in range(size):
-                j = j + 1 if j + 1 < size else 0
-                if leaf[j] > 0 or offsets[first + j] >= limit or skipped[first + j]:
+            turn = (noise >> 8) % count if count > 1 else 0
+            for _ in range(count):
+                turn = turn + 1 if turn + 1 < count else 0
+                j = hits[turn]
+                if offsets[first + j] >= limit or skipped[first + j]:
                     continue
                 value, total = offsets[first + j], 0.0
                 for g in range(gates):
