@@ -24,6 +24,7 @@ MODULES = (
     "balancing.exchange",
     "blossom.edmonds",
     "flows.augment",
+    "flows.bids",
     "flows.slopes",
     "flows.tree",
     "selection.simplex",

@@ -28,6 +28,12 @@ EVEN_SETS_UNITS = 5_000
 ALL_ARCS_CELLS = 5_000
 """Up to here a flow with an arc for every allowed pair is cheaper than rounds of pricing."""
 
+AUCTION_CELLS = 20_000_000
+"""Above this, with scarce controls or categories, an auction saves more rounds than it costs."""
+
+AUCTION_DIMENSIONS = 3
+"""In fewer dimensions so many paths nearly tie that an auction is slower than pricing alone."""
+
 RELAXED_START_ARCS = 100_000
 """In a larger network with categories, estimating their duals first repays its twenty flows."""
 

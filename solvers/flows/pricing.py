@@ -96,6 +96,10 @@ class Pricer:
         reduced = values + wanted.surcharge - offsets[askers]
         return (partners, askers, reduced) if self._flip else (askers, partners, reduced)
 
+    def cheapest(self, query: NeighborQuery, run: Run) -> tuple[Ints, Ints, Floats]:
+        """Answer a query through the tree. Unlike `search`, this leaves no trace on later ones."""
+        return self._whole_tree().search(query, run)
+
     def _whole_tree(self) -> Tree:
         if self._tree is None:
             self._tree = self._tree_on(self._candidates)

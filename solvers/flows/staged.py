@@ -5,7 +5,7 @@
 
 Only a few pairs have an arc at first. After each flow, its duals price the other pairs
 (pricing.py), and those of negative reduced cost get arcs. When there are none, the flow is optimal
-among all pairs.
+among all pairs. Where controls are scarce, an auction finds the first arcs and duals (auction.py).
 
 By complementary slackness, the duals of a goal then confine the later ones to its optimal flows.
 An arc of non-zero reduced cost is fixed at its bound, and a pair without an arc stays *open* only
@@ -14,21 +14,26 @@ if its reduced cost is zero. So no goal is ever traded against another through l
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from matchwright.solvers import thresholds
-from matchwright.solvers.arrays import Floats, Ints, distinct, first_twins
-from matchwright.solvers.errors import SolverError
+from matchwright.solvers.arrays import Floats, Ints, distinct, first_twins, ranks_within
+from matchwright.solvers.flows.auction import MOST_PARTNERS, Auction, Market
 from matchwright.solvers.flows.even import covering_start, even_flow
 from matchwright.solvers.flows.hubs import relaxed_start
 from matchwright.solvers.flows.line import Line
+from matchwright.solvers.flows.nearest import NeighborQuery
+from matchwright.solvers.flows.paths import shortest_paths
 from matchwright.solvers.flows.pricing import Pricer, PricingRound
 from matchwright.solvers.flows.problem import PairProblem, PairSolution, Stage
 from matchwright.solvers.flows.skeleton import Skeleton
 from matchwright.solvers.flows.sweeps import solve_line
+from matchwright.solvers.flows.twins import Twins
 from matchwright.solvers.memory import require
+from matchwright.solvers.problems.metrics import Points
 from matchwright.solvers.problems.network import FlowNetwork
 from matchwright.solvers.problems.solution import Solution
 from matchwright.solvers.run import Run
@@ -42,6 +47,8 @@ _MANY = 10
 # On one score, each treated item starts with the controls at these ranks from its relaxed partner.
 _RANKS = (0, 1, -1, 8, -8, 64, -64)
 _FAR = 1e30
+# Cost scaling takes about as long as scanning each arc this many times.
+_PATIENCE = 400
 
 
 class _PricerKey(NamedTuple):
@@ -82,11 +89,16 @@ class StagedFlow:
         self._rounds = 0
         self._distances = np.zeros(0)
         self._infeasible = not self.skeleton.possible
+        self._priority_duals: list[Floats] = []
+        self._priority_flow = np.zeros(0)
+        """The optimal duals of each goal that has been settled, and the last one's flow."""
+        self._awaits_auction = self._suits_auction()
         if self.explicit:
             tails, controls = problem.all_pairs()
             self._extend(tails, len(problem.treated) + controls)
         elif self.skeleton.possible:
-            self._seed_nearest()
+            if not self._awaits_auction:
+                self._seed_nearest()
             self._seed_along_caliper()
             self._seed_along_score()
 
@@ -110,6 +122,8 @@ class StagedFlow:
         """
         if self._infeasible:
             return None
+        if (kinds := self._kinds_for_priorities()) is not None:
+            return self._settle_among(kinds)
         proven = True
         for goal in self.goals[:-1]:
             found = self.optimize(goal)
@@ -117,8 +131,10 @@ class StagedFlow:
                 return None
             solution, slack = found
             proven = proven and slack == 0
-            assert solution.duals is not None
+            assert solution.x is not None and solution.duals is not None
             self._confine(goal, solution.duals)
+            self._priority_duals.append(solution.duals)
+            self._priority_flow = solution.x
         self._seed_forced()
         return proven
 
@@ -128,10 +144,18 @@ class StagedFlow:
         Return None if the problem is infeasible.
         """
         solution = Solution("unknown")
+        is_auctioned = self._awaits_auction and goal.distance and goal.node_costs is None
+        if is_auctioned:
+            if self.problem.metric.forbids and not self._make_feasible():
+                return None
+            solution = self._auction(goal)
         while True:
             network = self.costed(goal)
-            start, duals = self._warm_start(goal, network, solution)
-            solution = self.rounds_run.solve_flow(network, start, duals)
+            if is_auctioned:
+                solution = self._polished(network, solution)
+            else:
+                start, duals = self._warm_start(goal, network, solution)
+                solution = self.rounds_run.solve_flow(network, start, duals)
             if solution.x is None:
                 if self.explicit or not self._make_feasible():
                     return None
@@ -143,8 +167,9 @@ class StagedFlow:
             value = solution.objective or 0.0
             if goal.distance:
                 self.run.report(value * self.unit, max(value - slack, 0.0) * self.unit)
-            within_gap = goal.distance and self.run.near(value * self.unit, slack * self.unit)
-            if slack == 0 or within_gap or self.run.stopped:
+            # An earlier goal is always finished, since only optimal duals can confine the network.
+            is_enough = self.run.stopped or self.run.near(value * self.unit, slack * self.unit)
+            if slack == 0 or (goal.distance and is_enough):
                 break
         if self.rounds_run is not self.run:
             # Any optimal flow goes with any optimal duals. Keep the duals that were priced.
@@ -288,7 +313,7 @@ class StagedFlow:
         """
         t, n = len(self.problem.treated), len(self.problem.items)
         forced = t + np.flatnonzero(self.network.lower[: n - t] > 0)
-        if self.explicit or self.problem.degrees is not None or not len(forced):
+        if self.explicit or self._awaits_auction or self.problem.degrees or not len(forced):
             return
         # These duals make the forced controls search, and no others.
         duals = np.where(np.arange(n) < t, 0.0, _FAR)
@@ -306,6 +331,105 @@ class StagedFlow:
         allowed &= problem.strata[treated] == problem.strata[controls]
         tails, heads = problem.nodes(treated[allowed]), problem.nodes(controls[allowed])
         self._extend(*self._missing(tails, heads))
+
+    # The auction
+
+    def _suits_auction(self) -> bool:
+        """Return whether the flow is likely to be hard, and is of a kind that the auction takes."""
+        problem = self.problem
+        geometry = problem.metric.geometry
+        if self.explicit or self.run.backend is not None or geometry is None:
+            return False
+        if problem.sizes.max() > 1 or problem.owners is not None or problem.lenient:
+            return False
+        if self._most_partners(False) > MOST_PARTNERS or self._most_partners(True) > 1:
+            return False
+        has_few_dimensions = geometry.coordinates.shape[1] < thresholds.AUCTION_DIMENSIONS
+        if has_few_dimensions or problem.cells < thresholds.AUCTION_CELLS:
+            return False
+        is_scarce = 2 * len(problem.treated) * self._most_partners(False) > len(problem.controls)
+        return is_scarce or bool(problem.categories)
+
+    def _auction(self, goal: Stage) -> Solution:
+        """Add the auction's pairs, and return its flow and duals. The flow may be incomplete."""
+        self._awaits_auction = False
+        problem, own = self.problem, self.own
+        self._force_controls_if_all_needed()
+        network = self.costed(goal).above_lower()
+        skeleton = FlowNetwork(
+            tails=network.tails[:own],
+            heads=network.heads[:own],
+            cost=network.cost[:own],
+            capacity=network.capacity[:own],
+            supply=network.supply,
+        )
+        market = Market(
+            skeleton,
+            len(problem.treated),
+            len(problem.controls),
+            self._most_partners(False),
+            partial(self._cheapest, goal),
+            1 / self.unit,
+        )
+        found = Auction(market, self.run).solve()
+        self._extend(*self._missing(found.tails, found.heads))
+        used = np.isin(self._keys(*self._pairs), self._keys(found.tails, found.heads)[found.used])
+        x = np.r_[found.flow, used] + self.network.lower.astype(np.float64)
+        return Solution("feasible", x, np.inf, duals=found.duals)
+
+    def _polished(self, network: FlowNetwork, near: Solution) -> Solution:
+        """Solve the flow from a nearly optimal one, which is worth more patience than usual."""
+        solution = shortest_paths(network, near.x, _PATIENCE * len(network.tails), near.duals)
+        if solution.status == "unknown":
+            return self.run.solve_flow(network)
+        self.run.used.add("native")
+        return solution
+
+    def _force_controls_if_all_needed(self) -> None:
+        """The auction finds a partner for a remote control sooner if it knows that it must."""
+        problem, network = self.problem, self.network
+        count = len(problem.controls)
+        is_fixed = problem.penalty is None and not problem.spare and problem.degrees is None
+        if is_fixed and problem.n_treated * problem.ratio == count:
+            lower = np.r_[network.capacity[:count], network.lower[count:]]
+            self.network = network.replace(lower=lower)
+
+    def _cheapest(self, goal: Stage, query: NeighborQuery, flip: bool) -> tuple[Ints, Ints, Floats]:
+        """Answer a query among all the open pairs, as a `PairSearch`."""
+        found = [pricer.cheapest(query, self.run) for pricer, _ in self._searches(goal, flip)]
+        if len(found) == 1:
+            return found[0]
+        askers, partners, values = map(np.concatenate, zip(*found, strict=True))
+        order = np.lexsort((values, askers))
+        order = order[ranks_within(askers[order]) < query.count]
+        return askers[order], partners[order], values[order]
+
+    # The goals before the distance
+
+    def _kinds_for_priorities(self) -> Twins | None:
+        """Merge the items that the earlier goals cannot tell apart, if that makes them far fewer.
+
+        Where no pair is forbidden, balance and agreement depend on strata and categories alone.
+        """
+        problem = self.problem
+        if not (self._awaits_auction and (problem.nested or problem.agree)):
+            return None
+        if problem.metric.forbids or problem.degrees or problem.penalty not in (None, np.inf):
+            return None
+        kinds = Twins(replace(problem, metric=Points(np.zeros((len(problem.strata), 1)))))
+        return kinds if 2 * len(kinds.merged.items) <= len(problem.items) else None
+
+    def _settle_among(self, kinds: Twins) -> bool | None:
+        """Settle the earlier goals on the merged problem, whose duals are optimal here too."""
+        merged = StagedFlow(kinds.merged, self.unit, self.run.unstoppable())
+        if merged.settle_priorities() is None:
+            return None
+        pairs = kinds.dealt(merged.decode(merged._priority_flow))
+        self._seed(pairs.treated, pairs.control)
+        nodes = kinds.merged.nodes(kinds.kinds(self.problem.items))
+        for goal, duals in zip(self.goals[:-1], merged._priority_duals, strict=True):
+            self._confine(goal, np.r_[duals[nodes], duals[len(kinds.merged.items) :]])
+        return True
 
     # Pricing
 
@@ -404,12 +528,11 @@ class StagedFlow:
     def _make_feasible(self) -> bool:
         """Add arcs until the network is feasible, and return False if no arcs can make it so.
 
-        This is phase one of column generation: it minimizes the supply that cannot be routed.
+        This is phase one of column generation: it minimizes the supply that cannot be routed. It
+        goes on past a time limit or Ctrl-C, so that there is a match to return.
         """
         no_costs = Stage(np.zeros(self.own))
         while True:
-            if self.run.stopped:
-                raise SolverError("No match was found in time. Set a longer time_limit.")
             solution = self.rounds_run.solve_flow(_elastic(self.network))
             if solution.objective == 0:
                 return True
