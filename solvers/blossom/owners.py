@@ -3,10 +3,10 @@
     minimize    sum of distance[i, j] over the most pairs, or over a fixed number of them
     subject to  at most one matched item for each owner, and any side constraints.
 
-An owner is, for instance, a person with several records. If every treated item can be kept, the
-roles are fixed and this is a flow. Otherwise it is a non-bipartite matching of the owners. Its
-fractional relaxation, which is a flow between two copies of the owners, gives the bound and prices
-the pairs. The blossom algorithm gives the match.
+An owner is, for instance, a person with several records. If every owner of a treated item can be
+kept as treated, the roles are fixed and this is a flow. Otherwise it is a non-bipartite matching of
+the owners. Its fractional relaxation, which is a flow between two copies of the owners, gives the
+bound and prices the pairs. The blossom algorithm gives the match.
 """
 
 import itertools
@@ -17,7 +17,7 @@ import numpy as np
 from matchwright.solvers.arrays import Floats, Ints, dot, smallest
 from matchwright.solvers.blossom.matching import sparse_matching
 from matchwright.solvers.flows.pricing import Pricer, PricingRound
-from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolution
+from matchwright.solvers.flows.problem import RESOLUTION, SOLE, PairProblem, PairSolution
 from matchwright.solvers.flows.reach import with_partners
 from matchwright.solvers.lagrangian.search import ConstrainedPairs, closest_under
 from matchwright.solvers.outcome import Outcome, declined, infeasible, solved, unknown
@@ -169,14 +169,15 @@ def closest_owned(
 
     `problem` must ask for the most pairs or for a fixed number. This never proves infeasibility.
     """
-    metric = Penalized(problem.metric, Same(owners), 0.5, np.inf)
-    problem = replace(problem.shuffled(run.seed), metric=metric)
+    plain = problem.shuffled(run.seed)
+    problem = replace(plain, metric=Penalized(plain.metric, Same(owners), 0.5, np.inf))
     able = replace(problem, treated=with_partners(problem, problem.ratio, 0, run).treated)
-    wanted = len(able.treated) if problem.fixed_size is None else problem.fixed_size
-    if not 0 < wanted <= len(able.treated) or not problem.allows(wanted):
+    most = len(np.unique(owners[able.treated]))
+    wanted = most if problem.fixed_size is None else problem.fixed_size
+    if not 0 < wanted <= most or not problem.allows(wanted):
         return declined("the treated items that have a partner do not give an allowed size")
-    if wanted == len(able.treated):
-        outcome = _keeping(able, able.treated, owners, rows, run)
+    if wanted == most and (problem.ratio == 1 or most == len(able.treated)):
+        outcome = _keeping(plain, able.treated, owners, rows, run)
         if outcome.is_solved:
             return solved(outcome.solution.pairs)
     if problem.ratio != 1:
@@ -187,13 +188,19 @@ def closest_owned(
 def _keeping(
     problem: PairProblem, treated: Ints, owners: Ints, rows: Rows, run: Run
 ) -> Outcome[ConstrainedPairs]:
-    """Match exactly these treated items. With the roles fixed, the rule on owners is a flow."""
+    """Match one of these treated items for each of their owners. With such roles it is a flow."""
     controls = problem.controls[~np.isin(owners[problem.controls], owners[treated])]
-    enough = len(np.unique(owners[controls])) >= len(treated) * problem.ratio
-    if not enough or len(np.unique(owners[treated])) < len(treated):
+    size = len(np.unique(owners[treated]))
+    if len(np.unique(owners[controls])) < size * problem.ratio:
         return infeasible()
-    fixed = replace(problem, treated=treated, controls=controls, penalty=None, least=0, most=None)
-    return closest_under(replace(fixed, owners=owners), rows, run, lambda: None)
+    records = np.bincount(owners[np.r_[treated, controls]], minlength=owners.max() + 1)
+    codes = np.where(records[owners] > 1, owners, SOLE)
+    fixed = replace(problem, treated=treated, controls=controls, owners=codes)
+    if size == len(treated):
+        fixed = replace(fixed, penalty=None, least=0, most=None)
+    else:
+        fixed = replace(fixed, penalty=0.0, least=size, most=size)
+    return closest_under(fixed, rows, run, lambda: None)
 
 
 class _RoleSearch:

@@ -23,6 +23,7 @@ from matchwright.solvers.problems.metrics import Metric
 # Solvers round costs to whole multiples of a unit, which is this share of a typical distance. Sums
 # are then exact and independent of the distances' scale, so ties are always broken the same way.
 RESOLUTION = 2.0**-33
+SOLE = -1
 _BYTES_PER_PAIR = 400
 # Distances are computed in blocks of this many cells, to limit memory.
 _BLOCK_CELLS = 4_000_000
@@ -73,7 +74,11 @@ class PairProblem:
     n_controls: int | None = None
     """With `spare`, the total number of controls to use, or None for as many as possible."""
     owners: Ints | None = None
-    """At most one control of each owner is used. This excludes categories and `degrees`."""
+    """At most one control of each owner is used. This excludes categories and `degrees`.
+
+    With a `penalty`, exactly one treated item of each owner is kept, and `least` and `most` must be
+    that number. An item that is its owner's only one may have the code `SOLE`, which twins share.
+    """
     lenient: bool = False
     """Whether a full match whose `degrees` start at 1 may leave out items, as few as possible."""
     agree_first: bool = False

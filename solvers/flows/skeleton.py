@@ -15,7 +15,7 @@ solver adds the pairs that it needs.
 import numpy as np
 
 from matchwright.solvers.arrays import Floats, Ints
-from matchwright.solvers.flows.problem import PairProblem, Stage
+from matchwright.solvers.flows.problem import SOLE, PairProblem, Stage
 from matchwright.solvers.problems.network import FlowNetwork
 
 
@@ -90,12 +90,26 @@ class Skeleton:
             self._overflow.append(self._add(tails, heads, 0, self.problem.sizes))
 
     def _add_owners(self, owners: Ints) -> None:
-        """Drain each control through its owner's node, which lets one unit pass."""
-        codes = np.unique(owners[self.problem.controls], return_inverse=True)[1]
-        nodes = self._new_nodes(codes.max() + 1)
+        """Drain each control through its owner's node, which lets one unit pass.
+
+        Treated items that are left out drain through their owner's too, which passes all but one.
+        """
+        problem = self.problem
+        names, codes = np.unique(owners[problem.controls], return_inverse=True)
+        nodes = self._new_nodes(len(names))
         self._add(self._controls, nodes[codes], 0, self._control_sizes)
-        self._add_bypasses()
-        self._add(nodes, self._sink, 0, 1)
+        if problem.penalty is None:
+            self._add_bypasses()
+        else:
+            self._add_spare_records(owners[problem.treated])
+        self._add(nodes, self._sink, 0, np.where(names == SOLE, self._control_sizes.sum(), 1))
+
+    def _add_spare_records(self, owners: Ints) -> None:
+        names, codes = np.unique(owners, return_inverse=True)
+        nodes = self._new_nodes(len(names))
+        self._add(self._treated, nodes[codes], 0, self._treated_sizes)
+        spare = np.where(names == SOLE, 0, np.bincount(codes, self._treated_sizes) - 1)
+        self._add(nodes, self._sink, spare, spare)
 
     def _add_bypasses(self) -> None:
         """Add the arcs by which a treated item is left out, or has fewer than `ratio` controls."""

@@ -30,6 +30,7 @@ _COARSE = 1e-3
 _STRIDES = 4
 # Where most controls are used, a flow takes about this many times as long.
 _CROWDED_WORK = 4
+_CROWDED_WORK_IN_CATEGORIES = 7
 # Flows of this much work end an ascent once so many in a row have gained this share or less.
 _SLOW_FLOW = 150_000
 _PATIENCE = 3
@@ -88,6 +89,8 @@ class Dual:
         problem, arcs = self.flow.problem, len(self.flow.network.tails)
         sent = problem.ratio * (problem.fixed_size or problem.n_treated)
         is_crowded = 2 * sent > problem.sizes.sum() - problem.n_treated
+        if is_crowded and problem.categories:
+            return arcs * _CROWDED_WORK_IN_CATEGORIES
         return arcs * _CROWDED_WORK if is_crowded or self._uses_cost_scaling else arcs
 
     def cost(self, x: Floats) -> float:

@@ -51,10 +51,10 @@ _FIRST_NODE_LIMIT = 50
 # The best flow so far joins a core unless that would make the core this many times larger.
 _START_GROWTH = 10
 # By default the dual gets this much `Dual.work` for each item, counting at least so many items.
-# A core takes some twenty flows, and is built only if the work then stays within that.
 _WORK_PER_ITEM = 750
 _FEWEST_ITEMS = 20_000
-_FLOWS_PER_CORE = 20
+# Beyond that work there is one core, if the last ascent left the dual within this share of settled.
+_NEARLY_SETTLED = 2e-3
 # Where cores are too dear, a sample is chosen and paired up to this many times instead.
 _SAMPLES = 2
 
@@ -163,7 +163,7 @@ class LagrangianSearch(CoreSearch):
         """The cost of a typical treated item."""
         self._radius = self._typical / 4
         self._noise = self._typical / 100
-        self._most_work = _WORK_PER_ITEM * max(len(problem.items), _FEWEST_ITEMS)
+        self._is_nearly_settled = False
 
     @property
     def budget(self) -> Budget:
@@ -196,7 +196,7 @@ class LagrangianSearch(CoreSearch):
     def relax(self, run: Run) -> None:
         """Maximize the dual within a trust region, which moves and changes size as needed."""
         self._move_to(self._point, run)
-        work = np.inf if run.open_ended else self._most_work
+        work = self._allowed_work(run)
         for _ in range(_ASCENTS):
             if self.done(run) or self._dual.work > work:
                 return
@@ -204,34 +204,40 @@ class LagrangianSearch(CoreSearch):
             point = self._dual.ascend(start, self._radius, _FLOWS_PER_ASCENT, work)
             missing = self._move_to(point, run)
             moved = (np.abs(point.multipliers - start) / self._dual.scale).max(initial=0)
+            unsettled = max(missing, self.bound - bound_before)
+            self._is_nearly_settled = unsettled <= _NEARLY_SETTLED * point.value
             if moved > 0.9 * self._radius:
                 self._radius *= 4
-            elif max(missing, self.bound - bound_before) <= DEFAULT_GAP / 2 * point.value:
+            elif unsettled <= DEFAULT_GAP / 2 * point.value:
                 return
             else:
                 self._radius = max(2 * moved, self._radius / 8)
 
     def solve_core(self, current: Round, run: Run) -> None:
-        work = self._dual.work + _FLOWS_PER_CORE * self._dual.work_per_flow
-        if run.open_ended or work <= self._most_work:
+        has_work = self._dual.work <= self._allowed_work(run)
+        if has_work or (current.number == 0 and self._is_nearly_settled):
             self._solve_on_arcs(current, run)
-        else:
+        if self._dual.work > self._allowed_work(run):
             self._choose_samples(run)
             self.exhausted = True
-        if current.number == 0 and not self.has_solution and not self.is_infeasible:
-            self._offer(None if run.stopped else self._fallback())
+        is_last_chance = current.number == 0 or self.exhausted
+        if is_last_chance and not (self.has_solution or self.is_infeasible or run.stopped):
+            self._offer(self._fallback())
+
+    def _allowed_work(self, run: Run) -> float:
+        items = max(len(self._flow.problem.items), _FEWEST_ITEMS)
+        return np.inf if run.open_ended else _WORK_PER_ITEM * items
 
     def _choose_samples(self, run: Run) -> None:
         """Choose a sample by the node potentials and pair it, for as long as that gains enough."""
         point: DualPoint | None = self._point
         for _ in range(_SAMPLES):
-            if point is None or self.done(run):
+            is_close = self.has_solution and self.slack <= 10 * DEFAULT_GAP * self.cost
+            if point is None or is_close or self.done(run):
                 return
             sample = balanced_sample(self._dual, point, self._typical, run)
             point = None if sample is None or run.stopped else paired(self._dual, sample)
             self._offer(None if point is None else point.x)
-            if self.slack <= 10 * DEFAULT_GAP * self.cost:
-                return
 
     def _solve_on_arcs(self, current: Round, run: Run) -> None:
         binding = int(np.count_nonzero(self._point.multipliers))
@@ -277,7 +283,7 @@ class LagrangianSearch(CoreSearch):
         for _ in range(_BOX_STEPS):
             least = np.maximum(centre.multipliers - width * dual.scale, 0)
             relaxed = core.relax(least, centre.multipliers + width * dual.scale, run)
-            if relaxed is None:
+            if relaxed is None or dual.work > 2 * self._allowed_work(run):
                 break
             multipliers, mixture = relaxed
             point = dual.at(multipliers)

@@ -17,22 +17,18 @@ from matchwright.engine.match.matched import Result
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.formulations.lowering.helpers.incumbent import Incumbent
-from matchwright.formulations.lowering.helpers.samples import sample_problem
 from matchwright.formulations.lowering.helpers.side_constraints import (
     can_price,
     closest_by_sweeps,
     closest_pairs,
     keeps,
-    of_size,
 )
 from matchwright.formulations.lowering.patterns.closest import Closest
-from matchwright.formulations.lowering.patterns.largest import Largest
 from matchwright.formulations.lowering.routes import whole_sets
 from matchwright.formulations.lowering.routes.flows import FlowPlan
 from matchwright.formulations.lowering.routes.program import ProgramPlan
-from matchwright.formulations.lowering.routes.selection import SelectionPlan
+from matchwright.formulations.lowering.routes.sizing import Sized, Sizing
 from matchwright.solvers import thresholds
-from matchwright.solvers.anytime import Search, drive
 from matchwright.solvers.arrays import Ints
 from matchwright.solvers.backends.protocol import Kind
 from matchwright.solvers.blossom.owners import closest_owned
@@ -42,9 +38,9 @@ from matchwright.solvers.flows.problem import RESOLUTION, PairProblem, PairSolut
 from matchwright.solvers.flows.reach import with_partners
 from matchwright.solvers.flows.solve import solve_pairs
 from matchwright.solvers.memory import TooLargeError
-from matchwright.solvers.outcome import Outcome, declined, infeasible, solved, unknown
+from matchwright.solvers.outcome import Outcome, declined, infeasible, unknown
 from matchwright.solvers.problems.metrics import Penalized, Points
-from matchwright.solvers.problems.rows import Requirement, Rows, indicators, stack
+from matchwright.solvers.problems.rows import Requirement, Rows, stack
 from matchwright.solvers.routing import ACCEPT, Route, Verdict, decline, outcomes, solve_by
 from matchwright.solvers.run import Run
 
@@ -63,7 +59,8 @@ class ConstrainedPlan(FlowPlan):
         problem = self.problem(items)
         if problem.penalty is None and not problem.allows(len(problem.treated)):
             return infeasible()
-        task = ConstrainedTask(self, items, problem, Incumbent(self.model, items))
+        sizing = Sizing(self.model, problem, self.found.side)
+        task = ConstrainedTask(self, items, problem, Incumbent(self.model, items), sizing)
         if run.open_ended and not task.suits_program:
             # The default effort comes first, so that no method spends all the time without a match.
             _search(task, replace(run, capped=True))
@@ -74,6 +71,15 @@ class ConstrainedPlan(FlowPlan):
         self, members: Sequence[Ints], tails: Ints, heads: Ints, run: Run
     ) -> list[Outcome[Result]]:
         return Plan.attempts(self, members, tails, heads, run)
+
+    def obstacle(self, items: Ints, run: Run) -> str:
+        problem = self.problem(items)
+        if not _keeps_two_of_one_owner(problem, self.found.side):
+            return super().obstacle(items, run)
+        return (
+            f"Several treated {self.level.noun} share a value of which a match may use only one, "
+            "as under AtMostOnce, so not all can be kept. Use OptimalSubset, or keep one of each."
+        )
 
     def written_out(self, run: Run) -> Compiled:
         return self.general.written_out(run)
@@ -87,8 +93,7 @@ class ConstrainedTask:
     items: Ints
     problem: PairProblem
     best: Incumbent
-    sizing: Search | None = None
-    """The search for the largest sample, once a route has started it."""
+    sizing: Sizing
 
     @property
     def side(self) -> list[Requirement]:
@@ -217,13 +222,18 @@ def _ignore_side_constraints(task: ConstrainedTask, run: Run) -> Outcome[Result]
     return task.result(outcome)
 
 
+def _keeps_two_of_one_owner(problem: PairProblem, side: list[Requirement]) -> bool:
+    if problem.penalty is not None:
+        return False
+    found = (_as_owners(block) for block in side if isinstance(block, Rows))
+    kept = (owners[problem.treated] for owners in found if owners is not None)
+    return any(len(np.unique(owners)) < len(owners) for owners in kept)
+
+
 def _accepts_shared_owner(task: ConstrainedTask, run: Run) -> Verdict:
-    treated = task.problem.treated
-    if task.problem.penalty is not None or task.owners is None:
-        return decline("treated items may be left out, or have no owners")
-    if len(np.unique(task.owners[0][treated])) == len(treated):
-        return decline("no two treated items have the same owner")
-    return ACCEPT
+    if _keeps_two_of_one_owner(task.problem, task.side):
+        return ACCEPT
+    return decline("no two treated items that must be kept have the same owner")
 
 
 def _accepts_columns(task: ConstrainedTask, run: Run) -> Verdict:
@@ -274,90 +284,29 @@ def _accepts_multipliers(task: ConstrainedTask, run: Run) -> Verdict:
     return decline("column generation was the better choice") if task.suits_columns else ACCEPT
 
 
-@dataclass(frozen=True, eq=False)
-class _Sized:
-    """What the search for the largest sample has settled."""
-
-    problem: PairProblem
-    """With its number of sets fixed, if the goal was the most sets."""
-    sample: Ints | None = None
-    """Items that meet the side constraints."""
-    is_proven: bool = True
-    """Whether no match is better in the goals that come before the distance."""
-
-
 def _by_multipliers(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     """Find the size and a first sample, then bring the pairs closer by Lagrangian relaxation."""
     run.require(Kind.INTEGER)
-    return _settle_size(task, run).then(lambda sized: _closest(task, sized, closest_pairs, run))
+    return task.sizing.settle(task.problem, run).then(
+        lambda sized: _closest(task, sized, closest_pairs, run)
+    )
 
 
 def _by_sweeps(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     """Do the same on one score, where each step is a sweep."""
 
-    def closest(sized: _Sized) -> Outcome[Result]:
+    def closest(sized: Sized) -> Outcome[Result]:
         if sized.problem.most_pairs_first:
             return declined("the number of pairs is not settled")
         return _closest(task, sized, closest_by_sweeps, run)
 
-    return _settle_size(task, run).then(closest)
-
-
-def _settle_size(task: ConstrainedTask, run: Run) -> Outcome[_Sized]:
-    problem = task.problem
-    least = len(problem.treated) if problem.penalty is None else max(problem.least, 1)
-    search = _largest_sample(task, run)
-    if search.upper < least:
-        return infeasible()
-    if search.best is None or search.lower < least:
-        return solved(_Sized(problem))
-    if problem.categories or not problem.most_pairs_first:
-        return solved(_Sized(problem, search.best.items))
-    return solved(_Sized(of_size(problem, int(search.lower)), search.best.items, search.settled))
-
-
-def _largest_sample(task: ConstrainedTask, run: Run) -> Search:
-    """Search for the largest match that meets the side constraints, whatever its distance."""
-    problem = task.problem
-    size_matters = problem.penalty is None or problem.most_pairs_first
-    # A gap is about the distance, which has no bound until the size is proven.
-    goes_on = run.open_ended and size_matters
-    if task.sizing is not None and not goes_on and not run.stopped:
-        return task.sizing
-    quiet = replace(run.helper(), backend=None, gap=0.0 if goes_on else None)
-    plan = _sample_plan(task, quiet)
-    if task.sizing is None:
-        task.sizing = plan.start(task.items)
-    drive(task.sizing, plan.budget if size_matters else 1, quiet)
-    return task.sizing
-
-
-def _sample_plan(task: ConstrainedTask, run: Run) -> SelectionPlan:
-    problem, requirements = task.problem, list(task.side)
-    treated = task.plan.level.treated
-    if problem.most is not None:
-        requirements.append(Rows(treated * 1.0, 0, problem.most, step=1))
-    if problem.quotas is not None:
-        codes, slack = problem.quotas
-        counts = indicators(codes, np.where(treated, problem.ratio, -1))
-        requirements.append(Rows(counts, -problem.ratio * slack, problem.ratio * slack, step=1))
-    return SelectionPlan(task.plan.model, Largest(requirements, problem.agree), run)
-
-
-def _paired(task: ConstrainedTask, sample: Ints | None, run: Run) -> PairSolution | None:
-    """Return the closest pairs of a sample, even if the run has been stopped."""
-    if sample is None:
-        return None
-    whole = task.problem
-    problem = sample_problem(task.plan.model, sample, whole.metric, whole.strata, whole.agree)
-    outcome = solve_pairs(problem, replace(run.unstoppable(), backend=None))
-    return outcome.solution if outcome.is_solved else None
+    return task.sizing.settle(task.problem, run).then(closest)
 
 
 def _closest(
-    task: ConstrainedTask, sized: _Sized, method: Callable[..., Outcome[PairSolution]], run: Run
+    task: ConstrainedTask, sized: Sized, method: Callable[..., Outcome[PairSolution]], run: Run
 ) -> Outcome[Result]:
-    start = cache(lambda: _paired(task, sized.sample, run))
+    start = cache(lambda: task.sizing.paired(sized.sample, run))
     outcome = method(sized.problem, task.side, task.plan.seen(task.items, run), start)
     if not sized.is_proven:
         outcome = outcome.map(lambda pairs: replace(pairs, slack=None))
@@ -392,18 +341,7 @@ def _accepts_first_sample(task: ConstrainedTask, run: Run) -> Verdict:
 
 
 def _first_sample(task: ConstrainedTask, run: Run) -> Outcome[Result]:
-    """Give a run that was stopped without a match the first sample that can be found, paired."""
-    problem, search = task.problem, task.sizing
-    if search is None or search.best is None:
-        quiet = replace(run.unstoppable(), backend=None)
-        search = _sample_plan(task, quiet).start(task.items)
-        search.improve(0, quiet)
-        search.improve(1, quiet)
-    least = len(problem.treated) if problem.penalty is None else problem.least
-    if search.best is None or search.lower < least:
-        return unknown()
-    pairs = _paired(task, search.best.items, run)
-    return unknown() if pairs is None else task.result(solved(replace(pairs, slack=None)))
+    return task.result(task.sizing.first_match(run))
 
 
 def _accepts_last_resort(task: ConstrainedTask, run: Run) -> Verdict:

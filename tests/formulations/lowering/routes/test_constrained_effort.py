@@ -112,6 +112,18 @@ def test_a_run_that_is_stopped_at_once_returns_a_match(n):
     assert match.n_treated > 0 and "stopped by its time limit" in match.notes[0]
 
 
+@pytest.mark.parametrize("seed", range(6 * SEEDS))
+def test_keeping_one_record_of_each_treated_owner_is_optimal(seed, unlisted):
+    data = study(seed, 120, 0.25)
+    design = mw.OptimalSubset(NEAR, [mw.AtMostOnce("who"), *[BALANCE][: seed % 2]])
+    best = mw.solve(design, data, gap=0)
+    unlisted()
+    found = mw.solve(design, data)
+    assert found.n_treated == best.n_treated < 30 and "owners" in found.route
+    assert_brackets(found, best)
+    assert seed % 2 or found.objective == pytest.approx(best.objective)
+
+
 def test_two_treated_units_of_one_owner_cannot_both_be_kept():
-    with pytest.raises(mw.InfeasibleError):
+    with pytest.raises(mw.InfeasibleError, match="AtMostOnce"):
         mw.solve(mw.RefinedBalance(NEAR, ["g"], [mw.AtMostOnce("who")]), study(1, 5000))
