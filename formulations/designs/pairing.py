@@ -25,7 +25,7 @@ class Pairing(Formulation):
     distance : Distance
         How unlike two clusters or units are, such as `Mahalanobis`.
     constraints : Constraint or list of Constraint
-        Conditions on single pairs, such as `Exact`, `NearExact` or `Caliper`.
+        Conditions on single pairs, such as `Exact`, `NearExact` or `Caliper`, and `AtMostOnce`.
     n_pairs : int, optional
         The number of pairs, by default as many as possible. Who is left out is chosen to minimize
         the total distance.

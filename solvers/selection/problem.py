@@ -7,7 +7,7 @@ import numpy as np
 
 from matchwright.solvers.arrays import Bools, Floats, Ints
 from matchwright.solvers.problems.program import LinearProgram
-from matchwright.solvers.problems.rows import Rows, indicators, stack
+from matchwright.solvers.problems.rows import TOLERANCE, Rows, indicators, stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,30 @@ class Selection:
         if self.ratio not in (None, 1) and strata.any():
             # Controls left over from whole sets would otherwise inflate the relaxation.
             blocks.append(Rows(indicators(strata, part.treated), upper=part.capacity))
+        if self.ratio not in (None, 1) and (limits := part._whole_sets_by_category()) is not None:
+            blocks.append(limits)
         return replace(part, rows=stack([part.rows, *blocks], len(items))) if blocks else part
+
+    def _whole_sets_by_category(self) -> Rows | None:
+        """Limit each category of fine balance to the whole sets that its controls can fill.
+
+        These are Chvatal-Gomory cuts. Without them, the relaxation takes a fraction of a set in
+        every category that is short of controls, and no rounding of it is balanced.
+        """
+        assert self.ratio is not None
+        share = 1 / self.ratio
+        rows = self.rows.only((self.rows.step == share) & (self.rows.margin == 0))
+        members = (rows.matrix == 1) * self.treated
+        n_treated = members.sum(axis=1)
+        n_controls = (rows.matrix == -share) @ (~self.treated).astype(np.float64)
+        counts_category = n_treated + n_controls == (rows.matrix != 0).sum(axis=1)
+        room = rows.upper + n_controls * share
+        most = np.floor(room + 2 * TOLERANCE)
+        cuts = np.flatnonzero(counts_category & (most < np.minimum(room, n_treated)))
+        if not len(cuts):
+            return None
+        members = members if isinstance(members, np.ndarray) else members.tocsr()
+        return Rows(members[cuts], upper=most[cuts])
 
     def halves(self) -> "list[Selection] | None":
         """Return a separate problem for each group, or None if some row involves both.

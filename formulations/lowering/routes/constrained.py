@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
-from scipy import sparse
 
 from matchwright.engine.execution.plan import Plan
 from matchwright.engine.match.matched import Result
@@ -24,6 +23,7 @@ from matchwright.formulations.lowering.helpers.side_constraints import (
     keeps,
 )
 from matchwright.formulations.lowering.patterns.closest import Closest
+from matchwright.formulations.lowering.patterns.rows import as_owners
 from matchwright.formulations.lowering.routes import whole_sets
 from matchwright.formulations.lowering.routes.flows import FlowPlan
 from matchwright.formulations.lowering.routes.program import ProgramPlan
@@ -114,7 +114,7 @@ class ConstrainedTask:
         """If some block says "at most one item of each owner": the owners, and the other blocks."""
         blocks = self.blocks
         for position, block in enumerate(blocks):
-            if (owners := _as_owners(block)) is not None:
+            if len(block) > 1 and (owners := as_owners(block)) is not None:
                 return owners, blocks[:position] + blocks[position + 1 :]
         return None
 
@@ -153,18 +153,6 @@ def _search(task: ConstrainedTask, run: Run) -> None:
         best.offer(outcome)
         if is_done():
             return
-
-
-def _as_owners(rows: Rows) -> Ints | None:
-    """If the rows allow one item each of disjoint groups, return a code for each item's group."""
-    if len(rows) < 2 or (rows.upper != 1).any() or (rows.lower > 0).any() or rows.margin.any():
-        return None
-    entries, n = sparse.coo_array(rows.matrix), rows.matrix.shape[1]
-    if (entries.data != 1).any() or np.bincount(entries.col, minlength=n).max() > 1:
-        return None
-    codes = len(rows) + np.arange(n)
-    codes[entries.col] = entries.row
-    return codes
 
 
 def _accepts_keeping_all(task: ConstrainedTask, run: Run) -> Verdict:
@@ -225,7 +213,7 @@ def _ignore_side_constraints(task: ConstrainedTask, run: Run) -> Outcome[Result]
 def _keeps_two_of_one_owner(problem: PairProblem, side: list[Requirement]) -> bool:
     if problem.penalty is not None:
         return False
-    found = (_as_owners(block) for block in side if isinstance(block, Rows))
+    found = (as_owners(block) for block in side if isinstance(block, Rows))
     kept = (owners[problem.treated] for owners in found if owners is not None)
     return any(len(np.unique(owners)) < len(owners) for owners in kept)
 

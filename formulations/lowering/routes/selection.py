@@ -19,6 +19,7 @@ from matchwright.engine.model.expressions import TREATED
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Compiled
 from matchwright.engine.model.values import givens, group_sizes, ruled
+from matchwright.formulations.lowering.helpers.caliper_sets import CaliperSetsSearch
 from matchwright.formulations.lowering.helpers.obstacles import count_obstacle
 from matchwright.formulations.lowering.helpers.samples import (
     NOT_ONE_PROGRAM,
@@ -335,7 +336,11 @@ def _accepts_unlisted(task: SelectionTask, run: Run) -> Verdict:
 def _unlisted(task: SelectionTask, run: Run) -> Search:
     plan, members = task.plan, task.members
     reach = Reach.of(plan.pairing(members, task.metric))
-    relaxed = plan.search_items(members, [] if reach is None else [reach])
+    start = partial(plan.search_items, more=[] if reach is None else [reach])
+    if reach is not None and reach.ratio > 1:
+        relaxed: Search = CaliperSetsSearch(plan.pairing(members, task.metric), members, start)
+    else:
+        relaxed = start(members)
     listed = partial(plan.start_within, task.items, task.metric)
     problem = plan.pairing(members, plan.metric)
     return UnlistedSearch(relaxed, problem, plan.requirements, plan.can_pair, listed)
