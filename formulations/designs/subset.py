@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from matchwright.engine.arguments import number, whole
+from matchwright.engine.arguments import choice, number, whole
 from matchwright.engine.model.distances import Distance
 from matchwright.engine.model.model import Model
 from matchwright.engine.model.protocols import Constraints
@@ -43,6 +43,9 @@ class OptimalSubset(ByDistance):
         The number of controls for each treated unit that is kept, or a range `(low, high)`.
     n_controls : int, optional
         With a range, the total number of controls. By default it is as large as possible.
+    estimand : {"ATT", "ATC"}
+        "ATC" swaps the roles, so that each control that is kept gets `ratio` treated units. Then
+        `penalty`, `min_pairs` and `n_pairs` refer to the controls, and the effect is on those kept.
 
     Examples
     --------
@@ -60,9 +63,11 @@ class OptimalSubset(ByDistance):
     n_pairs: int | None = None
     ratio: int | tuple[int, int] = 1
     n_controls: int | None = None
+    estimand: str = "ATT"
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        choice("OptimalSubset: estimand (for 'ATE', use FullMatch)", self.estimand, ("ATT", "ATC"))
         least = number("OptimalSubset: min_pairs", self.min_pairs)
         self._set(
             min_pairs=whole("OptimalSubset: min_pairs", least) if least > 1 else least,
@@ -75,7 +80,7 @@ class OptimalSubset(ByDistance):
     def _identity(self) -> tuple[object, ...]:
         # One pair (1) is not the whole of the smaller group (1.0).
         counts = repr(self.min_pairs), self.n_pairs, self.ratio, self.n_controls
-        return self.distance, self.constraints, self.penalty, *counts
+        return self.distance, self.constraints, self.penalty, self.estimand, *counts
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, OptimalSubset) and self._identity() == other._identity()
@@ -84,7 +89,7 @@ class OptimalSubset(ByDistance):
         return hash(self._identity())
 
     def build(self, model: Model) -> None:
-        pairs = model.pairs(self.distance, ratio=self.ratio)
+        pairs = model.pairs(self.distance, ratio=self.ratio, estimand=self.estimand)
         kept = model.treated.count
         model.add(*self.listed_constraints)
         if self.n_pairs is not None:

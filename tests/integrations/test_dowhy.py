@@ -39,6 +39,14 @@ def test_each_target_with_our_own_interval(model, target, design, monkeypatch):
     assert found.test_stat_significance()["p_value"] < 1e-6 and target.upper() in str(found)
 
 
+def test_a_subset_design_is_aimed_at_the_controls(model):
+    design = mw.OptimalSubset(mw.Propensity("a"), n_pairs=200)
+    match = estimate(model, "atc", init_params={"design": design})[1].match
+    assert match.formulation == mw.OptimalSubset(mw.Propensity("a"), n_pairs=200, estimand="ATC")
+    with pytest.raises(mw.SpecError, match="target_units='ate'"):
+        estimate(model, design=design)
+
+
 def test_a_target_that_the_design_does_not_estimate_is_refused(model):
     for design in (
         mw.Cardinality([mw.MeanBalance(["a", "b"])]),
