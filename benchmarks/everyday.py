@@ -100,6 +100,11 @@ def rhc_design(study):
     return mw.OptimalSubset(mw.Mahalanobis(columns), [mw.MeanBalance(columns)], n_pairs=1800)
 
 
+def rhc_caliper(study):
+    score = mw.Propensity(list(study.data.columns.drop(["RHC", "survival"])))
+    return mw.OptimalSubset(score, [mw.Caliper(score, 0.2)], ratio=2)
+
+
 CALIPER = mw.OptimalSubset(PROPENSITY, [mw.Caliper(PROPENSITY, 0.2)])
 PROFILE = mw.Cardinality([mw.MeanBalance(COVARIATES, 0.02, target="all")], ratio=None)
 BALANCED = mw.OptimalMatch(MAHALANOBIS, [mw.MeanBalance(COVARIATES, 0.02)])
@@ -150,6 +155,12 @@ CASES = {
     "cardinality_paired": Case(CARDINALITY_PAIRED.study, CARDINALITY_PAIRED.formulation, 20, 5e-4),
     "up_to_three": Case(lambda: claims(200_000), mw.OptimalMatch(MAHALANOBIS, ratio=(1, 3))),
     "up_to_three_caliper": Case(lambda: claims(10**6, 0.35), replace(CALIPER, ratio=(1, 3))),
+    "two_or_none_rhc": Case(lambda: mw.Study(EXTERNAL / "rhc.csv", "RHC"), rhc_caliper, 1),
+    "three_or_none": Case(lambda: claims(20_000), replace(CALIPER, ratio=3), 2),
+    "three_or_none_1m": Case(lambda: claims(10**6), replace(CALIPER, ratio=3), 15, 0.01),
+    "two_or_none_mahalanobis": Case(
+        lambda: claims(20_000, 0.35), replace(CALIPER, distance=MAHALANOBIS, ratio=2), 10, 0.01
+    ),
     "full_drop": Case(lambda: claims(10**6, 0.35), FULL_DROP),
     "groups": Case(lambda: five_groups(100_000), GROUPS, 15, 0.001),
     "risk_sets": Case(lambda: panel(20_000), RISK_SETS, 5),

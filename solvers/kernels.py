@@ -30,6 +30,7 @@ MODULES = (
     "selection.simplex",
     "selection.swaps",
     "whole_sets.passes",
+    "whole_sets.soft_sets",
 )
 # While the simplex method compiles, another process compiles what the same search needs next.
 _LEADER = "selection.simplex"

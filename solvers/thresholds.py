@@ -67,6 +67,9 @@ SIFTING_EDGES_PER_VARIABLE = 30
 ALIGNMENT_CELLS = 800_000_000
 """The dynamic program on one score takes a few seconds for this many cells within the caliper."""
 
+WHOLE_SETS_KINDS = 3_000
+"""Among so few distinct items, the flow that allows partial sets takes at most a few seconds."""
+
 WHOLE_SETS_PROOF_CELLS = 500_000
 """Up to here column generation takes seconds, and may prove what the search could not."""
 

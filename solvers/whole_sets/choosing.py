@@ -9,13 +9,13 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
-from matchwright.solvers.arrays import Floats, Ints, ranks_within
+from matchwright.solvers.arrays import Floats, Ints, distinct, ranks_within
 from matchwright.solvers.flows.line import Line
 from matchwright.solvers.flows.pricing import some_pairs
 from matchwright.solvers.flows.problem import PairProblem, PairSolution
-from matchwright.solvers.flows.staged import StagedFlow
-from matchwright.solvers.flows.twins import Twins
 from matchwright.solvers.run import Run
 from matchwright.solvers.whole_sets import passes
 from matchwright.solvers.whole_sets.alignment import Alignment
@@ -23,6 +23,8 @@ from matchwright.solvers.whole_sets.windows import Windows
 
 # Under general rules, each item has this many random arcs for each control of a set.
 _RANDOM_ARCS = 6
+# How far the items of the largest match move ahead in the order, as shares of all treated items.
+_HEAD_STARTS = (0.0, 0.02, 0.1, 0.3, 1.0)
 
 Arcs = tuple[Ints, Ints]
 """Pairs, as positions in a problem's `treated` and in its `controls`."""
@@ -43,8 +45,8 @@ class Chooser(ABC):
         self._labels, self._control_labels = np.split(labels, [len(problem.treated)])
 
     @abstractmethod
-    def choose(self, costs: Floats, wanted: int, arcs: Arcs, run: Run) -> Ints:
-        """Return up to `wanted` treated items of low `costs` that can all be matched.
+    def choose(self, costs: Floats, wanted: int, arcs: Arcs, run: Run) -> PairSolution:
+        """Return up to `wanted` sets whose treated items have low `costs`, whatever the distance.
 
         `arcs` are pairs that a good match is likely to use.
         """
@@ -70,16 +72,20 @@ class _Counting(Chooser):
         super().__init__(problem)
         room = np.bincount(self._control_labels, minlength=self._strata) // problem.ratio
         self.limits = np.minimum(self._count(problem.treated), room)
-        treated = _first_of_strata(self._labels, self.limits)
-        controls = _first_of_strata(self._control_labels, self.limits * problem.ratio)
-        self.largest = PairSolution(
-            np.repeat(problem.treated[treated], problem.ratio), problem.controls[controls]
-        )
+        self.largest = self._dealt(problem.treated[_first_of_strata(self._labels, self.limits)])
 
-    def choose(self, costs: Floats, wanted: int, arcs: Arcs, run: Run) -> Ints:
+    def choose(self, costs: Floats, wanted: int, arcs: Arcs, run: Run) -> PairSolution:
         order = np.argsort(costs, kind="stable")
         fitting = np.sort(_first_of_strata(self._labels[order], self.limits))
-        return self._problem.treated[order[fitting[:wanted]]]
+        chosen = order[fitting[:wanted]]
+        by_stratum = chosen[np.argsort(self._labels[chosen], kind="stable")]
+        return self._dealt(self._problem.treated[by_stratum])
+
+    def _dealt(self, treated: Ints) -> PairSolution:
+        """Give the first controls of each stratum to these items, which are sorted by stratum."""
+        problem = self._problem
+        controls = _first_of_strata(self._control_labels, self._count(treated) * problem.ratio)
+        return PairSolution(np.repeat(treated, problem.ratio), problem.controls[controls])
 
 
 def _first_of_strata(labels: Ints, counts: Ints) -> Ints:
@@ -95,31 +101,32 @@ class _InCaliper(Chooser):
         self.largest = self._windows.pairs(self._windows.earliest())
         self.limits = self._count(self.largest.treated) // problem.ratio
 
-    def choose(self, costs: Floats, wanted: int, arcs: Arcs, run: Run) -> Ints:
+    def choose(self, costs: Floats, wanted: int, arcs: Arcs, run: Run) -> PairSolution:
         windows = self._windows
         windows = windows.costing(costs[self._problem.nodes(windows.treated.items)])
-        return windows.treated.items[Alignment(windows, run).of_size(wanted).rows]
+        return windows.pairs(Alignment(windows, run).of_size(wanted))
 
 
 class _Augmenting(Chooser):
     def __init__(self, problem: PairProblem, line: Line | None, run: Run) -> None:
         super().__init__(problem)
-        most = _most_pairs(problem, run.unstoppable())
-        self.limits = self._count(most.treated) // problem.ratio
-        known = [self._positions(most), some_pairs(problem, _RANDOM_ARCS * problem.ratio, run)]
+        self._arcs, served = _most_pairs(problem, run.unstoppable())
+        self.limits = np.bincount(self._labels, served, self._strata).astype(np.int64)
+        self.limits //= problem.ratio
         if line is not None:
-            in_caliper = _InCaliper(problem, line, run)
-            self.limits = np.minimum(self.limits, in_caliper.limits)
-        self._arcs = _joined(known)
-        served = np.bincount(known[0][0], minlength=len(problem.treated))
+            self.limits = np.minimum(self.limits, _InCaliper(problem, line, run).limits)
         self.largest = self._serve(-served, int(self.limits.sum()), self._arcs, run.unstoppable())
 
-    def choose(self, costs: Floats, wanted: int, arcs: Arcs, run: Run) -> Ints:
-        return np.unique(self._serve(costs, wanted, _joined([arcs, self._arcs]), run).treated)
-
-    def _positions(self, pairs: PairSolution) -> Arcs:
-        problem = self._problem
-        return problem.nodes(pairs.treated), problem.nodes(pairs.control) - len(problem.treated)
+    def choose(self, costs: Floats, wanted: int, arcs: Arcs, run: Run) -> PairSolution:
+        problem, arcs = self._problem, _joined([arcs, self._arcs])
+        is_known = np.isin(problem.treated, self.largest.treated)
+        # Another order may end with fewer sets. Those known to fit together then move ahead.
+        for head_start in _HEAD_STARTS:
+            ranks = np.argsort(np.argsort(costs, kind="stable")) / len(costs)
+            pairs = self._serve(ranks - head_start * is_known, wanted, arcs, run)
+            if len(pairs.treated) == wanted * problem.ratio:
+                break
+        return pairs
 
     def _serve(self, costs: np.ndarray, wanted: int, arcs: Arcs, run: Run) -> PairSolution:
         problem = self._problem
@@ -135,17 +142,34 @@ class _Augmenting(Chooser):
         return PairSolution(problem.treated[owner[owner >= 0]], problem.controls[owner >= 0])
 
 
-def _most_pairs(problem: PairProblem, run: Run) -> PairSolution:
-    """Return a maximum flow in which each treated item takes up to k controls."""
-    twins = Twins(problem)
-    merged = twins.merged
-    is_treated = np.arange(len(merged.items)) < len(merged.treated)
-    copies = merged.sizes * np.where(is_treated, problem.ratio, 1)
-    relaxed = replace(merged, ratio=1, copies=copies, penalty=np.inf, least=0, most=None)
-    flow = StagedFlow(relaxed, problem.unit(), run)
-    found = flow.optimize(flow.goals[0])
-    assert found is not None and found[0].x is not None, "the empty flow is feasible"
-    return twins.dealt(flow.decode(found[0].x))
+def _most_pairs(problem: PairProblem, run: Run) -> tuple[Arcs, Ints]:
+    """Find a maximum flow in which each treated item takes up to k controls.
+
+    Return the arcs that were tried, and each treated item's flow. The arcs start as a random few,
+    and more are added across the minimum cut until no allowed pair crosses it.
+    """
+    t, c = len(problem.treated), len(problem.controls)
+    source, sink = t + c, t + c + 1
+    count = _RANDOM_ARCS * problem.ratio
+    arcs = some_pairs(problem, count, run)
+    flow = sparse.csr_array((sink + 1, sink + 1), dtype=np.int32)
+    while True:
+        arcs = np.divmod(distinct(arcs[0] * c + arcs[1]), c)
+        tails = np.r_[np.full(t, source), arcs[0], t + np.arange(c)]
+        heads = np.r_[np.arange(t), t + arcs[1], np.full(c, sink)]
+        # A pair's arc has room to spare, so that it is never part of the cut.
+        room = np.r_[np.full(t, problem.ratio), np.full(len(arcs[0]), 2), np.ones(c)]
+        ends = tails.astype(np.int32), heads.astype(np.int32)
+        network = sparse.csr_array((room.astype(np.int32), ends), shape=(sink + 1, sink + 1))
+        flow = flow + csgraph.maximum_flow(network - flow, source, sink).flow
+        reached = csgraph.breadth_first_order((network - flow) > 0, source)[0]
+        rows = np.sort(reached[reached < t])
+        columns = np.setdiff1d(np.arange(c), reached - t)
+        across = replace(problem, treated=problem.treated[rows], controls=problem.controls[columns])
+        new = some_pairs(across, count, run) if len(rows) and len(columns) else (rows[:0],) * 2
+        if not len(new[0]):
+            return arcs, flow[[source], :t].toarray().ravel().astype(np.int64)
+        arcs = _joined([arcs, (rows[new[0]], columns[new[1]])])
 
 
 def _joined(parts: list[Arcs]) -> Arcs:

@@ -18,6 +18,7 @@ from scipy.special import expit
 from matchwright.solvers.arrays import Floats, Ints, distinct, dot, ranks_within
 from matchwright.solvers.flows.pricing import Pricer, PricingRound
 from matchwright.solvers.flows.problem import PairSolution
+from matchwright.solvers.flows.twins import Twins
 from matchwright.solvers.run import Run
 from matchwright.solvers.whole_sets.sizes import Sizes
 from matchwright.solvers.whole_sets.soft_sets import soft_sets
@@ -58,6 +59,8 @@ class Ascent:
         self._least = np.array([sizes.least]) if quotas is None else quotas
         self._most = np.array([sizes.most]) if quotas is None else quotas
         self._multipliers = np.zeros(c)
+        self._kinds = np.unique(Twins(problem).kinds(problem.controls), return_inverse=True)[1]
+        """A code for each control, which identical controls share."""
         distances = problem.metric.paired(start.treated, start.control)
         typical = distances.mean() if distances.any() else problem.metric.ceiling or 1.0
         self.temperature = _FIRST_TEMPERATURE * float(typical)
@@ -85,6 +88,9 @@ class Ascent:
         gain = self._maximize(run) + self._maximize(run)
         if run.stopped:
             return
+        # Identical controls get equal multipliers, or all the treated would price the same few.
+        means = np.bincount(self._kinds, self._multipliers) / np.bincount(self._kinds)
+        self._multipliers = means[self._kinds]
         hoped = self._lagrangian()
         edges = self._sets(self._multipliers)[0][2]
         self._add_arcs(edges - np.maximum(self.losses(), 0), True, run)
@@ -139,7 +145,7 @@ class Ascent:
             scale=1 / self._unit,
             count=_OF_CONTROL if by_controls else problem.ratio + _OF_TREATED,
             duals=np.rint(np.r_[treated_duals, controls_duals] / self._unit),
-            seed=run.seed,
+            seed=run.seed_for(len(self._keys)),
         )
         tails, nodes, _ = Pricer(problem, self._labels, by_controls).search(
             wanted, run.unstoppable()

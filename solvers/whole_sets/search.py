@@ -2,7 +2,7 @@
 
 Once the treated items are chosen, the best sets are a min-cost flow. So each round raises the
 Lagrangian bound (multipliers.py), chooses the treated items that the relaxation favours among those
-that fit together (choosing.py), and solves their flow.
+that fit together (choosing.py), and solves their flow on the arcs that the bound has priced.
 """
 
 from contextlib import suppress
@@ -10,15 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from matchwright.solvers.arrays import Ints
-from matchwright.solvers.errors import SolverError
+from matchwright.solvers.arrays import Floats, distinct
 from matchwright.solvers.flows.problem import PairProblem, PairSolution
 from matchwright.solvers.flows.reach import with_partners
 from matchwright.solvers.flows.solve import solve_pairs
 from matchwright.solvers.outcome import Outcome, infeasible, solved, unknown
+from matchwright.solvers.problems.network import FlowNetwork
 from matchwright.solvers.run import Run
 from matchwright.solvers.whole_sets.alignment import GaveUpError
-from matchwright.solvers.whole_sets.choosing import Chooser, chooser_for
+from matchwright.solvers.whole_sets.choosing import Arcs, Chooser, chooser_for
+from matchwright.solvers.whole_sets.kinds import relax_by_kinds
 from matchwright.solvers.whole_sets.multipliers import Ascent
 from matchwright.solvers.whole_sets.sizes import Sizes, keeping
 
@@ -28,6 +29,8 @@ _CLIMBS = 12
 _COOL = 0.01
 # Under a time limit or a gap, the search ends after this many rounds in a row that gain nothing.
 _PATIENCE = 3
+# Among identical items the ascent is slow, and by default is left out below this gap.
+_NEAR = 0.05
 # Below this gap, a default search goes on for as long as the gap falls quickly toward a proof.
 _PROMISING = 5e-4
 _GAIN = 0.01
@@ -52,12 +55,8 @@ def closest_whole_sets(problem: PairProblem, run: Run) -> Outcome[PairSolution]:
     run.used.add("native")
     sizes = Sizes.of(problem, found) if found < possible.least else possible
     search = _Search(sizes, chooser, is_size_proven=sizes is possible)
-    try:
-        with suppress(GaveUpError):
-            search.improve(run)
-    except SolverError:
-        if not run.stopped:  # a flow that is stopped before it is feasible raises this
-            raise
+    with suppress(GaveUpError):
+        search.improve(run)
     return solved(search.result())
 
 
@@ -67,8 +66,6 @@ class _Search:
         self._chooser = chooser
         self._is_size_proven = is_size_proven
         self._bound = 0.0
-        self._paired = np.zeros(0, np.int64)
-        """The treated items of the last flow."""
         self._best = self._trimmed(chooser.largest)
 
     def result(self) -> PairSolution:
@@ -80,6 +77,11 @@ class _Search:
         sizes, limits = self._sizes, self._chooser.limits
         if run.stopped:
             return
+        if (relaxed := relax_by_kinds(sizes, run)) is not None:
+            self._round_kinds(*relaxed, run)
+            is_near = sizes.cost(self._best) <= (1 + _NEAR) * self._bound
+            if is_near and not run.open_ended:
+                return
         quotas = limits if sizes.least == limits.sum() and len(limits) > 1 else None
         ascent = Ascent(sizes, quotas, self._chooser.largest, run)
         idle, cool = 0, _COOL
@@ -93,6 +95,15 @@ class _Search:
                 break
             cool /= 10
 
+    def _round_kinds(self, shares: Floats, bound: float, run: Run) -> None:
+        sizes = self._sizes
+        self._bound = bound
+        if wanted := int(np.clip((shares > 0.5).sum(), sizes.least, sizes.most)):
+            none = np.zeros(0, np.int64)
+            chosen = self._chooser.choose(-shares, wanted, (none, none), run)
+            kept = keeping(sizes.problem, np.unique(chosen.treated))
+            self._offer(solve_pairs(kept, run.unstoppable()).solution)
+
     def _round(self, ascent: Ascent, cool: float, run: Run) -> None:
         sizes = self._sizes
         for _ in range(_CLIMBS):
@@ -100,27 +111,21 @@ class _Search:
             if run.stopped:
                 break
             ascent.climb(run)
-            self._bound = ascent.bound
+            self._bound = max(self._bound, ascent.bound)
             sizes.report(self.result(), run)
             if is_cool:
                 break
         losses = ascent.losses()
         wanted = int(np.clip((losses < 0).sum(), sizes.least, sizes.most))
         if wanted and not run.stopped:
-            self._pair(self._chooser.choose(losses, wanted, ascent.arcs(), run), run)
+            arcs = ascent.arcs()
+            chosen = self._chooser.choose(losses, wanted, arcs, run)
+            self._offer(_closest_on(sizes.problem, chosen, arcs, run))
         sizes.report(self.result(), run)
 
-    def _pair(self, treated: Ints, run: Run) -> None:
-        """Solve the flow of these treated items, and keep it if it is the best match so far."""
-        sizes = self._sizes
-        is_known = np.array_equal(np.sort(treated), self._paired)
-        if len(treated) < max(sizes.least, 1) or is_known:
-            return
-        self._paired = np.sort(treated)
-        outcome = solve_pairs(keeping(sizes.problem, treated), run.helper())
-        if outcome.is_solved:
-            pairs = self._trimmed(outcome.solution)
-            self._best = min(self._best, pairs, key=sizes.cost)
+    def _offer(self, pairs: PairSolution) -> None:
+        if len(pairs.treated) >= max(self._sizes.least, 1) * self._sizes.problem.ratio:
+            self._best = min(self._best, self._trimmed(pairs), key=self._sizes.cost)
 
     def _trimmed(self, pairs: PairSolution) -> PairSolution:
         """Drop the costliest sets, if there are too many or they cost more than their penalty."""
@@ -131,3 +136,26 @@ class _Search:
         count = np.clip((costs < sizes.penalty).sum(), sizes.least, sizes.most)
         kept = np.isin(sets, order[:count])
         return PairSolution(pairs.treated[kept], pairs.control[kept])
+
+
+def _closest_on(problem: PairProblem, pairs: PairSolution, arcs: Arcs, run: Run) -> PairSolution:
+    """Return the closest sets for the treated items of `pairs`, from those pairs and `arcs`."""
+    t, sink = len(problem.treated), len(problem.items)
+    own = problem.nodes(pairs.treated)
+    supply = np.bincount(own, minlength=sink + 1)
+    supply[sink] = -len(own)
+    keys = np.r_[own * sink + problem.nodes(pairs.control), arcs[0] * sink + t + arcs[1]]
+    tails, heads = np.divmod(distinct(keys[supply[keys // sink] > 0]), sink)
+    treated, controls = problem.items[tails], problem.items[heads]
+    costs = np.rint(problem.metric.paired(treated, controls) / problem.unit())
+    network = FlowNetwork(
+        tails=np.r_[tails, np.arange(t, sink)],
+        heads=np.r_[heads, np.full(sink - t, sink)],
+        cost=np.r_[costs, np.zeros(sink - t)],
+        capacity=1,
+        supply=supply,
+    )
+    flow = run.solve_flow(network).x
+    assert flow is not None, "the given pairs are a feasible flow"
+    used = flow[: len(tails)] > 0.5
+    return PairSolution(treated[used], controls[used])

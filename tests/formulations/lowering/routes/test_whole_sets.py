@@ -232,3 +232,15 @@ def test_a_run_that_is_stopped_at_once_has_the_most_sets(distance, ratio):
     match = solved(mw.OptimalSubset(distance, rules, ratio=ratio), frame, time_limit=1e-9)
     assert match.status == "feasible"
     assert match.n_treated == solved(mw.OptimalSubset(SCORE, rules, ratio=2), frame).n_treated
+
+
+@pytest.mark.parametrize("seed", range(8 * SEEDS))
+def test_identical_units_are_merged_and_the_bound_is_true(seed, monkeypatch):
+    monkeypatch.setattr(thresholds, "GENERAL_PROGRAM_CELLS", 0)
+    monkeypatch.setattr(thresholds, "WHOLE_SETS_PROOF_CELLS", 0)
+    rng = np.random.default_rng(seed)
+    frame = random_frame(rng, 18, 26)
+    frame = frame.assign(x=(frame["x"] > 0.5) * 1.0, y=(frame["y"] > 0) * 1.0, g=frame["x"] > 1)
+    frame["g"] = frame["g"].astype(int)
+    design = random_design(rng, PLANE, 8)
+    assert_honest(solved(design, frame), by_program(design, frame))
