@@ -50,13 +50,18 @@ _ARCS_PER_ROW = 20
 _FIRST_NODE_LIMIT = 50
 # The best flow so far joins a core unless that would make the core this many times larger.
 _START_GROWTH = 10
+# Twins are merged if that leaves at most this share of the items. Ties make flows slow.
+_MERGED_SHARE = 0.8
 # By default the dual gets this much `Dual.work` for each item, counting at least so many items.
 _WORK_PER_ITEM = 750
 _FEWEST_ITEMS = 20_000
+# So many ascents are exempt, since a sample chosen after fewer is poor and slow to pair.
+_FIRST_ASCENTS = 2
 # Beyond that work there is one core, if the last ascent left the dual within this share of settled.
 _NEARLY_SETTLED = 2e-3
-# Where cores are too dear, a sample is chosen and paired up to this many times instead.
+# Where cores are too dear, a sample is chosen and paired so many times, or until this gap.
 _SAMPLES = 2
+_SAMPLE_GAP = 0.01
 
 Start = Callable[[], PairSolution | None]
 """Returns some match that satisfies the side constraints, if one is known. It may be slow."""
@@ -105,11 +110,11 @@ def closest_under(
 
 
 def _twins_worth_merging(problem: PairProblem, rows: Rows) -> Twins | None:
-    """Return the interchangeable items, if merging them at least halves the problem."""
+    """Return the interchangeable items, if merging them makes the problem much smaller."""
     # Items with different columns almost surely differ on a random combination of the rows.
     marks = np.random.default_rng(0).random(len(rows)) @ rows.matrix
     twins = Twins(problem, marks[problem.items].round(12))
-    return twins if 2 * len(twins.merged.items) <= len(problem.items) else None
+    return twins if len(twins.merged.items) <= _MERGED_SHARE * len(problem.items) else None
 
 
 def _without_a_flow(
@@ -196,8 +201,8 @@ class LagrangianSearch(CoreSearch):
     def relax(self, run: Run) -> None:
         """Maximize the dual within a trust region, which moves and changes size as needed."""
         self._move_to(self._point, run)
-        work = self._allowed_work(run)
-        for _ in range(_ASCENTS):
+        for ascent in range(_ASCENTS):
+            work = np.inf if ascent < _FIRST_ASCENTS else self._allowed_work(run)
             if self.done(run) or self._dual.work > work:
                 return
             start, bound_before = self._point.multipliers, self.bound
@@ -232,7 +237,7 @@ class LagrangianSearch(CoreSearch):
         """Choose a sample by the node potentials and pair it, for as long as that gains enough."""
         point: DualPoint | None = self._point
         for _ in range(_SAMPLES):
-            is_close = self.has_solution and self.slack <= 10 * DEFAULT_GAP * self.cost
+            is_close = self.has_solution and self.slack <= _SAMPLE_GAP * self.cost
             if point is None or is_close or self.done(run):
                 return
             sample = balanced_sample(self._dual, point, self._typical, run)

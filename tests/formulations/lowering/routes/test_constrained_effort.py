@@ -78,6 +78,7 @@ def test_a_search_that_is_out_of_work_still_has_a_match_and_a_true_bound(
     best = attempt(design, data, gap=0)
     unlisted()
     monkeypatch.setattr(search, "_WORK_PER_ITEM", 0)
+    monkeypatch.setattr(search, "_FIRST_ASCENTS", 0)
     found = attempt(design, data)
     assert_brackets(found, best)
     if best is not None:
