@@ -125,3 +125,10 @@ def test_format_version_2_opens():
     match = mw.load(SAMPLES / "match-v2.zip")
     assert (match.n_treated, match.n_control) == (3, 2)
     assert mw.estimators.matching_effect(match, "y").estimand.startswith("ATC")
+    assert match.route is None
+
+
+def test_format_version_3_opens_with_its_route():
+    match = mw.load(SAMPLES / "match-v3.zip")
+    assert match.route == "min-cost flow: assignment on the full matrix"
+    assert match.pairs.equals(mw.solve(match.formulation, match.study).pairs)
