@@ -55,5 +55,7 @@ class Incumbent:
             return result
         sign = self._model.goals[-1].sign
         bound = sign * max(sign * own for own in bounds)
-        is_optimal = sign * (result.objective - bound) <= ROUNDING * abs(result.objective)
+        # Large penalties in the objective must not hide a gap in the distance.
+        scale = min(abs(result.objective), float(result.layers[-1].distance.sum()) or float("inf"))
+        is_optimal = sign * (result.objective - bound) <= ROUNDING * scale
         return replace(result, bound=result.objective if is_optimal else bound)

@@ -177,7 +177,7 @@ def test_the_band_has_a_true_bound_and_a_gap_of_zero_gives_the_optimum(seed, mon
     assert_optimal(solved(design, frame, gap=0), best)
 
 
-@pytest.mark.parametrize("seed", range(18 * SEEDS))
+@pytest.mark.parametrize("seed", sorted({25, *range(18 * SEEDS)}))  # 25 has a huge penalty
 def test_the_search_has_a_true_bound_and_a_gap_of_zero_gives_the_optimum(seed, monkeypatch):
     monkeypatch.setattr(thresholds, "GENERAL_PROGRAM_CELLS", 0)
     monkeypatch.setattr(thresholds, "WHOLE_SETS_PROOF_CELLS", 0)
