@@ -21,7 +21,7 @@ def solve_dense(problem: PairProblem, unit: float) -> PairSolution | None:
     if penalty is not None:
         penalty = float(np.rint(penalty / unit))
     found = assign(costs, problem.ratio, penalty, problem.least, problem.most)
-    return None if found is None else PairSolution(treated[found[0]], controls[found[1]])
+    return None if found is None else PairSolution(treated[found[0]], controls[found[1]], 0.0)
 
 
 def whole_costs(problem: PairProblem, treated: Ints, controls: Ints, unit: float) -> Floats:

@@ -242,11 +242,12 @@ class PairSolution:
     """The pairs `(treated[k], control[k])`, as items.
 
     `slack` is the most by which their cost may exceed the optimum, or None if that is unknown.
+    A slack of 0 claims a proof, so it must be given on purpose.
     """
 
     treated: Ints
     control: Ints
-    slack: float | None = 0.0
+    slack: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

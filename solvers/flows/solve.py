@@ -138,7 +138,7 @@ def _by_counting(task: FlowTask, run: Run) -> Outcome[PairSolution]:
     must_place_all = (problem.degrees is not None or must_keep_treated) and not problem.lenient
     if must_place_all or problem.least or problem.n_controls:
         return infeasible()
-    return solved(PairSolution(problem.treated[:0], problem.controls[:0]))
+    return solved(PairSolution(problem.treated[:0], problem.controls[:0], slack=0.0))
 
 
 def _accepts_simpler_ratio(task: FlowTask, run: Run) -> Verdict:
@@ -270,7 +270,7 @@ def written_out(
         count = len(best.solution.treated)
         problem = replace(problem, penalty=0.0, least=count, most=count)
     flow = StagedFlow(problem, problem.unit(), run, explicit=True)
-    if flow.settle_priorities() is None:
+    if flow.settle_priorities().is_infeasible:
         return None
     goal, network = flow.goals[-1], flow.network
     ends = (problem.items[nodes[len(goal.arcs) :]] for nodes in (network.tails, network.heads))

@@ -33,6 +33,7 @@ from matchwright.solvers.flows.skeleton import Skeleton
 from matchwright.solvers.flows.sweeps import solve_line
 from matchwright.solvers.flows.twins import Twins
 from matchwright.solvers.memory import require
+from matchwright.solvers.outcome import Outcome, infeasible, solved
 from matchwright.solvers.problems.metrics import Points
 from matchwright.solvers.problems.network import FlowNetwork
 from matchwright.solvers.problems.solution import Solution
@@ -89,9 +90,6 @@ class StagedFlow:
         self._rounds = 0
         self._distances = np.zeros(0)
         self._infeasible = not self.skeleton.possible
-        self._priority_duals: list[Floats] = []
-        self._priority_flow = np.zeros(0)
-        """The optimal duals of each goal that has been settled, and the last one's flow."""
         self._awaits_auction = self._suits_auction()
         if self.explicit:
             tails, controls = problem.all_pairs()
@@ -104,8 +102,7 @@ class StagedFlow:
 
     def solve(self) -> PairSolution | None:
         """Return the optimal pairs, or None if it is proven that there are none."""
-        proven = self.settle_priorities()
-        if proven is None:
+        if self.settle_priorities().is_infeasible:
             return None
         found = self.optimize(self.goals[-1])
         if found is None:
@@ -113,30 +110,27 @@ class StagedFlow:
         solution, slack = found
         assert solution.x is not None
         x = self._evened(solution) if self._covers_all else solution.x
-        return self.decode(x, slack * self.unit if proven else None)
+        return self.decode(x, slack * self.unit)
 
-    def settle_priorities(self) -> bool | None:
+    def settle_priorities(self) -> Outcome[list[Solution]]:
         """Solve every goal but the last, and confine the network to their optimal flows.
 
-        Return whether all of them were proven optimal, or None if the problem is infeasible.
+        The solution holds each of those goals' optimum, on the network where it was solved.
         """
         if self._infeasible:
-            return None
+            return infeasible()
         if (kinds := self._kinds_for_priorities()) is not None:
             return self._settle_among(kinds)
-        proven = True
+        optima = []
         for goal in self.goals[:-1]:
-            found = self.optimize(goal)
-            if found is None:
-                return None
-            solution, slack = found
-            proven = proven and slack == 0
-            assert solution.x is not None and solution.duals is not None
-            self._confine(goal, solution.duals)
-            self._priority_duals.append(solution.duals)
-            self._priority_flow = solution.x
+            if (found := self.optimize(goal)) is None:
+                return infeasible()
+            optimum = found[0]
+            assert optimum.duals is not None
+            self._confine(goal, optimum.duals)
+            optima.append(optimum)
         self._seed_forced()
-        return proven
+        return solved(optima)
 
     def optimize(self, goal: Stage) -> tuple[Solution, float] | None:
         """Return the best flow for one goal, and the most that pairs without arcs could still gain.
@@ -419,17 +413,22 @@ class StagedFlow:
         kinds = Twins(replace(problem, metric=Points(np.zeros((len(problem.strata), 1)))))
         return kinds if 2 * len(kinds.merged.items) <= len(problem.items) else None
 
-    def _settle_among(self, kinds: Twins) -> bool | None:
+    def _settle_among(self, kinds: Twins) -> Outcome[list[Solution]]:
         """Settle the earlier goals on the merged problem, whose duals are optimal here too."""
         merged = StagedFlow(kinds.merged, self.unit, self.run.unstoppable())
-        if merged.settle_priorities() is None:
-            return None
-        pairs = kinds.dealt(merged.decode(merged._priority_flow))
+        outcome = merged.settle_priorities()
+        if not outcome.is_solved:
+            return outcome
+        optima = outcome.solution
+        assert optima[-1].x is not None
+        pairs = kinds.dealt(merged.decode(optima[-1].x))
         self._seed(pairs.treated, pairs.control)
         nodes = kinds.merged.nodes(kinds.kinds(self.problem.items))
-        for goal, duals in zip(self.goals[:-1], merged._priority_duals, strict=True):
-            self._confine(goal, np.r_[duals[nodes], duals[len(kinds.merged.items) :]])
-        return True
+        for goal, optimum in zip(self.goals[:-1], optima, strict=True):
+            assert optimum.duals is not None
+            auxiliary = optimum.duals[len(kinds.merged.items) :]
+            self._confine(goal, np.r_[optimum.duals[nodes], auxiliary])
+        return outcome
 
     # Pricing
 

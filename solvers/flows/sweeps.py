@@ -35,7 +35,7 @@ def solve_line(problem: PairProblem, line: Line, seed: int) -> Outcome[PairSolut
 
 def _checked(problem: PairProblem, line: Line, ends: tuple[Ints, Ints]) -> Outcome[PairSolution]:
     """Turn positions into pairs, unless they break the caliper or rounding could have mattered."""
-    pairs = PairSolution(line.items[ends[0]], line.items[ends[1]])
+    pairs = PairSolution(line.items[ends[0]], line.items[ends[1]], slack=0.0)
     total = problem.metric.paired(pairs.treated, pairs.control).sum()
     if total == np.inf:
         return unknown("The sweep's pairs break the caliper.")
@@ -142,7 +142,8 @@ def _crowded_part_apart(problem: PairProblem, line: Line, seed: int) -> Outcome[
     if not parts or not all(part.is_solved for part in parts):
         return unknown()
     treated = np.concatenate([part.solution.treated for part in parts])
-    return solved(PairSolution(treated, np.concatenate([part.solution.control for part in parts])))
+    controls = np.concatenate([part.solution.control for part in parts])
+    return solved(PairSolution(treated, controls, slack=0.0))
 
 
 def _has_both_groups(problem: PairProblem) -> bool:

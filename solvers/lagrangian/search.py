@@ -88,7 +88,7 @@ def closest_under(
     twins = _twins_worth_merging(problem, rows)
     merged = problem if twins is None else twins.merged
     flow = StagedFlow(merged, problem.unit(), replace(run.helper(), backend=None))
-    if flow.settle_priorities() is None or flow.optimize(flow.goals[-1]) is None:
+    if flow.settle_priorities().is_infeasible or flow.optimize(flow.goals[-1]) is None:
         return infeasible()
 
     def starting_flow() -> Floats | None:

@@ -75,7 +75,7 @@ def _proven(problem: PairProblem, windows: Windows, chain: Chain) -> Outcome[Pai
     is_zero = total <= count * problem.metric.plain.noise
     if total == np.inf or (not is_zero and count * windows.step > PRECISION * total):
         return unknown("The distances are too small beside the range of the score.")
-    return solved(pairs)
+    return solved(replace(pairs, slack=0.0))
 
 
 def _in_band(problem: PairProblem, windows: Windows, sizes: Sizes, run: Run) -> PairSolution | None:

@@ -135,7 +135,7 @@ class ConstrainedTask:
         return not (self.is_flow or self.suits_columns)
 
     def result(self, outcome: Outcome[PairSolution]) -> Outcome[Result]:
-        return self.plan.judged(outcome, self.items)
+        return self.plan.to_result(outcome, self.items)
 
 
 def _search(task: ConstrainedTask, run: Run) -> None:
@@ -167,7 +167,7 @@ def _keep_all(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     able = replace(with_partners(problem, problem.ratio, 0, run), penalty=None)
     if not len(able.treated) or not problem.allows(len(able.treated)):
         return unknown()
-    return task.result(solve_pairs(able, task.plan.seen(task.items, run)).only_if_solved())
+    return task.result(solve_pairs(able, task.plan.reporting_run(task.items, run)).only_if_solved())
 
 
 def _accepts_program(task: ConstrainedTask, run: Run) -> Verdict:
@@ -247,14 +247,14 @@ def _by_owners(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     run.require(Kind.INTEGER)
     owners, others = task.owners
     rows = stack(others, len(task.plan.level))
-    outcome = closest_owned(task.problem, owners, rows, task.plan.seen(task.items, run))
+    outcome = closest_owned(task.problem, owners, rows, task.plan.reporting_run(task.items, run))
     return task.result(outcome)
 
 
 def _by_columns(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     run.require(Kind.INTEGER)
     rows = stack(task.blocks, len(task.plan.level))
-    outcome = closest_by_columns(task.problem, rows, task.plan.seen(task.items, run))
+    outcome = closest_by_columns(task.problem, rows, task.plan.reporting_run(task.items, run))
     return task.result(outcome)
 
 
@@ -295,7 +295,7 @@ def _closest(
     task: ConstrainedTask, sized: Sized, method: Callable[..., Outcome[PairSolution]], run: Run
 ) -> Outcome[Result]:
     start = cache(lambda: task.sizing.paired(sized.sample, run))
-    outcome = method(sized.problem, task.side, task.plan.seen(task.items, run), start)
+    outcome = method(sized.problem, task.side, task.plan.reporting_run(task.items, run), start)
     if not sized.is_proven:
         outcome = outcome.map(lambda pairs: replace(pairs, slack=None))
     return task.result(outcome)

@@ -52,6 +52,8 @@ def matched_of(model: Model, treated: Ints, control: Ints) -> Matched:
 
 
 class FlowPlan(DirectPlan):
+    """The plan for a plain flow, and the base of every plan that solves a `PairProblem`."""
+
     def __init__(self, model: Model, found: Closest) -> None:
         super().__init__(model)
         self.found = found
@@ -72,9 +74,9 @@ class FlowPlan(DirectPlan):
         problem = self.problem(items)
         if problem.penalty is None and not problem.allows(len(problem.treated)):
             return infeasible()
-        return self.judged(solve_pairs(problem, self.seen(items, run)), items)
+        return self.to_result(solve_pairs(problem, self.reporting_run(items, run)), items)
 
-    def seen(self, items: Ints, run: Run) -> Run:
+    def reporting_run(self, items: Ints, run: Run) -> Run:
         """Return the run for a solver, so that its costs are reported as the model's objective."""
         problem, model = self.problem(items), self.model
         if model.preferences:
@@ -85,11 +87,11 @@ class FlowPlan(DirectPlan):
         shift = self._cost(0.0, kept, len(problem.treated), len(problem.controls))
         return run.scaled(self.found.scale * model.goals[-1].sign, shift / self.found.scale)
 
-    def judged(self, outcome: Outcome[PairSolution], items: Ints) -> Outcome[Result]:
+    def to_result(self, outcome: Outcome[PairSolution], items: Ints) -> Outcome[Result]:
         """Turn a solver's pairs into a result, with the model's objective and bound."""
-        return outcome.then(lambda pairs: self._judged(pairs, items))
+        return outcome.then(lambda pairs: self._result_of(pairs, items))
 
-    def _judged(self, pairs: PairSolution, items: Ints) -> Outcome[Result]:
+    def _result_of(self, pairs: PairSolution, items: Ints) -> Outcome[Result]:
         problem, model = self.problem(items), self.model
         if not len(pairs.treated):  # an empty match counts as none
             return infeasible() if pairs.slack == 0 else unknown()

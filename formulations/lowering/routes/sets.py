@@ -87,10 +87,10 @@ class SetsTask:
     problem: PairProblem
 
     def flow(self, problem: PairProblem, run: Run) -> Outcome[PairSolution]:
-        return solve_pairs(problem, self.plan.seen(self.items, run))
+        return solve_pairs(problem, self.plan.reporting_run(self.items, run))
 
     def result(self, outcome: Outcome[PairSolution]) -> Outcome[Result]:
-        return self.plan.judged(outcome, self.items)
+        return self.plan.to_result(outcome, self.items)
 
 
 def _accepts_flow(task: SetsTask, run: Run) -> Verdict:

@@ -69,7 +69,7 @@ def _align(task: Task, run: Run) -> Outcome[Result]:
     problem = task.problem.shuffled(run.seed)
     if (line := Line.of(problem)) is None:
         return unknown("Not every rule is a hard caliper on the score.")
-    return task.result(closest_on_line(problem, line, task.plan.seen(task.items, run)))
+    return task.result(closest_on_line(problem, line, task.plan.reporting_run(task.items, run)))
 
 
 def _accepts_search(task: Task, run: Run) -> Verdict:
@@ -87,7 +87,7 @@ def _search(task: Task, run: Run) -> Outcome[Result]:
     problem = task.problem
     if problem.spare or problem.agree:
         return task.result(_choose_then_pair(problem, run))
-    seen = task.plan.seen(task.items, run)
+    seen = task.plan.reporting_run(task.items, run)
     best = Incumbent(task.plan.model, task.items)
     best.offer(task.result(closest_whole_sets(problem, seen)))
     is_done = best.outcome.is_infeasible or best.is_within_gap(run) or run.stopped
