@@ -25,6 +25,7 @@ from matchwright.formulations.lowering.helpers.side_constraints import (
 from matchwright.formulations.lowering.patterns.closest import Closest
 from matchwright.formulations.lowering.patterns.rows import as_owners
 from matchwright.formulations.lowering.routes import whole_sets
+from matchwright.formulations.lowering.routes.balanced_sets import closest_balanced_sets
 from matchwright.formulations.lowering.routes.flows import FlowPlan
 from matchwright.formulations.lowering.routes.program import ProgramPlan
 from matchwright.formulations.lowering.routes.sizing import Sized, Sizing
@@ -168,6 +169,22 @@ def _keep_all(task: ConstrainedTask, run: Run) -> Outcome[Result]:
     if not len(able.treated) or not problem.allows(len(able.treated)):
         return unknown()
     return task.result(solve_pairs(able, task.plan.reporting_run(task.items, run)).only_if_solved())
+
+
+def _accepts_balanced_sets(task: ConstrainedTask, run: Run) -> Verdict:
+    problem = task.problem
+    if task.is_flow or not task.side or problem.penalty != np.inf or problem.categories:
+        return decline("it is not the most sets of several controls, under side constraints")
+    if problem.cells <= thresholds.WHOLE_SETS_PROOF_CELLS or run.backend is not None:
+        return decline("the problem is small, or a solver was named")
+    return _HAS_MATCH if task.best.has_match else ACCEPT
+
+
+def _balanced_sets(task: ConstrainedTask, run: Run) -> Outcome[Result]:
+    sized = task.sizing.settle(task.problem, run)
+    return task.result(
+        sized.then(lambda own: closest_balanced_sets(own, task.sizing, task.side, run))
+    )
 
 
 def _accepts_program(task: ConstrainedTask, run: Run) -> Verdict:
@@ -370,6 +387,7 @@ ROUTES: list[Route[ConstrainedTask, Outcome[Result]]] = [
     whole_sets.ALIGNMENT,
     Route("a flow that keeps every treated unit in reach", _accepts_keeping_all, _keep_all),
     whole_sets.SEARCH,
+    Route("the largest sample, then its closest controls", _accepts_balanced_sets, _balanced_sets),
     Route("integer program", _accepts_program, _program),
     Route("a flow without the side constraints", _accepts_sweep, _ignore_side_constraints),
     Route("integer program", _accepts_earlier_goals, _last_resort),

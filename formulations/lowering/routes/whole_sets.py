@@ -27,7 +27,7 @@ from matchwright.solvers.whole_sets.search import closest_whole_sets
 from matchwright.solvers.whole_sets.sizes import keeping
 
 
-class Task(Protocol):
+class WholeSetsTask(Protocol):
     """What the tasks of both tables have in common."""
 
     @property
@@ -42,7 +42,7 @@ class Task(Protocol):
     def result(self, outcome: Outcome[PairSolution]) -> Outcome[Result]: ...
 
 
-def _has_whole_sets(task: Task, run: Run) -> Verdict:
+def _has_whole_sets(task: WholeSetsTask, run: Run) -> Verdict:
     problem = task.problem
     if problem.penalty is None or problem.fewest == 1 or problem.degrees is not None:
         return decline("no treated item takes several controls with it when it is left out")
@@ -55,7 +55,7 @@ def _has_whole_sets(task: Task, run: Run) -> Verdict:
     return ACCEPT if run.backend is None else decline("a solver was named")
 
 
-def _accepts_alignment(task: Task, run: Run) -> Verdict:
+def _accepts_alignment(task: WholeSetsTask, run: Run) -> Verdict:
     if not (verdict := _has_whole_sets(task, run)):
         return verdict
     problem = task.problem
@@ -65,14 +65,14 @@ def _accepts_alignment(task: Task, run: Run) -> Verdict:
     return decline("the ratio's range is very wide") if problem.spare > WIDEST_RANGE else ACCEPT
 
 
-def _align(task: Task, run: Run) -> Outcome[Result]:
+def _align(task: WholeSetsTask, run: Run) -> Outcome[Result]:
     problem = task.problem.shuffled(run.seed)
     if (line := Line.of(problem)) is None:
         return unknown("Not every rule is a hard caliper on the score.")
     return task.result(closest_on_line(problem, line, task.plan.reporting_run(task.items, run)))
 
 
-def _accepts_search(task: Task, run: Run) -> Verdict:
+def _accepts_search(task: WholeSetsTask, run: Run) -> Verdict:
     if not (verdict := _has_whole_sets(task, run)):
         return verdict
     problem = task.problem
@@ -83,7 +83,7 @@ def _accepts_search(task: Task, run: Run) -> Verdict:
     return ACCEPT
 
 
-def _search(task: Task, run: Run) -> Outcome[Result]:
+def _search(task: WholeSetsTask, run: Run) -> Outcome[Result]:
     problem = task.problem
     if problem.spare or problem.agree:
         return task.result(_choose_then_pair(problem, run))
