@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matchwright.solvers.arrays import Bools, Floats, Ints
+from matchwright.solvers.arrays import Floats, Ints
 from matchwright.solvers.flows.nearest import NeighborQuery
 from matchwright.solvers.flows.problem import RESOLUTION
 from matchwright.solvers.flows.shortlists import PairSearch, Shortlists
@@ -29,24 +29,24 @@ MOST_PARTNERS = 16
 """A treated item with more partners than this would make the lists too long."""
 _TYPICAL = 1 / RESOLUTION
 """A typical distance, in units of cost."""
-_FIRST_EPSILON, _LAST_EPSILON = 0.1 * _TYPICAL, 1e-4 * _TYPICAL
+_FIRST_EPSILON, _LAST_EPSILON = 0.1 * _TYPICAL, 6e-4 * _TYPICAL
 _FALL = 4
 # In the first phase, epsilon grows to this share of the duals' range. In few dimensions or with
 # outliers, that range is hundreds of typical distances, and small bids would never cover it.
 _SHARE_OF_RANGE = 1 / 30
 _LISTED, _LISTED_PER_PARTNER = 28, 4
 _HANDED_ON = 10
-"""How many unused pairs of each treated item get an arc in the exact flow."""
+"""How many unused pairs of each treated item get an arc in the exact flow; half for a control."""
 
-# A phase ends with this many nodes still in excess. More would each need a long path in the exact
-# flow, which would move its duals far from the auction's. A long phase allows a few more.
-_LEFT_OVER, _ROUNDS_FOR_ONE_MORE = 2, 25
+# A node that is left in excess needs a long path in the exact flow, which moves its duals far from
+# the auction's. So a phase may leave only one for each so many rounds that it has taken.
+_ROUNDS_FOR_ONE_MORE = 25
 # Limits on the work: the rounds of one phase, and the arcs scanned for each place in the lists.
 _MOST_ROUNDS = 200
 _SCANS_IN_ROUND, _SCANS_IN_ALL = 30, 600
-# Once under this share of the treated still bid, they may pass their horizons by half a depth.
+# Once under this share of the treated still bid, they may pass their horizons by many epsilons.
 # Otherwise each would stop at every used-up list on its way, and take a round for it.
-_TAIL, _DEPTHS_IN_TAIL = 0.01, 0.5
+_TAIL, _LEEWAY = 0.01, 100
 # Horizons move up with this quantile of the controls' duals: a rise that all share changes nothing.
 _COMMON_RISE = 0.1
 # A control that lacks a partner offers itself to this many treated items, every so many rounds.
@@ -69,11 +69,10 @@ class Market:
 
 @dataclass(frozen=True, eq=False)
 class AuctionResult:
-    """Good pairs of nodes and which of them are `used`; the skeleton's flow; and the duals."""
+    """The `good` pairs of nodes and the `used` ones, the skeleton's flow, and the duals."""
 
-    tails: Ints
-    heads: Ints
-    used: Bools
+    good: tuple[Ints, Ints]
+    used: tuple[Ints, Ints]
     flow: Ints
     duals: Floats
 
@@ -100,18 +99,23 @@ class Auction:
     def solve(self) -> AuctionResult:
         self._raise_idle_controls()
         self._lists.renew(np.arange(self._market.n_treated), self._duals, self._market.search)
+        lists = self._lists
         epsilon = np.rint(_FIRST_EPSILON)
+        # Every phase's pairs are handed on, because they hold a match even if the last is short.
+        pairs = []
         while not self._must_end:
             self._tighten(epsilon)
-            epsilon = self._phase(epsilon, may_grow=self._round == 0)
+            epsilon = self._phase(epsilon)
+            pairs.append(lists.pairs(lists.used))
             if epsilon <= _LAST_EPSILON:
                 break
             epsilon = np.rint(epsilon / _FALL)
+        self._next_offer[:] = 0
+        self._offer_controls(0.0)
+        pairs.append(lists.pairs(lists.best_places(_HANDED_ON, _HANDED_ON // 2, self._duals)))
         self._tighten(0.0)
-        lists = self._lists
-        places = lists.best_places(_HANDED_ON + self._market.most_partners, self._duals)
-        heads = lists.controls[places].astype(np.int64)
-        return AuctionResult(places[0], heads, lists.used[places], self._flow, self._duals)
+        tails, heads = np.hstack(pairs)
+        return AuctionResult((tails, heads), lists.pairs(lists.used), self._flow, self._duals)
 
     @property
     def _must_end(self) -> bool:
@@ -132,24 +136,24 @@ class Auction:
         self._excess += skeleton.excess(flow) - skeleton.excess(self._flow)
         self._flow = flow
 
-    def _phase(self, epsilon: float, may_grow: bool) -> float:
+    def _phase(self, epsilon: float) -> float:
         """Bid and renew lists in turn until hardly any excess is left; return the last epsilon."""
         lists, duals = self._lists, self._duals
         before = duals[self._controls].copy()
         risen = 0.0
         in_tail = False
-        # The hardest items must be placed while the bids are still large.
-        left_over = 0 if epsilon > _FIRST_EPSILON / 32 else _LEFT_OVER
+        may_grow = self._round == 0
         for rounds in range(_MOST_ROUNDS):
-            leeway = _DEPTHS_IN_TAIL * np.minimum(lists.depths, _TYPICAL) if in_tail else 0.0
-            self._bid(epsilon, lists.horizons + epsilon + leeway, left_over // 2)
+            leeway = min(_LEEWAY * epsilon, _TYPICAL / 2) if in_tail else 0.0
+            self._bid(epsilon, lists.horizons + epsilon + leeway)
             self._raise_idle_controls()
             rise = float(np.quantile(duals[self._controls] - before, _COMMON_RISE))
             lists.horizons += rise - risen
             risen = rise
-            self._offer_controls(epsilon)
+            if in_tail:
+                self._offer_controls(epsilon)
             self._run.report()
-            allowed = left_over + rounds // _ROUNDS_FOR_ONE_MORE
+            allowed = rounds // _ROUNDS_FOR_ONE_MORE
             if np.count_nonzero(self._excess > 0) <= allowed or self._must_end:
                 break
             if may_grow:
@@ -165,12 +169,12 @@ class Auction:
         return epsilon
 
     def _range_of_duals(self, in_tail: bool) -> float:
-        """Return the range among most controls or, for the last bidders, among all the treated."""
-        if in_tail:
-            return float(np.ptp(self._duals[self._treated]))
-        return float(np.ptp(np.quantile(self._duals[self._controls], [0.1, 0.9])))
+        """Return the range among most matched controls or, for the last bidders, among all."""
+        matched = self._duals[self._lists.controls[self._lists.used]]
+        quantiles = [0.0, 1.0] if in_tail else [0.1, 0.9]
+        return float(np.ptp(np.quantile(matched, quantiles))) if len(matched) else 0.0
 
-    def _bid(self, epsilon: float, horizons: Floats, few: int) -> None:
+    def _bid(self, epsilon: float, horizons: Floats) -> None:
         from matchwright.solvers.flows.bids import bid
 
         skeleton, lists = self._market.skeleton, self._lists
@@ -178,7 +182,7 @@ class Auction:
         arcs = skeleton.tails, skeleton.heads, skeleton.cost, skeleton.capacity, self._flow
         pairs = lists.controls, lists.costs, lists.used, horizons
         state = self._duals, self._excess
-        limits = epsilon, 10 * max(epsilon, _FIRST_EPSILON), few, budget
+        limits = epsilon, 10 * max(epsilon, _FIRST_EPSILON), budget
         self._scans_left -= budget - bid(self._starts, self._slots, *arcs, *pairs, *state, *limits)
         self._round += 1
 

@@ -17,13 +17,13 @@ _HUB = 16
 
 
 @kernel("i8(i8[::1], i8[::1], i8[::1], i8[::1], f8[::1], i8[::1], i8[::1], i4[:,::1], f8[:,::1], "
-        "b1[:,::1], f8[::1], f8[::1], i8[::1], f8, f8, i8, i8)")  # fmt: skip
+        "b1[:,::1], f8[::1], f8[::1], i8[::1], f8, f8, i8)")  # fmt: skip
 def bid(  # noqa: C901
     starts: Ints, slots: Ints, tails: Ints, heads: Ints, cost: Floats, capacity: Ints, flow: Ints,
     partners: np.ndarray, costs: Floats, used: Bools, horizons: Floats, duals: Floats, excess: Ints,
-    epsilon: float, largest_bid: float, few: int, budget: int,
+    epsilon: float, largest_bid: float, budget: int,
 ) -> int:  # fmt: skip
-    """Push excess until at most `few` nodes can, and return how much of `budget` is left.
+    """Push excess until no node can, and return how much of `budget` is left.
 
     A treated node whose best value is above its horizon stops, since an unlisted pair may be
     better. `budget` counts the arcs that are scanned.
@@ -42,9 +42,7 @@ def bid(  # noqa: C901
         if queued[node]:
             queue[length] = node
             length += 1
-    turns = 0
-    while length > 0 and budget > 0 and (length > few or turns < 64 * few):
-        turns = turns + 1 if length <= few else 0
+    while length > 0 and budget > 0:
         node = queue[front]
         front, length, queued[node] = (front + 1) % n, length - 1, False
         is_hub = starts[node + 1] - starts[node] > _HUB

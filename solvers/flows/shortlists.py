@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from matchwright.solvers.arrays import Floats, Ints
+from matchwright.solvers.arrays import Bools, Floats, Ints, ranks_within
 from matchwright.solvers.flows.nearest import NeighborQuery
 from matchwright.solvers.flows.problem import RESOLUTION
 
@@ -81,11 +81,15 @@ class Shortlists:
         self.controls[rows, worst] = controls[new]
         self.costs[rows, worst] = costs[new]
 
-    def best_places(self, count: int, duals: Floats) -> tuple[Ints, Ints]:
-        """Return the rows and columns of each list's `count` best pairs, the used ones first."""
-        values = np.where(self.used, -np.inf, self.values(duals))
-        count = min(count, values.shape[1])
-        columns = np.argpartition(values, count - 1, axis=1)[:, :count].ravel()
-        rows = np.repeat(np.arange(len(values)), count)
-        listed = self.controls[rows, columns] >= 0
-        return rows[listed], columns[listed]
+    def best_places(self, for_treated: int, for_control: int, duals: Floats) -> Bools:
+        """Return the places of the used pairs, and of each item's best listed ones."""
+        reduced = np.where(self.used, -np.inf, self.values(duals) - duals[: len(self.used), None])
+        keep = np.zeros(reduced.shape, bool)
+        np.put_along_axis(keep, np.argsort(reduced, axis=1)[:, :for_treated], True, axis=1)
+        order = np.lexsort((reduced.ravel(), self.controls.ravel()))
+        keep.flat[order[ranks_within(self.controls.ravel()[order]) < for_control]] = True
+        return keep & (self.controls >= 0)
+
+    def pairs(self, places: Bools) -> tuple[Ints, Ints]:
+        """Return the treated and the control nodes of the pairs at these places."""
+        return np.nonzero(places)[0], self.controls[places].astype(np.int64)

@@ -366,8 +366,8 @@ class StagedFlow:
             1 / self.unit,
         )
         found = Auction(market, self.run).solve()
-        self._extend(*self._missing(found.tails, found.heads))
-        used = np.isin(self._keys(*self._pairs), self._keys(found.tails, found.heads)[found.used])
+        self._extend(*self._missing(*found.good))
+        used = np.isin(self._keys(*self._pairs), self._keys(*found.used))
         x = np.r_[found.flow, used] + self.network.lower.astype(np.float64)
         return Solution("feasible", x, np.inf, duals=found.duals)
 
