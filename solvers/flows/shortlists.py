@@ -86,8 +86,9 @@ class Shortlists:
         reduced = np.where(self.used, -np.inf, self.values(duals) - duals[: len(self.used), None])
         keep = np.zeros(reduced.shape, bool)
         np.put_along_axis(keep, np.argsort(reduced, axis=1)[:, :for_treated], True, axis=1)
-        order = np.lexsort((reduced.ravel(), self.controls.ravel()))
-        keep.flat[order[ranks_within(self.controls.ravel()[order]) < for_control]] = True
+        controls = self.controls.ravel().astype(np.int64)
+        order = np.lexsort((reduced.ravel(), controls))
+        keep.flat[order[ranks_within(controls[order]) < for_control]] = True
         return keep & (self.controls >= 0)
 
     def pairs(self, places: Bools) -> tuple[Ints, Ints]:
