@@ -4,6 +4,7 @@ python simulations/defaults.py [REPLICATIONS [SCENARIO ...]]
 
 Every design meets every estimator that the manual recommends for it, in each scenario. It prints
 the table of the manual, and writes every cell to defaults.csv beside this file if all were run.
+That table is for the linear correction; `simulate` itself takes the default, "auto".
 """
 
 import sys
@@ -131,8 +132,8 @@ def designs(scenario):
     }
 
 
-def by_means(match, outcome, effects, treated):
-    found = est.matching_effect(match, outcome)
+def by_means(match, outcome, effects, treated, model):
+    found = est.matching_effect(match, outcome, model)
     truth = effects.mean() if found.estimand.startswith("ATE") else effects[treated].mean()
     return found.ci_low <= truth <= found.ci_high, bool(found.notes)
 
@@ -154,7 +155,7 @@ ESTIMATORS = {
 }
 
 
-def replicate(name, seed):
+def replicate(name, seed, model):
     scenario, rows = SCENARIOS[name], []
     frame, effects = draw(np.random.default_rng([seed, *name.encode()]), scenario)
     study = mw.Study(frame, "z", cluster="cluster" if scenario.clusters else None)
@@ -166,6 +167,7 @@ def replicate(name, seed):
         treated = match.matched_data().query("z").index
         with_sets = not label.startswith(("Profile", "Nearest"))
         for estimator, (method, outcomes) in list(ESTIMATORS.items())[: 3 if with_sets else 1]:
+            method = partial(method, model=model) if method is by_means else method
             for outcome in outcomes:
                 try:
                     result = method(match, outcome, effects[outcome].to_numpy(), treated)
@@ -175,10 +177,10 @@ def replicate(name, seed):
     return rows
 
 
-def simulate(replications, names=tuple(SCENARIOS), workers=1):
+def simulate(replications, names=tuple(SCENARIOS), workers=1, model="auto"):
     """For each cell, the percent of intervals that cover, have a note, or miss without one."""
     tasks = [
-        delayed(replicate)(name, seed)
+        delayed(replicate)(name, seed, model)
         for name in names
         for seed in range(max(int(replications * SCENARIOS[name].share), 1))
     ]
@@ -217,7 +219,7 @@ def summary(cells):
 if __name__ == "__main__":
     warnings.simplefilter("error")
     table = simulate(
-        int(sys.argv[1]) if sys.argv[1:] else 150, sys.argv[2:] or tuple(SCENARIOS), -1
+        int(sys.argv[1]) if sys.argv[1:] else 150, sys.argv[2:] or tuple(SCENARIOS), -1, "linear"
     )
     if not sys.argv[2:]:
         table.round(1).to_csv(Path(__file__).with_suffix(".csv"))
