@@ -62,6 +62,7 @@ class CaliperSetsSearch(Search):
         outcome = closest_on_line(on_score, line, run.helper())
         if outcome.is_infeasible:
             self.upper = 0
+        if not outcome.is_solved:  # the dynamic program gives up under a gross outlier
             return self._everyone
         treated = np.unique(outcome.solution.treated)
         self.upper = min(self.upper, len(treated))

@@ -6,7 +6,7 @@ import pytest
 
 import matchwright as mw
 from matchwright.solvers import thresholds
-from support import SEEDS
+from support import SEEDS, problems
 
 
 def study(rng, n):
@@ -48,3 +48,11 @@ def test_a_sparse_tail_gets_the_most_sets_by_default(ratio):
             most += 1
     match = mw.solve(mw.Cardinality([mw.Caliper("a", 0.1, "raw")], ratio=ratio), data)
     assert (match.n_treated, match.status) == (most, "optimal")
+
+
+def test_a_gross_outlier_in_the_caliper_does_not_end_the_search():
+    frame = problems.units(np.random.default_rng(0), 80, 170)
+    design = mw.Cardinality([mw.Caliper("x", 1, "raw")], mw.Euclidean("y"), ratio=3)
+    frame.loc[0, "x"] = 1e12
+    found, without = (mw.solve(design, mw.Study(rows, "z")) for rows in (frame, frame[1:]))
+    assert found.n_treated == without.n_treated
