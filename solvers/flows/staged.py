@@ -341,6 +341,10 @@ class StagedFlow:
         has_few_dimensions = geometry.coordinates.shape[1] < thresholds.AUCTION_DIMENSIONS
         if has_few_dimensions or problem.cells < thresholds.AUCTION_CELLS:
             return False
+        # The most pairs within a caliper form long tight chains, on which the last bidders fight
+        # for longer than pricing alone takes.
+        if problem.metric.forbids and problem.most_pairs_first and not problem.categories:
+            return False
         is_scarce = 2 * len(problem.treated) * self._most_partners(False) > len(problem.controls)
         return is_scarce or bool(problem.categories)
 

@@ -21,7 +21,7 @@ DESIGNS = [
     mw.OptimalMatch(NEAR, [mw.NearExact("g")]),
     mw.OptimalMatch(NEAR, [mw.FineBalance("g", 2)]),
     mw.OptimalMatch(NEAR, [mw.Caliper("x", 0.5)]),
-    mw.OptimalSubset(NEAR, [mw.Caliper("x", 0.1)]),
+    mw.OptimalSubset(NEAR, [mw.Caliper("x", 0.1)], penalty=3),
     mw.OptimalSubset(NEAR, [mw.NearExact("g"), mw.NearExact("h")]),
     mw.OptimalSubset(NEAR, penalty=0.8),
     mw.OptimalSubset(NEAR, n_pairs=70),
@@ -80,7 +80,7 @@ def test_the_auction_leaves_little_for_pricing_to_do(auctions, monkeypatch):
     assert len(rounds) <= 3
 
 
-@pytest.mark.parametrize("design", DESIGNS[:6:5])
+@pytest.mark.parametrize("design", [DESIGNS[0], mw.OptimalSubset(NEAR, [mw.Caliper("x", 0.1)])])
 def test_a_run_that_is_stopped_at_once_still_has_a_match(design, auctions, monkeypatch):
     study = mw.Study(scarce(0, 300, 320), "z")
     best = mw.solve(design, study)
