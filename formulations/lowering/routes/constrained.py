@@ -350,19 +350,13 @@ def _first_sample(task: ConstrainedTask, run: Run) -> Outcome[Result]:
 
 
 def _accepts_last_resort(task: ConstrainedTask, run: Run) -> Verdict:
-    problem = task.problem
     if task.suits_program or run.stopped:
         return decline("it has been tried, or the run has been stopped")
     if run.capped:
         return decline("the other methods have yet to use the time limit or the gap")
-    if not task.best.has_match:
+    if not task.best.has_match or whole_sets.is_worth_a_program(task.problem, run):
         return ACCEPT
-    if run.open_ended:
-        is_small = run.deadline is None or problem.allowed() <= thresholds.TIMED_PROGRAM_PAIRS
-    else:
-        is_small = len(problem.items) <= thresholds.FOLLOW_UP_ITEMS
-        is_small = is_small and problem.allowed() <= thresholds.GENERAL_PROGRAM_CELLS
-    return ACCEPT if is_small else decline("there is a match, and too many pairs to list")
+    return decline("there is a match, and too many pairs to list")
 
 
 def _last_resort(task: ConstrainedTask, run: Run) -> Outcome[Result]:
